@@ -1,0 +1,1 @@
+"""File transfer over UDP through chains of lossy relays."""

@@ -1,0 +1,61 @@
+"""What each daemon is told. Rates are bits per second, times are seconds and losses are 0 to 1."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from occnet.coding.code import Code
+from occnet.limits import DEFAULT_MEMORY, DEFAULT_TIMEOUT
+from occnet.netem.spec import NetemSpec
+
+
+@dataclass(frozen=True, kw_only=True)
+class NodeSettings:
+    key: Path | None = None
+    insecure: bool = False
+    timeout: float = DEFAULT_TIMEOUT
+    metrics: str | None = None  # HOST:PORT
+    offload: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutletSettings:
+    to: str  # HOST:PORT
+    rate: float | None = None
+    expect_loss: float | None = None
+    netem: NetemSpec | None = None
+    trace: Path | None = None
+    schedule: Path | None = None
+    link: int | None = None
+    record: Path | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class InletSettings:
+    listen: str  # HOST:PORT
+    netem_back: NetemSpec | None = None
+    memory: int = DEFAULT_MEMORY
+
+
+@dataclass(frozen=True, kw_only=True)
+class SendSettings(NodeSettings, OutletSettings):
+    source: tuple[Path, ...] | int  # paths, or the descriptor of a pipe
+    name: str | None = None
+    mtu: int | None = None
+    one_way: bool = False
+    expect_outage: float = 0.0
+    rounds: int = 1
+    code: Code | None = None  # None: the sweep order, with blocks sized to suit the line
+
+
+@dataclass(frozen=True, kw_only=True)
+class RelaySettings(NodeSettings, InletSettings, OutletSettings):
+    recode: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReceiveSettings(NodeSettings, InletSettings):
+    out: Path | int  # a folder, or the descriptor of a pipe
+    once: bool = False
+    overwrite: bool = False
+    max_size: int | None = None
+    state_dir: Path | None = None  # None: under XDG_STATE_HOME

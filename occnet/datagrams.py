@@ -1,0 +1,30 @@
+"""The unit in which packets move between sockets, shims and the protocol."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Bytes = NDArray[np.uint8]
+
+# Ethernet, IP and UDP headers. A rate counts them, as tc does.
+FRAME_OVERHEAD_IPV4 = 14 + 20 + 8
+FRAME_OVERHEAD_IPV6 = 14 + 40 + 8
+
+
+class Datagrams(NamedTuple):
+    """Datagrams of one length on one path, one to a row.
+
+    `rows` may be a view of a buffer that its maker uses again: whoever keeps rows past the call that
+    handed them over copies them.
+    """
+
+    rows: Bytes
+    # The upstream neighbour, as an opaque hashable value. None stands for the next hop.
+    peer: Any = None
+    # Whether the rows carry coded symbols. Schedules and records count only those.
+    is_data: bool = False
+
+    @classmethod
+    def single(cls, datagram: bytes | bytearray, peer: Any = None) -> "Datagrams":
+        return cls(np.frombuffer(datagram, np.uint8).reshape(1, len(datagram)), peer)

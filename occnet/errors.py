@@ -1,0 +1,21 @@
+"""Errors, split by whose fault they are. Each message is one line that names the cause."""
+
+
+class OccnetError(Exception):
+    """The base of every error that occnet raises on purpose."""
+
+
+class UsageError(OccnetError, ValueError):
+    """The caller asked for something that cannot work. The command line exits with 2."""
+
+
+class TransferError(OccnetError):
+    """The network, a disk or the other end let a sound request down. The command line exits with 1."""
+
+
+class MalformedError(OccnetError):
+    """Bytes from the network do not parse. Nodes count this; it never reaches a caller."""
+
+
+class StaleCopyError(TransferError):
+    """Bytes that the receiver offered to reuse differ from the source. A new attempt will send them."""

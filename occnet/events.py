@@ -1,0 +1,97 @@
+"""What a node reports. With `--json`, each event is one line: its class name in lower case, and its fields.
+
+Names and reasons may come from the network, so escape them before they reach a terminal.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hop:
+    """One link of the chain, as the node that sends on it sees it."""
+
+    link: int  # counted from 1 at the sender
+    loss: float  # 0 to 1
+    rate_bps: float  # what the node sends while it has something to send, in whole frames
+    rtt_seconds: float
+    busy: float  # 0 to 1: the share of the time in which packets were waiting for this link
+    silent: bool  # the far end of the link has stopped answering, or never did
+
+
+@dataclass(frozen=True, kw_only=True)
+class Listening:
+    address: str
+    metrics: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Progress:
+    """Sent a few times a second by both ends."""
+
+    transfer: str
+    name: str | None  # None at a receiver that has yet to learn it
+    bytes: int  # stored at the receiver; a one-way sender cannot know, and gives what it has sent
+    total_bytes: int | None  # None for a pipe
+    seconds: float
+    hops: tuple[Hop, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Notice:
+    """Something that a person should know, which does not end a transfer."""
+
+    message: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Done:
+    transfer: str
+    name: str
+    bytes: int
+    seconds: float
+    goodput_bps: float
+    digest: str  # BLAKE3 of the content, in hex: for one file or a pipe, what b3sum prints
+    confirmed: bool = True  # False at a one-way sender
+    reused_bytes: int = 0  # what the receiver had already
+    packets_sent: int | None = None
+    packets_received: int | None = None
+    hops: tuple[Hop, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Failed:
+    reason: str
+    transfer: str | None = None
+    name: str | None = None
+    missing_bytes: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Statistics:
+    """A node's counters since it started. A daemon reports them as it stops."""
+
+    role: str  # sender, relay or receiver
+    kernel: str  # c or numpy
+    packets_received: int = 0  # data packets that passed every check
+    packets_innovative: int = 0
+    packets_sent: int = 0  # data packets
+    packets_recoded: int = 0  # those sent that were random combinations
+    feedback_received: int = 0
+    feedback_sent: int = 0
+    drops: Mapping[str, int] = field(default_factory=dict)  # by reason
+    kernel_drops: int = 0  # lost to a full socket buffer
+    inbound_loss: float = 0.0
+    outbound_loss: float = 0.0
+    rate_bps: float = 0.0
+    transfers_open: int = 0
+    transfers_done: int = 0
+    transfers_failed: int = 0
+    buffer_bytes: int = 0  # held in blocks and queues
+    cpu_seconds: float = 0.0
+    peak_memory_bytes: int = 0
+    netem: Mapping[str, int] = field(default_factory=dict)  # what the downstream shim did
+    netem_back: Mapping[str, int] = field(default_factory=dict)
+
+
+Event = Listening | Progress | Notice | Done | Failed | Statistics

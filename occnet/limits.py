@@ -1,0 +1,24 @@
+"""Every stated limit. docs/security.md explains them."""
+
+MAX_BLOCK_SYMBOLS = 16_384
+MAX_APERTURE = 4_096
+MAX_BLOCK_BYTES = 48 << 20
+MAX_HOPS = 64
+MAX_ROUNDS = 255
+
+MIN_MTU = 576
+MAX_MTU = 9_000
+
+MAX_OPEN_TRANSFERS = 256
+MAX_UPSTREAM_LINKS = 1_024
+DEFAULT_MEMORY = 160 << 20
+MIN_MEMORY = 16 << 20
+
+MAX_NAME_BYTES = 255
+MAX_PATH_BYTES = 4_095
+MAX_FOLDER_DEPTH = 128
+MAX_ENTRIES = 500_000
+MAX_MANIFEST_BYTES = 64 << 20
+
+# Long enough to sit out a link that is down for a minute.
+DEFAULT_TIMEOUT = 120.0
