@@ -44,6 +44,7 @@ class SendSettings(NodeSettings, OutletSettings):
     one_way: bool = False
     expect_outage: float = 0.0
     rounds: int = 1
+    discard: bool = False  # ask the receiver to verify the stream and store nothing
     code: Code | None = None  # None: the sweep order, with blocks sized to suit the line
 
 
@@ -54,7 +55,7 @@ class RelaySettings(NodeSettings, InletSettings, OutletSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class ReceiveSettings(NodeSettings, InletSettings):
-    out: Path | int  # a folder, or the descriptor of a pipe
+    out: Path | int | None  # a folder, the descriptor of a pipe, or None to store nothing
     once: bool = False
     overwrite: bool = False
     max_size: int | None = None

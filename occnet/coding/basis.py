@@ -1,0 +1,80 @@
+"""The band basis: rows in echelon form, at most one to a pivot, none longer than the band is wide.
+
+A packet is added by subtracting the row at its lowest column until it lands on a free pivot or vanishes.
+Both rows of such a step lie within one width of that column, so their sum does too, and a row never
+outgrows the band.
+
+A row does not change once it has landed, and it remembers its age: the rank at which it came. So the
+basis of any earlier moment is still there, as the rows below some age. That lets a node take in a whole
+batch and then answer each packet as if it had come alone.
+"""
+
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+
+from occnet.coding.band import FREE, Band, Columns, words_per_row
+from occnet.coding.kernel import KERNEL, Kernel
+from occnet.datagrams import Bytes
+
+_CACHE_LINE = 64
+
+
+class Basis:
+    def __init__(self, band: Band, rank: int, kernel: Kernel) -> None:
+        self.band = band
+        self.rank = rank
+        self._kernel = kernel
+
+    @classmethod
+    def empty(cls, columns: int, width: int, symbol_size: int, kernel: Kernel = KERNEL) -> Self:
+        vectors = np.zeros((columns, words_per_row(width)), np.uint64)
+        ages, ends = np.full(columns, FREE, np.int32), np.zeros(columns, np.int32)
+        return cls(Band(vectors, allocate_symbols(columns, symbol_size), ages, ends, width), 0, kernel)
+
+    @classmethod
+    def identity(cls, symbols: Bytes, width: int, kernel: Kernel = KERNEL) -> Self:
+        """The basis of a source. It uses `symbols` in place."""
+        return cls(_identity(len(symbols), width)._replace(symbols=symbols), len(symbols), kernel)
+
+    @staticmethod
+    def size(columns: int, width: int, symbol_size: int) -> int:
+        """The bytes that such a basis takes."""
+        return columns * (symbol_size + 8 * words_per_row(width) + 8)
+
+    @property
+    def is_full(self) -> bool:
+        return self.rank == len(self.band.ages)
+
+    def insert(self, starts: Columns, vectors: Bytes, symbols: Bytes) -> Columns:
+        """Return each packet's pivot, or REDUNDANT or INVALID."""
+        pivots = np.empty(len(starts), np.int32)
+        self.rank = self._kernel.insert(self.band, self.rank, starts, vectors, symbols, pivots)
+        return pivots
+
+    def combine(
+        self, starts: Columns, leads: Columns, horizons: Columns, masks: Bytes, vectors: Bytes, symbols: Bytes
+    ) -> None:
+        self._kernel.combine(self.band, starts, leads, horizons, masks, vectors, symbols)
+
+    def solve(self) -> Bytes:
+        self._kernel.solve(self.band)
+        return self.band.symbols
+
+
+def allocate_symbols(count: int, symbol_size: int) -> Bytes:
+    """Uninitialised rows that start on a cache line, so that no vector load straddles two."""
+    memory = np.empty(count * symbol_size + _CACHE_LINE, np.uint8)
+    start = -memory.__array_interface__["data"][0] % _CACHE_LINE
+    return memory[start : start + count * symbol_size].reshape(count, symbol_size)
+
+
+@lru_cache(maxsize=4)
+def _identity(columns: int, width: int) -> Band:
+    positions = np.arange(columns, dtype=np.int32)
+    vectors = np.zeros((columns, words_per_row(width)), np.uint64)
+    bits = np.arange(columns) % 64
+    vectors.view(np.uint8)[positions, bits // 8] = 1 << bits % 8
+    vectors.flags.writeable = positions.flags.writeable = False
+    return Band(vectors, np.empty((columns, 0), np.uint8), positions, positions, width)
