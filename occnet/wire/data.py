@@ -1,0 +1,174 @@
+"""Datagrams that travel downstream: data packets, and the probes and ends that share their numbering.
+
+A data packet is the prefix, its chunk and sequence number, a label, the payload vector, the symbol and
+the tag. The label is the same on every packet of a block and says all that a node needs to handle it.
+"""
+
+import math
+import struct
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from occnet.coding.code import Layout
+from occnet.coding.packets import Packets, Selection
+from occnet.datagrams import Bytes
+from occnet.errors import MalformedError
+from occnet.wire.header import PREFIX_SIZE, Prefix, pack_rate, parse_rate
+
+_CHUNK = slice(PREFIX_SIZE, PREFIX_SIZE + 2)
+_SEQUENCE = slice(_CHUNK.stop, _CHUNK.stop + 6)
+_LABEL = struct.Struct(">IHHHHBBBB")
+LABEL = slice(_SEQUENCE.stop, _SEQUENCE.stop + _LABEL.size)
+HEADER_SIZE = LABEL.stop
+
+SEQUENCE_BITS = 48
+MAX_DEPTH = 255
+
+_CONTROL = struct.Struct(">QI")
+
+_LOSS_STEPS = 250
+_LOSS_UNKNOWN = 255
+_OUTAGE_STEPS_PER_OCTAVE = 12
+_SHORTEST_OUTAGE = 0.001
+
+# A node may answer no more bytes than it has received, so a probe pays for the feedback that it asks for.
+_PROBE_PADDING = 192
+
+# Beyond this many runs of equal rows, sorting a batch costs less than handling each run.
+_MOST_RUNS = 6
+
+
+class Terms(NamedTuple):
+    """What the sender was told about the line. Relays pass it on unchanged."""
+
+    rate: float | None = None
+    loss: float | None = None
+    outage: float = 0.0
+
+    def rounded(self) -> "Terms":
+        """As every other node will read them."""
+        return _parse_terms(*_pack_terms(self))
+
+
+class Label(NamedTuple):
+    block: int
+    layout: Layout
+    terms: Terms
+    depth: int = 1  # this block has one in so many of the packets on the link
+    round: int = 0
+
+    def pack(self) -> bytes:
+        k, aperture, stride, _ = self.layout
+        return _LABEL.pack(self.block, k, aperture, stride, *_pack_terms(self.terms), self.depth, self.round)
+
+
+@lru_cache(maxsize=1024)
+def parse_label(data: bytes, random_order: bool) -> Label:
+    if len(data) != _LABEL.size:
+        raise MalformedError("the packet is too short")
+    block, k, aperture, stride, rate, loss, outage, depth, round_ = _LABEL.unpack(data)
+    if not (k and 0 < stride <= aperture and depth) or _LOSS_STEPS <= loss < _LOSS_UNKNOWN:
+        raise MalformedError("the packet's code is impossible")
+    layout = Layout(k, aperture, stride, "random" if random_order else "sweep")
+    return Label(block, layout, _parse_terms(rate, loss, outage), depth, round_)
+
+
+def symbol_size_for(payload: int, aperture: int, tag_size: int) -> int:
+    """The largest symbol, in whole words, that fits a UDP payload of this size."""
+    return (payload - HEADER_SIZE - (aperture + 7) // 8 - tag_size) // 8 * 8
+
+
+def packet_size(layout: Layout, symbol_size: int, tag_size: int) -> int:
+    return HEADER_SIZE + layout.vector_size + symbol_size + tag_size
+
+
+def start_packets(header: bytes, chunks: NDArray[np.int32], size: int) -> Bytes:
+    """Rows with their headers filled in, but for the sequence number."""
+    rows = np.empty((len(chunks), size), np.uint8)
+    rows[:, :HEADER_SIZE] = np.frombuffer(header, np.uint8)
+    rows[:, _CHUNK].view(">u2")[:, 0] = chunks
+    return rows
+
+
+def pack_header(prefix: Prefix, label: Label, keyed: bool) -> bytes:
+    return prefix.pack(keyed) + bytes(LABEL.start - PREFIX_SIZE) + label.pack()
+
+
+def body_of(rows: Bytes, layout: Layout, tag_size: int) -> tuple[Bytes, Bytes]:
+    """Views of the vectors and the symbols."""
+    symbol_at = HEADER_SIZE + layout.vector_size
+    return rows[:, HEADER_SIZE:symbol_at], rows[:, symbol_at : rows.shape[1] - tag_size]
+
+
+def parse_packets(rows: Bytes, layout: Layout, tag_size: int) -> Packets:
+    """The coded part of rows that share a label, less any that name a chunk which the block lacks."""
+    if rows.shape[1] <= packet_size(layout, 0, tag_size):
+        raise MalformedError("the packet has no symbol")
+    packets = Packets(rows[:, _CHUNK].view(">u2")[:, 0].astype(np.int32), *body_of(rows, layout, tag_size))
+    return packets if packets.chunks.max() < layout.chunks else packets[packets.chunks < layout.chunks]
+
+
+def sequences_of(rows: Bytes) -> NDArray[np.int64]:
+    return rows[:, _CHUNK.start : _SEQUENCE.stop].view(">i8")[:, 0] & (1 << SEQUENCE_BITS) - 1
+
+
+def number(rows: Bytes, first: int) -> None:
+    numbers = np.arange(first, first + len(rows), dtype=">i8")
+    rows[:, _SEQUENCE] = numbers.view(np.uint8).reshape(-1, 8)[:, -SEQUENCE_BITS // 8 :]
+
+
+def groups_of(rows: Bytes, field: slice) -> list[Selection]:
+    """Split a batch by a 16-byte field. Rows that agree in it stay in order."""
+    if len(rows) == 1:
+        return [slice(None)]
+    words = rows[:, field].view(np.uint64)
+    edges = _edges(words)
+    if len(edges) <= _MOST_RUNS:
+        return [slice(start, stop) for start, stop in zip([0, *edges], [*edges, len(rows)], strict=True)]
+    order = np.lexsort(words.T)
+    return list(np.split(order, _edges(words[order])))
+
+
+def pack_control(prefix: Prefix, sequence: int, body: bytes, keyed: bool) -> bytes:
+    return prefix.pack(keyed) + _CONTROL.pack(sequence, len(body)) + body.ljust(_PROBE_PADDING, b"\0")
+
+
+def parse_control(datagram: bytes) -> bytes:
+    """The body of a probe or an end, given without its tag."""
+    start = PREFIX_SIZE + _CONTROL.size
+    if len(datagram) < start or start + (size := _CONTROL.unpack_from(datagram, PREFIX_SIZE)[1]) > len(
+        datagram
+    ):
+        raise MalformedError("the body is cut short")
+    return datagram[start : start + size]
+
+
+def _edges(words: NDArray[np.uint64]) -> list[int]:
+    differs = words[1:] != words[:-1]
+    edges: list[int] = ((differs[:, 0] | differs[:, 1]).nonzero()[0] + 1).tolist()
+    return edges
+
+
+def _pack_terms(terms: Terms) -> tuple[int, int, int]:
+    """Loss and outage are rounded up, which errs on the side of more redundancy."""
+    loss = (
+        _LOSS_UNKNOWN
+        if terms.loss is None
+        else min(_LOSS_STEPS - 1, math.ceil(terms.loss * _LOSS_STEPS - 1e-6))
+    )
+    outage = 0
+    if terms.outage > 0:
+        octaves = math.log2(max(1, terms.outage / _SHORTEST_OUTAGE))
+        outage = min(255, 1 + math.ceil(octaves * _OUTAGE_STEPS_PER_OCTAVE - 1e-6))
+    return pack_rate(terms.rate), loss, outage
+
+
+def _parse_terms(rate: int, loss: int, outage: int) -> Terms:
+    return Terms(
+        parse_rate(rate),
+        None if loss == _LOSS_UNKNOWN else loss / _LOSS_STEPS,
+        _SHORTEST_OUTAGE * 2 ** ((outage - 1) / _OUTAGE_STEPS_PER_OCTAVE) if outage else 0.0,
+    )

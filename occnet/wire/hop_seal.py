@@ -1,0 +1,95 @@
+"""The tag that ends every datagram: a CRC-32 without a key, AES-GMAC with one.
+
+It is checked before anything else is believed, since one bad packet in a basis would spoil every later
+combination. Each prefix has a GMAC key of its own, so a nonce has to be unique only on one link of one
+transfer.
+"""
+
+from functools import lru_cache
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from occnet.coding.kernel import KERNEL
+from occnet.datagrams import Bytes
+from occnet.wire.header import NONCE, PREFIX_SIZE
+from occnet.wire.keys import Key
+
+
+class HopSeal(Protocol):
+    keyed: bool
+    size: int
+
+    def seal(self, rows: Bytes) -> None:
+        """Fill in the last `size` bytes of each row. All rows have the same prefix."""
+
+    def verify(self, rows: Bytes) -> NDArray[np.bool_]:
+        """Which rows end in the right tag."""
+
+
+class Checksum:
+    keyed = False
+    size = 4
+
+    def seal(self, rows: Bytes) -> None:
+        KERNEL.checksum(rows[:, : -self.size], rows[:, -self.size :])
+
+    def verify(self, rows: Bytes) -> NDArray[np.bool_]:
+        sums = np.empty((len(rows), self.size), np.uint8)
+        KERNEL.checksum(rows[:, : -self.size], sums)
+        good: NDArray[np.bool_] = sums.view(np.uint32) == rows[:, -self.size :].view(np.uint32)
+        return good[:, 0]
+
+
+class Gmac:
+    keyed = True
+    size = 16
+
+    def __init__(self, key: Key) -> None:
+        # Imported here so that nodes without a key start sooner.
+        from cryptography.exceptions import InvalidTag
+        from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+        relay_key = key.for_relays()
+        self._cipher = lru_cache(maxsize=256)(lambda prefix: AESGCM(relay_key.derive("hop seal", prefix)))
+        self._invalid = InvalidTag
+
+    def seal(self, rows: Bytes) -> None:
+        flat, length = rows.reshape(-1).data, rows.shape[1]
+        encrypt = self._cipher(bytes(flat[:PREFIX_SIZE])).encrypt
+        first, last, covered = NONCE.start, NONCE.stop, length - self.size
+        tags = [
+            encrypt(flat[at + first : at + last], b"", flat[at : at + covered])
+            for at in range(0, len(flat), length)
+        ]
+        rows[:, covered:] = np.frombuffer(b"".join(tags), np.uint8).reshape(-1, self.size)
+
+    def verify(self, rows: Bytes) -> NDArray[np.bool_]:
+        flat, length = np.ascontiguousarray(rows).reshape(-1).data, rows.shape[1]
+        good = np.ones(len(rows), np.bool_)
+        first, last, covered = NONCE.start, NONCE.stop, length - self.size
+        prefix = flat[:PREFIX_SIZE]
+        decrypt = self._cipher(bytes(prefix)).decrypt
+        mixed = bool((rows[:, :PREFIX_SIZE] != rows[0, :PREFIX_SIZE]).any())
+        for at in range(0, len(flat), length):
+            if mixed:
+                decrypt = self._cipher(bytes(flat[at : at + PREFIX_SIZE])).decrypt
+            try:
+                decrypt(
+                    flat[at + first : at + last], flat[at + covered : at + length], flat[at : at + covered]
+                )
+            except self._invalid:
+                good[at // length] = False
+        return good
+
+
+def hop_seal(key: Key | None) -> HopSeal:
+    return Gmac(key) if key else Checksum()
+
+
+def sealed(seal: HopSeal, body: bytes) -> Bytes:
+    """One datagram, as a batch of one row."""
+    rows = np.frombuffer(bytearray(body + bytes(seal.size)), np.uint8).reshape(1, -1)
+    seal.seal(rows)
+    return rows
