@@ -1,0 +1,68 @@
+"""What a node asks of the shim that stands between it and its socket, and the one way to get one.
+
+A shim has no clock and no socket. Its driver submits what the node sends, sends what `release` gives back,
+and comes back no later than `deadline`. `now` is in seconds from any origin, and never goes backwards.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Protocol
+
+from occnet.datagrams import Datagrams
+from occnet.errors import UsageError
+from occnet.netem.emulator import Emulator
+from occnet.netem.record import Recorder
+from occnet.netem.replay import Replay
+from occnet.netem.schedule import read_link
+from occnet.netem.spec import NetemSpec
+from occnet.netem.trace import read_trace
+
+__all__ = ["Recorder", "Shim", "open_shim"]
+
+
+class Shim(Protocol):
+    def submit(self, batch: Datagrams, now: float) -> None:
+        """Takes packets in. Their buffer must stay as it is until the `release` at the same `now`."""
+
+    def release(self, now: float) -> list[Datagrams]:
+        """The packets that have crossed the link by `now`, in order of arrival."""
+
+    def deadline(self) -> float | None:
+        """When `release` or `allowance` will next have something new to give."""
+
+    @property
+    def pending(self) -> int:
+        """How many packets are still to be released."""
+
+    def allowance(self, now: float) -> int | None:
+        """How many more data packets are due to leave by `now`, or None if the node sets its own pace."""
+
+    def statistics(self) -> Mapping[str, int]:
+        """Counts of what was done to packets, data and control together."""
+
+
+def open_shim(
+    *,
+    spec: NetemSpec | None,
+    trace: Path | None,
+    schedule: Path | None,
+    link: int | None,
+    frame_overhead: int,
+    record: Recorder | None = None,
+) -> Shim | None:
+    """The shim that these options ask for, or None if they ask for nothing."""
+    if link is not None and schedule is None and record is None:
+        raise UsageError("--link names a link of --schedule or --record; give one of them too")
+    if schedule is not None and (spec is not None or trace is not None):
+        other = "--netem" if spec is not None else "--trace"
+        raise UsageError(f"--schedule already decides every packet's fate; leave out {other}")
+    for source in (trace, schedule):
+        if record is not None and source is not None and record.writes_to(source):
+            raise UsageError("--record would overwrite the file that is being replayed; name another")
+
+    if schedule is not None:
+        return Replay(read_link(schedule, link), record)
+    if spec is None and trace is None and record is None:
+        return None
+    chances = None if trace is None else read_trace(trace)
+    return Emulator(spec or NetemSpec(), trace=chances, frame_overhead=frame_overhead, record=record)
