@@ -114,7 +114,7 @@ class Emulator:
         """The first `count` copies of the draw, as they will arrive."""
         if count == len(batch.rows) and not draw.duplicates and draw.flips is None:
             return batch
-        rows = batch.rows[draw.sources[:count]]
+        rows = batch.rows[draw.sources[:count]]  # `take` would first copy all of a strided batch
         if draw.flips is not None and rows.size:
             self._counts["corrupted"] += _flip_bits(rows, draw.flips[:count])
         return Datagrams(rows, batch.peer, batch.is_data)

@@ -12,6 +12,9 @@ from occnet.netem.ticks import Floats, Integers
 # Whatever the spec's limit or the schedule says. This is two seconds of a gigabit link.
 MAX_HELD_BYTES = 256 << 20
 
+# Merging a run this short costs less than the numpy calls that keeping it apart would add to every pop.
+_SHORT_RUN = 256
+
 _ROW_BITS = 32
 _ROW_MASK = (1 << _ROW_BITS) - 1
 _KIND_IDS = 1 << 30
@@ -25,9 +28,10 @@ class _Run(NamedTuple):
 
 def in_order(ticks: list[Floats], values: list[Integers]) -> tuple[Floats, Integers]:
     """Joins the parts and sorts them by tick. Ties keep their order."""
-    all_ticks = np.concatenate(ticks)
+    all_ticks = np.concatenate(ticks) if len(ticks) > 1 else ticks[0]
+    all_values = np.concatenate(values) if len(values) > 1 else values[0]
     order = all_ticks.argsort(kind="stable")
-    return all_ticks[order], np.concatenate(values).take(order, axis=0)
+    return all_ticks[order], all_values.take(order, axis=0)
 
 
 class Timeline:
@@ -54,7 +58,7 @@ class Timeline:
             return
         self._count += size
         all_ticks, all_values = [ticks], [values]
-        while self._runs and len(self._runs[-1].ticks) <= 2 * size:
+        while self._runs and len(self._runs[-1].ticks) <= max(2 * size, _SHORT_RUN):
             run = self._runs.pop()
             all_ticks.insert(0, run.ticks)
             all_values.insert(0, run.values)

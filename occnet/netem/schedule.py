@@ -8,6 +8,7 @@ names separates the cells. Anything that could be read in two ways is refused, w
 """
 
 import csv
+import io
 import math
 import re
 from array import array
@@ -29,6 +30,8 @@ MAX_LINK = 1_000_000
 # Up to here, which is the year 2223, a float tells microseconds apart.
 MAX_SECONDS = 8e9
 
+_HEADER = ",".join(COLUMNS).encode()
+_LINE_THAT_IS_NOT_PLAIN = re.compile(rb"\n(?![1-9]\d{0,2},\d+(?:\.\d+)?,(?:\d+(?:\.\d+)?)?\n|\Z)")
 _MAX_TITLE_LINES = 100
 _DELIMITERS = ",;\t| "
 _DECLARED_VERSION = re.compile(r"\W*occnet schedule\W+(?:format )?(?:version |v)?(\d+)\W*", re.IGNORECASE)
@@ -129,15 +132,37 @@ def _is_filler(row: list[str], header: _Header) -> bool:
 
 def parse_schedule(data: bytes, name: str = "the schedule") -> dict[int, LinkSchedule]:
     """The links of one file, by number. Raises only `UsageError`."""
+    return _parse_plain(data, name) or _parse_by_row(data, name)
+
+
+def _parse_plain(data: bytes, name: str) -> dict[int, LinkSchedule] | None:
+    """Several times faster, for a faultless file laid out as records are. None for any other."""
+    data = data.replace(b"\r\n", b"\n")
+    if not re.match(_HEADER + rb"\n\d", data) or _LINE_THAT_IS_NOT_PLAIN.search(data):
+        return None
+    rows = np.loadtxt(io.BytesIO(data.replace(b",\n", b",nan\n")), delimiter=",", skiprows=1, ndmin=2)
+    links, times = rows[:, 0], rows[:, 1:]
+    if (times > MAX_SECONDS).any() or (times[:, 1] < times[:, 0]).any():
+        return None
+    return {
+        int(link): _sorted(times[links == link], f"{name}, line {first + 2}")
+        for link, first in zip(*np.unique(links, return_index=True), strict=True)
+    }
+
+
+def _parse_by_row(data: bytes, name: str) -> dict[int, LinkSchedule]:
     lines = lines_of(data, name)
     header = _find_header(lines, name)
     link_at, sent_at, arrived_at = map(header.names.index, COLUMNS)
     width = len(header.names)
-    rows = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True, strict=False)
+    rows = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True)
     cells = _Cells()
     found: dict[int, tuple[int, array[float]]] = {}
     try:
-        for row in rows:
+        for count, row in enumerate(rows, 1):
+            if rows.line_num != count:
+                # Else a stray quote in a comment or a spare column would swallow the rows after it.
+                raise error_at(name, header.line + count, "a quote is not closed on this line")
             row += [""] * (width - len(row))
             try:
                 if row[0].startswith("#") or (len(row) > width and "".join(row[width:]).strip()):
@@ -162,11 +187,14 @@ def parse_schedule(data: bytes, name: str = "the schedule") -> dict[int, LinkSch
         raise error_at(name, header.line + rows.line_num, str(problem)) from None
     if not found:
         raise error_at(name, header.line, "there are no rows under the header")
-    return {link: _sorted(times, f"{name}, line {line}") for link, (line, times) in sorted(found.items())}
+    return {
+        link: _sorted(np.frombuffer(times).reshape(-1, 2), f"{name}, line {line}")
+        for link, (line, times) in sorted(found.items())
+    }
 
 
-def _sorted(times: "array[float]", origin: str) -> LinkSchedule:
-    sent, arrived = np.frombuffer(times).reshape(-1, 2).T
+def _sorted(times: Floats, origin: str) -> LinkSchedule:
+    sent, arrived = times.T
     order = sent.argsort(kind="stable")
     return LinkSchedule(sent[order], arrived[order], origin)
 

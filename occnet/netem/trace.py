@@ -3,6 +3,7 @@
 A trace repeats at its last timestamp. Lines before the first number are taken for a title.
 """
 
+import math
 import re
 from array import array
 from dataclasses import dataclass
@@ -17,8 +18,9 @@ from occnet.units import quoted
 
 BYTES_PER_CHANCE = 1500
 
-# A spreadsheet may add ".0" or ",00". Three digits after the mark could be thousands, so they are refused.
-_TIMESTAMP = re.compile(r"\+?(\d{1,10})(?:[.,]0{1,2})?", re.ASCII)
+# A spreadsheet may add ".0" or ",00", or write 1.25E+03. But "1,000" could be thousands, so it is refused.
+_TIMESTAMP = re.compile(r"\+?(?:\d{1,10}(?:[.,]0{1,2})?|\d(?:[.,]\d{1,20})?[eE]\+?0?\d)", re.ASCII)
+_FAILED_CELL = re.compile(r"[-+]?(?:nan|inf|infinity|#?n/?a|null|#\S+[!?])", re.IGNORECASE)
 _PADDING = " \t\xa0,;\"'"
 
 
@@ -27,22 +29,26 @@ class Trace:
     milliseconds: Floats
 
 
+def _is_filler(text: str, *, may_be_title: bool) -> bool:
+    if text.isdigit() or _FAILED_CELL.fullmatch(text):
+        return False
+    return not text or text.startswith("#") or (may_be_title and bool(re.search(r"[^\W\d]{2}", text)))
+
+
 def parse_trace(data: bytes, name: str = "the trace") -> Trace:
     """Raises only `UsageError`."""
     stamps = array("d")
     for number, line in enumerate(lines_of(data, name), 1):
         text = line.strip(_PADDING)
-        match = _TIMESTAMP.fullmatch(text)
-        if not match:
-            is_title = not stamps and re.search(r"[^\W\d]{3}", text)
-            if not text or text.startswith("#") or is_title or (not stamps and text[0].isalpha()):
-                continue
+        if _is_filler(text, may_be_title=not stamps):
+            continue
+        stamp = float(text.replace(",", ".")) if _TIMESTAMP.fullmatch(text) else math.nan
+        if not stamp.is_integer():
             problem = "is not a timestamp; write one whole number of milliseconds to a line, like 1250"
             raise error_at(name, number, f"{quoted(text)} {problem}")
-        stamp = int(match[1])
         if stamps and stamp < stamps[-1]:
             raise error_at(
-                name, number, f"{stamp} follows {stamps[-1]:.0f}, but timestamps must not decrease"
+                name, number, f"{stamp:.0f} follows {stamps[-1]:.0f}, but timestamps must not decrease"
             )
         stamps.append(stamp)
     if not stamps:

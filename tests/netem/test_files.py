@@ -68,6 +68,10 @@ def test_however_it_was_laid_out(text):
     assert_is_the_schedule(text.encode())
 
 
+def test_a_trace_with_a_spreadsheets_numbers():
+    assert parse_trace(b"ms\n0E+00\n3.0\n3,00\n1.25E+03\n").milliseconds.tolist() == [0, 3, 3, 1250]
+
+
 def test_rows_sent_together_keep_the_order_of_the_file():
     rows = "".join(f"1,{n % 2},{100 - n}\n" for n in range(60))
     arrived = parse_schedule(f"link,sent,arrived\n{rows}".encode())[1].arrived
@@ -78,6 +82,9 @@ def test_rows_sent_together_keep_the_order_of_the_file():
     ("text", "message"),
     [
         ("title\n\n" + SCHEDULE + "\n2,0.5,0.4", "line 10: .*arrives at '0.4', before it is sent at '0.5'"),
+        (SCHEDULE + "2,0.5,0.4\n", "line 7: .*before it is sent"),
+        (SCHEDULE + "4,1,2\n", "line 7: .*link 3 is missing"),
+        (SCHEDULE + '# a,"b\n1,1,2\n', "line 7: a quote is not closed"),
         (SCHEDULE + ",1,2", "line 7: the link is missing"),
         (SCHEDULE + "4,1,2", "line 7: .*link 3 is missing"),
         (SCHEDULE + "0,1,2", "line 7: '0' is not a link"),
@@ -85,7 +92,7 @@ def test_rows_sent_together_keep_the_order_of_the_file():
         (SCHEDULE + "1,,2", "line 7: the time of sending is missing"),
         (SCHEDULE + "1,nan,2", "line 7: sent 'nan' is not a time"),
         (SCHEDULE + "1,1,inf", "line 7: arrived 'inf' is not a time"),
-        (SCHEDULE + "1,1797000000123,", "line 7: .*times are in seconds"),
+        (SCHEDULE + "1,1797000000123,\n", "line 7: .*times are in seconds"),
         (SCHEDULE + "1,0,5,0,7", "line 7: 5 cells"),
         (SCHEDULE + '1,"1,250",', "line 7: .*decimal mark"),
         ("link;sent;arrived\n1;1.250,5;", "line 2: .*not a time"),
@@ -111,6 +118,9 @@ def test_bad_schedules(text, message):
         ("1\n2.5\n", "line 2: '2.5' is not a timestamp"),
         ("1,000\n", "line 1: '1,000' is not a timestamp"),
         ("-1\n2\n", "line 1"),
+        ("NaN\n2\n", "line 1"),
+        ("1\n#DIV/0!\n", "line 2"),
+        ("1.25E+01\n", "line 1"),
         ("1\nabc\n", "line 2"),
         ("0\n0\n", "lasts no time"),
         ("", "no timestamps"),
