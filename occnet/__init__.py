@@ -1,1 +1,52 @@
-"""File transfer over UDP through chains of lossy relays."""
+"""File transfer over UDP through chains of lossy relays, with overlapped chunked network codes.
+
+The names in `__all__` are the whole public interface. Every submodule is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from occnet.api import receive, relay, send
+    from occnet.coding.code import Code
+    from occnet.coding.coders import Decoder, Encoder, Recoder
+    from occnet.coding.packets import Packets
+    from occnet.errors import OccnetError, TransferError, UsageError
+    from occnet.events import Done, Event, Failed, Hop, Listening, Notice, Progress, Statistics
+
+__all__ = [
+    "Code",
+    "Decoder",
+    "Done",
+    "Encoder",
+    "Event",
+    "Failed",
+    "Hop",
+    "Listening",
+    "Notice",
+    "OccnetError",
+    "Packets",
+    "Progress",
+    "Recoder",
+    "Statistics",
+    "TransferError",
+    "UsageError",
+    "receive",
+    "relay",
+    "send",
+]
+
+# Lightest first. They load on first use, so that the command line pays only for what a command needs.
+_HOMES = ("errors", "events", "coding.code", "coding.packets", "coding.coders", "api")
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        for home in _HOMES if name in __all__ else ():
+            if found := getattr(importlib.import_module(f"occnet.{home}"), name, None):
+                globals()[name] = found
+                return found
+        raise AttributeError(f"module 'occnet' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -13,6 +13,7 @@ from functools import lru_cache
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from occnet.coding.band import FREE, Band, Columns, words_per_row
 from occnet.coding.kernel import KERNEL, Kernel
@@ -46,6 +47,15 @@ class Basis:
     @property
     def is_full(self) -> bool:
         return self.rank == len(self.band.ages)
+
+    @property
+    def symbol_size(self) -> int:
+        return int(self.band.symbols.shape[1])
+
+    def held(self) -> NDArray[np.bool_]:
+        """Which pivots have a row."""
+        held: NDArray[np.bool_] = self.band.ages != FREE
+        return held
 
     def insert(self, starts: Columns, vectors: Bytes, symbols: Bytes) -> Columns:
         """Return each packet's pivot, or REDUNDANT or INVALID."""

@@ -8,9 +8,8 @@ side by side. A source holds the identity, with the end-around symbols repeated 
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from occnet.coding.band import FREE, Columns
+from occnet.coding.band import Columns
 from occnet.coding.basis import Basis
 from occnet.coding.code import Layout
 from occnet.coding.kernel import KERNEL, Kernel
@@ -41,16 +40,11 @@ class Block:
 
     @property
     def symbol_size(self) -> int:
-        return int(self.basis.band.symbols.shape[1])
+        return self.basis.symbol_size
 
     def absorb(self, packets: Packets) -> Columns:
         """Return each packet's pivot, which is negative unless the packet was innovative."""
         return self.basis.insert(packets.chunks * self._pitch, packets.vectors, packets.symbols)
-
-    def held(self) -> NDArray[np.bool_]:
-        """Which pivots have a row."""
-        held: NDArray[np.bool_] = self.basis.band.ages != FREE
-        return held
 
     def chunks_of(self, pivots: Columns) -> Columns:
         """The earliest chunk that holds each of these rows: it has the most older rows to mix with."""

@@ -81,6 +81,13 @@ def random_quota(layout: Layout, loss: float, burst: int = 0) -> int:
     return math.ceil(layout.chunks * per_chunk / (1 - loss)) + burst
 
 
+def packets_per_block(layout: Layout, loss: float, burst: int = 0) -> float:
+    if layout.order == "random":
+        return random_quota(layout, loss, burst)
+    repairs, _, tail = sweep_redundancy(layout, loss, burst)
+    return layout.k * (1 + repairs) + tail
+
+
 def _least(suffices: Callable[[float], bool], low: float, high: float) -> float:
     for _ in range(20):
         middle = (low + high) / 2

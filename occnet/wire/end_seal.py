@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Literal
 
 from blake3 import blake3
 
+from occnet.coding.basis import allocate_symbols
 from occnet.errors import MalformedError
 from occnet.wire.header import NONCE_SIZE
 from occnet.wire.keys import Key
@@ -31,38 +32,37 @@ class EndSeal:
 
             self._cipher = aead.AESGCM(key.derive(f"{purpose} seal", self._subject))
 
-    @property
-    def keyed(self) -> bool:
-        return self._cipher is not None
-
     def seal(self, nonce: bytes, body: bytes) -> bytes:
-        message = memoryview(bytearray(nonce + body + bytes(TAG_SIZE)))
-        self.seal_in_place(message, len(body))
-        return bytes(message)
+        return bytes(self.seal_buffer(memoryview(bytearray(nonce + body + bytes(TAG_SIZE))), len(body)))
 
     def open(self, message: bytes) -> bytes:
-        buffer = memoryview(bytearray(message))
-        self.decrypt_in_place(buffer)
-        self.check_hash(buffer, len(message) - SEAL_SIZE)
-        return bytes(body_of(buffer))
+        plain = self.decrypt(memoryview(message))
+        self.check_hash(plain, len(message) - SEAL_SIZE)
+        return bytes(body_of(plain))
 
-    def seal_in_place(self, message: memoryview, hashed: int) -> None:
-        """Without a key, the tag covers only the first `hashed` bytes of the body."""
-        if self._cipher:
-            self._cipher.encrypt_into(message[:NONCE_SIZE], body_of(message), None, message[NONCE_SIZE:])
-        else:
+    def seal_buffer(self, message: memoryview, hashed: int) -> memoryview:
+        """Without a key, this works in place, and the tag covers the first `hashed` bytes of the body."""
+        if not self._cipher:
             message[-TAG_SIZE:] = self._hash(message, hashed)
+            return message
+        sealed = _buffer_like(message)
+        self._cipher.encrypt_into(message[:NONCE_SIZE], body_of(message), None, sealed[NONCE_SIZE:])
+        return sealed
 
-    def decrypt_in_place(self, message: memoryview) -> None:
+    def decrypt(self, message: memoryview) -> memoryview:
+        """The message with its body in plain. Follow with `check_hash`."""
         if len(message) < SEAL_SIZE:
             raise MalformedError("the message is too short for its seal")
-        if self._cipher:
-            from cryptography.exceptions import InvalidTag
+        if not self._cipher:
+            return message
+        from cryptography.exceptions import InvalidTag
 
-            try:
-                self._cipher.decrypt_into(message[:NONCE_SIZE], message[NONCE_SIZE:], None, body_of(message))
-            except InvalidTag:
-                raise MalformedError("the seal is broken") from None
+        plain = _buffer_like(message)
+        try:
+            self._cipher.decrypt_into(message[:NONCE_SIZE], message[NONCE_SIZE:], None, body_of(plain))
+        except InvalidTag:
+            raise MalformedError("the seal is broken") from None
+        return plain
 
     def check_hash(self, message: memoryview, hashed: int) -> None:
         if not self._cipher and message[-TAG_SIZE:] != self._hash(message, hashed):
@@ -74,3 +74,9 @@ class EndSeal:
 
 def body_of(message: memoryview) -> memoryview:
     return message[NONCE_SIZE:-TAG_SIZE]
+
+
+def _buffer_like(message: memoryview) -> memoryview:
+    buffer = allocate_symbols(1, len(message))[0].data
+    buffer[:NONCE_SIZE] = message[:NONCE_SIZE]
+    return buffer

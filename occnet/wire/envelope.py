@@ -28,7 +28,9 @@ def space_for_data(block: memoryview) -> memoryview:
     return block[NONCE_SIZE + _HEADING.size : -TAG_SIZE]
 
 
-def close_envelope(block: memoryview, envelope: Envelope, seal: EndSeal, salt: bytes, number: int) -> None:
+def close_envelope(
+    block: memoryview, envelope: Envelope, seal: EndSeal, salt: bytes, number: int
+) -> memoryview:
     """Finish a block whose piece was read into `space_for_data`."""
     piece = envelope.piece
     block[:NONCE_SIZE] = salt + number.to_bytes(4)
@@ -46,14 +48,13 @@ def close_envelope(block: memoryview, envelope: Envelope, seal: EndSeal, salt: b
     )
     padding = space_for_data(block)[len(piece.data) :]
     padding[:] = bytes(len(padding))
-    seal.seal_in_place(block, _hashed(piece))
+    return seal.seal_buffer(block, _hashed(piece))
 
 
 def open_envelope(block: memoryview, seal: EndSeal, number: int) -> Envelope:
-    """Decrypts in place. The piece's data is a view of `block`."""
     if len(block) < OVERHEAD or int.from_bytes(block[SALT_SIZE:NONCE_SIZE]) != number:
         raise MalformedError("the block is not the one that its packets named")
-    seal.decrypt_in_place(block)
+    block = seal.decrypt(block)
     flags, started_ns, stream_id, manifest_size, size, offset, length, digest = _HEADING.unpack_from(
         body_of(block)
     )

@@ -18,7 +18,7 @@ from occnet.wire.header import NONCE, PREFIX_SIZE, pack_rate, parse_rate
 # As `settled`, it says that the transfer is over. As the end of a range, that the range has none.
 ALL_BLOCKS = 0xFFFF_FFFF
 
-_ARRIVALS = struct.Struct(">QIQIQQII")
+_ARRIVALS = struct.Struct(">QIQIQHQII")
 _STANDING = struct.Struct(">IIIIIIBH")
 _HOP = struct.Struct(">BBHHHI")
 _HOLDING = struct.Struct(">IHH")
@@ -48,7 +48,7 @@ class HopReport(NamedTuple):
     busy: float
     loss: float
     rate: float
-    max_payload: int  # the largest datagram that crosses unfragmented; 0 if unknown
+    max_payload: int  # the largest datagram that crosses unfragmented
     rtt: float
 
 
@@ -60,6 +60,7 @@ class Arrivals(NamedTuple):
     highest: int  # sequence number
     frontier: int  # whatever is missing up to here is lost, not late
     received: int
+    unfragmented: int  # if datagrams come in fragments, the largest payload that would not; else 0
     clock: float  # when `highest` came, by the inlet's own clock
     waited: float  # since then
     reordering: float  # how late packets have come
@@ -129,6 +130,7 @@ def pack_feedback(arrivals: Arrivals, standing: Standing) -> bytes:
             arrivals.highest,
             min(_MOST, arrivals.highest - arrivals.frontier),
             arrivals.received,
+            arrivals.unfragmented,
             round(arrivals.clock / _MICROSECOND),
             _microseconds(arrivals.waited),
             _microseconds(arrivals.reordering),
@@ -162,8 +164,10 @@ def parse_feedback(datagram: bytes) -> tuple[Arrivals, Standing]:
             raise MalformedError("the feedback is cut short")
         return datagram[at - size : at]
 
-    inlet, counter, highest, lag, received, *times = _ARRIVALS.unpack(take(_ARRIVALS.size))
-    arrivals = Arrivals(inlet, counter, highest, highest - lag, received, *(t * _MICROSECOND for t in times))
+    inlet, counter, highest, lag, received, unfragmented, *times = _ARRIVALS.unpack(take(_ARRIVALS.size))
+    arrivals = Arrivals(
+        inlet, counter, highest, highest - lag, received, unfragmented, *(t * _MICROSECOND for t in times)
+    )
     settled, complete, first, stop, room, news, hop_count, receipt_size = _STANDING.unpack(
         take(_STANDING.size)
     )

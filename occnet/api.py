@@ -1,0 +1,138 @@
+"""The public functions. They take what the command line takes, and raise only occnet's own errors."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NoReturn, Protocol, runtime_checkable
+
+import trio
+
+from occnet.coding.code import Code
+from occnet.daemon.receiver import run_receiver
+from occnet.daemon.relay import run_relay
+from occnet.daemon.sender import run_sender
+from occnet.daemon.settings import ReceiveSettings, RelaySettings, SendSettings
+from occnet.events import Done, Event, Listening
+from occnet.limits import DEFAULT_TIMEOUT
+from occnet.netem.spec import NetemSpec, parse_netem
+from occnet.units import parse_rate
+
+_Path = str | os.PathLike[str]
+
+
+@runtime_checkable
+class _Pipe(Protocol):
+    def fileno(self) -> int: ...
+
+
+def _ignore(event: Event) -> None:
+    pass
+
+
+async def send(
+    source: _Path | Sequence[_Path] | _Pipe,
+    to: str,
+    *,
+    name: str | None = None,
+    rate: float | str | None = None,
+    one_way: bool = False,
+    expect_loss: float | None = None,
+    expect_outage: float = 0.0,
+    rounds: int = 1,
+    code: Code | None = None,
+    mtu: int | None = None,
+    netem: str | None = None,
+    key: _Path | None = None,
+    timeout: float = DEFAULT_TIMEOUT,
+    on_event: Callable[[Event], None] = _ignore,
+) -> Done:
+    """Send files, folders or an open pipe to `to`, a relay or a receiver. Cancelling tells the far end."""
+    paths = [source] if isinstance(source, str | os.PathLike) else source
+    settings = SendSettings(
+        source=paths.fileno() if isinstance(paths, _Pipe) else tuple(map(Path, paths)),
+        to=to,
+        name=name,
+        rate=_rate(rate),
+        one_way=one_way,
+        expect_loss=expect_loss,
+        expect_outage=expect_outage,
+        rounds=rounds,
+        code=code,
+        mtu=mtu,
+        netem=_netem(netem),
+        key=_path(key),
+        timeout=timeout,
+    )
+    return await run_sender(settings, on_event)
+
+
+async def relay(
+    listen: str,
+    to: str,
+    *,
+    rate: float | str | None = None,
+    expect_loss: float | None = None,
+    netem: str | None = None,
+    netem_back: str | None = None,
+    key: _Path | None = None,
+    insecure: bool = False,
+    timeout: float = DEFAULT_TIMEOUT,
+    on_event: Callable[[Event], None] = _ignore,
+    task_status: trio.TaskStatus[Listening] = trio.TASK_STATUS_IGNORED,
+) -> NoReturn:
+    """Recode transfer after transfer until cancelled. `nursery.start` returns the Listening event."""
+    settings = RelaySettings(
+        listen=listen,
+        to=to,
+        rate=_rate(rate),
+        expect_loss=expect_loss,
+        netem=_netem(netem),
+        netem_back=_netem(netem_back),
+        key=_path(key),
+        insecure=insecure,
+        timeout=timeout,
+    )
+    await run_relay(settings, on_event, task_status=task_status)
+
+
+async def receive(
+    listen: str,
+    out: _Path | _Pipe,
+    *,
+    once: bool = False,
+    overwrite: bool = False,
+    max_size: int | None = None,
+    netem_back: str | None = None,
+    key: _Path | None = None,
+    insecure: bool = False,
+    state_dir: _Path | None = None,
+    timeout: float = DEFAULT_TIMEOUT,
+    on_event: Callable[[Event], None] = _ignore,
+    task_status: trio.TaskStatus[Listening] = trio.TASK_STATUS_IGNORED,
+) -> Done:
+    """Store transfers in a folder until cancelled. With `once`, or into a pipe, return after the first."""
+    settings = ReceiveSettings(
+        listen=listen,
+        out=out.fileno() if isinstance(out, _Pipe) else Path(out),
+        once=once,
+        overwrite=overwrite,
+        max_size=max_size,
+        netem_back=_netem(netem_back),
+        key=_path(key),
+        insecure=insecure,
+        state_dir=_path(state_dir),
+        timeout=timeout,
+    )
+    return await run_receiver(settings, on_event, task_status=task_status)
+
+
+def _rate(rate: float | str | None) -> float | None:
+    return parse_rate(rate) if isinstance(rate, str) else rate
+
+
+def _netem(spec: str | None) -> NetemSpec | None:
+    return None if spec is None else parse_netem(spec)
+
+
+def _path(path: _Path | None) -> Path | None:
+    return None if path is None else Path(path)

@@ -1,0 +1,52 @@
+"""HOST:PORT as users write it, and as sockets want it."""
+
+import ipaddress
+import re
+import socket
+from typing import Any, NamedTuple
+
+import trio
+
+from occnet.errors import TransferError, UsageError
+
+_FORM = re.compile(r"(?:\[(?P<bracketed>[^\[\]\s]+)\]|(?P<plain>[^:\[\]\s/]+)):(?P<port>[0-9]{1,5})")
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+class Resolved(NamedTuple):
+    family: socket.AddressFamily
+    sockaddr: tuple[Any, ...]
+
+    @property
+    def is_loopback(self) -> bool:
+        address = ipaddress.ip_address(self.sockaddr[0])
+        return (getattr(address, "ipv4_mapped", None) or address).is_loopback
+
+
+def parse_address(text: str, option: str, *, any_port: bool = False) -> Address:
+    match = _FORM.fullmatch(text.strip())
+    if not match:
+        raise UsageError(f"{option} wants HOST:PORT, such as 127.0.0.1:9000 or [::1]:9000, not {text!r}")
+    port, least = int(match["port"]), 0 if any_port else 1
+    if not least <= port <= 0xFFFF:
+        raise UsageError(f"{option} wants a port from {least} to 65535, not {port}")
+    return Address(match["bracketed"] or match["plain"], port)
+
+
+async def resolve(address: Address) -> list[Resolved]:
+    """IPv4 first, so that both ends of a link make the same of a name such as localhost."""
+    try:
+        found = await trio.socket.getaddrinfo(address.host, address.port, type=socket.SOCK_DGRAM)
+    except (OSError, ValueError) as error:
+        raise TransferError(
+            f"cannot resolve {address.host}: {getattr(error, 'strerror', None) or error}"
+        ) from None
+    resolved = dict.fromkeys(Resolved(family, sockaddr) for family, _, _, _, sockaddr in found)
+    return sorted(resolved, key=lambda each: each.family != socket.AF_INET)

@@ -1,0 +1,52 @@
+"""Settings that cannot work together, refused before anything is opened."""
+
+from occnet.daemon.settings import InletSettings, NodeSettings, OutletSettings, RelaySettings, SendSettings
+from occnet.errors import UsageError
+from occnet.limits import MAX_MTU, MAX_ONE_WAY_LOSS, MAX_OUTAGE, MAX_ROUNDS, MIN_MEMORY, MIN_MTU, MIN_RATE
+from occnet.units import format_rate, format_size
+
+
+def check_settings(settings: NodeSettings) -> None:
+    _require(settings.timeout > 0, "--timeout must be more than zero")
+    if isinstance(settings, InletSettings):
+        _require(settings.memory >= MIN_MEMORY, f"--memory must be at least {format_size(MIN_MEMORY)}")
+    if isinstance(settings, OutletSettings):
+        rate, loss = settings.rate, settings.expect_loss
+        _require(rate is None or MIN_RATE <= rate < 1e15, f"--rate must be at least {format_rate(MIN_RATE)}")
+        _require(
+            loss is None or 0 <= loss <= MAX_ONE_WAY_LOSS,
+            f"--expect-loss must be from 0% to {MAX_ONE_WAY_LOSS:.0%}",
+        )
+    if isinstance(settings, RelaySettings) and not settings.recode:
+        _require(
+            settings.rate is None and settings.expect_loss is None and settings.schedule is None,
+            "--no-recode passes packets on as they come, so it takes no --rate, --expect-loss or --schedule",
+        )
+    if isinstance(settings, SendSettings):
+        _check_sending(settings)
+
+
+def _check_sending(settings: SendSettings) -> None:
+    mtu = settings.mtu
+    _require(mtu is None or MIN_MTU <= mtu <= MAX_MTU, f"--mtu must be from {MIN_MTU} to {MAX_MTU}")
+    _require(1 <= settings.rounds <= MAX_ROUNDS, f"--rounds must be from 1 to {MAX_ROUNDS}")
+    _require(0 <= settings.expect_outage <= MAX_OUTAGE, f"--expect-outage must be at most {MAX_OUTAGE:g} s")
+    if not settings.one_way:
+        _require(settings.rounds == 1, "--rounds is for --one-way; with feedback, what is lost is sent again")
+        _require(
+            not settings.expect_outage,
+            "--expect-outage is for --one-way; with feedback, outages are waited out",
+        )
+        return
+    _require(settings.rate is not None, "--one-way needs --rate: without feedback the rate cannot be found")
+    _require(
+        settings.expect_loss is not None, "--one-way needs --expect-loss, the loss on each link, such as 10%"
+    )
+    _require(
+        settings.rounds == 1 or not isinstance(settings.source, int), "--rounds cannot read a pipe twice"
+    )
+
+
+def _require(holds: bool, message: str) -> None:
+    if not holds:
+        raise UsageError(message)

@@ -1,0 +1,154 @@
+"""The one loop that runs a protocol node on real sockets: read, step, send, wait.
+
+A step has a fixed cost whatever its size. So a busy node does not wake for each packet: it sleeps for up
+to a tick and takes all that has gathered. A quiet node answers at once.
+"""
+
+import selectors
+from collections.abc import Callable
+
+import trio
+
+from occnet.daemon.downlink import Downlink
+from occnet.daemon.udp import UdpSocket
+from occnet.datagrams import Datagrams
+from occnet.netem.shim import Shim
+from occnet.protocol.node import MAX_BATCH, NEVER, TICK, Node
+
+_TIMER_RESOLUTION = 0.001
+_SHIM_RESOLUTION = 0.0015
+
+# What the kernel charges a socket for one full-sized datagram, and how much of the buffer a pause may fill.
+_KERNEL_BYTES_PER_PACKET = 2304
+_BUFFER_SHARE = 1 / 3
+
+
+class Driver:
+    def __init__(self) -> None:
+        self.uplink: UdpSocket | None = None
+        self.downlink: Downlink | None = None
+        self.shim: Shim | None = None
+        self.shim_back: Shim | None = None
+        self._selector = selectors.DefaultSelector()
+        self._waiting = trio.CancelScope()
+
+    def listen_on(self, uplink: UdpSocket) -> None:
+        self.uplink = uplink
+        self._selector.register(uplink.socket, selectors.EVENT_READ)
+
+    def change_downstream_socket(self, fresh: UdpSocket | None) -> None:
+        if self.downlink and self.downlink.socket:
+            self._selector.unregister(self.downlink.socket.socket)
+        if fresh:
+            self._selector.register(fresh.socket, selectors.EVENT_READ)
+
+    def wake(self) -> None:
+        """Call after changing the node from outside the loop."""
+        self._waiting.cancel()
+
+    async def run(self, node: Node, after_step: Callable[[float], bool], until: Callable[[], float]) -> None:
+        """Step until `after_step` returns true. It is called no later than the time that `until` gives."""
+        previous = -NEVER
+        while True:
+            now = trio.current_time()
+            moved, drained = self._receive(node, now)
+            moved += self._transmit(node, now)
+            if after_step(now):
+                return
+            pause = min(TICK, (now - previous) * self._batch_size() / max(1, moved))
+            if not drained:
+                await trio.lowlevel.checkpoint()
+            elif moved and now - previous < 2 * TICK and pause >= _TIMER_RESOLUTION:
+                await self._pause_until(now + pause - _TIMER_RESOLUTION / 2)
+            else:
+                await self._wait_until(min(until(), self._deadline(node)))
+            previous = now
+
+    async def finish(self, node: Node, patience: float) -> None:
+        """Send the node's last words, and let the shims deliver what they hold."""
+        with trio.move_on_after(patience):
+            self._transmit(node, trio.current_time())
+            while any(shim and shim.pending for shim in (self.shim, self.shim_back)) or self._is_blocked():
+                await trio.sleep(_SHIM_RESOLUTION)
+                self._release(trio.current_time())
+
+    def close(self) -> None:
+        if self.downlink:
+            self.downlink.close()
+        if self.uplink:
+            self.uplink.socket.close()
+        self._selector.close()
+
+    def _receive(self, node: Node, now: float) -> tuple[int, bool]:
+        count, drained = 0, True
+        for source in (self.downlink and self.downlink.socket, self.uplink):
+            if source:
+                batches, emptied = source.drain(connected=source is not self.uplink)
+                drained &= emptied
+                for batch in batches:
+                    count += len(batch.rows)
+                    node.receive(batch, now)
+        if self.uplink and count > 1:
+            node.context.unfragmented, self.uplink.unfragmented = self.uplink.unfragmented, 0
+        return count, drained
+
+    def _transmit(self, node: Node, now: float) -> int:
+        allowance = self.shim.allowance(now) if self.shim else None
+        allowance = 0 if self._is_blocked() else min(MAX_BATCH, MAX_BATCH if allowance is None else allowance)
+        count = 0
+        for batch in node.transmit(now, allowance):
+            count += len(batch.rows)
+            if shim := self.shim if batch.peer is None else self.shim_back:
+                shim.submit(batch, now)
+            else:
+                self._send(batch)
+        self._release(now)
+        return count
+
+    def _release(self, now: float) -> None:
+        if self.downlink:
+            self.downlink.flush()
+        for shim in (self.shim, self.shim_back):
+            for batch in shim.release(now) if shim else ():
+                self._send(batch)
+
+    def _send(self, batch: Datagrams) -> None:
+        if batch.peer is None and self.downlink:
+            self.downlink.send(batch)
+        elif self.uplink:
+            self.uplink.answer(batch)
+
+    def _is_blocked(self) -> bool:
+        return bool(self.downlink and self.downlink.is_blocked)
+
+    def _batch_size(self) -> float:
+        """How many packets a pause may let gather."""
+        fitting = (
+            self.uplink.receive_buffer * _BUFFER_SHARE / _KERNEL_BYTES_PER_PACKET if self.uplink else NEVER
+        )
+        return min(MAX_BATCH / 2, fitting)
+
+    def _deadline(self, node: Node) -> float:
+        if self._is_blocked():
+            return trio.current_time() + _TIMER_RESOLUTION
+        return min(node.deadline(), self._shim_deadline())
+
+    def _shim_deadline(self) -> float:
+        deadlines = (shim.deadline() for shim in (self.shim, self.shim_back) if shim)
+        return min((deadline for deadline in deadlines if deadline is not None), default=NEVER)
+
+    async def _pause_until(self, end: float) -> None:
+        """The node rests, but delayed packets still leave on time."""
+        while (
+            due := max(self._shim_deadline(), trio.current_time() + _SHIM_RESOLUTION)
+        ) < end - _TIMER_RESOLUTION:
+            await trio.sleep_until(due)
+            self._release(trio.current_time())
+        await trio.sleep_until(end)
+
+    async def _wait_until(self, deadline: float) -> None:
+        if deadline <= trio.current_time():
+            await trio.lowlevel.checkpoint()
+            return
+        with trio.CancelScope(deadline=deadline) as self._waiting:
+            await trio.lowlevel.wait_readable(self._selector.fileno())  # type: ignore[attr-defined, unused-ignore]

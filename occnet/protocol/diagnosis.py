@@ -1,0 +1,55 @@
+"""Puts what the hops report into words that say what to do."""
+
+from collections.abc import Sequence
+
+from occnet.limits import MAX_HOPS
+from occnet.protocol.node import NextHop
+from occnet.wire.feedback import HopReport, HopState
+
+_ETHERNET_HEADER = 14
+
+# Probes are small and data is not, so a link that passes only the one has an MTU problem.
+_LOSS_OF_A_BLACK_HOLE = 0.6
+
+
+def explain_refusal(state: HopState, index: int, next_hop: NextHop, keyed: bool) -> str:
+    node = _far_end(index, next_hop)
+    if state == HopState.OTHER_KEY:
+        if index or keyed:
+            return f"{node} has another key, or none; give every node the same --key, or its relays' key"
+        return f"{node} takes only packets sent with its key; give --key"
+    if state == HopState.BLOCK_TOO_LARGE:
+        return f"{node} refuses blocks this large; lower --k or --chunks, or raise its --memory"
+    if state == HopState.BUSY:
+        return f"{node} has too many transfers open"
+    return f"the chain is longer than {MAX_HOPS} links, or runs in a circle"
+
+
+def explain_stall(hops: Sequence[HopReport], next_hop: NextHop, ever_answered: bool, forged: bool) -> str:
+    if not ever_answered or hops[0].state == HopState.SILENT:
+        return f"no answer from {next_hop.name}" + (f" ({next_hop.trouble})" if next_hop.trouble else "")
+    for index, hop in enumerate(hops):
+        if hop.state == HopState.SILENT or not hop.rtt:
+            return f"no answer from {_far_end(index, next_hop)}"
+    if forged:
+        return "the receiver's confirmations do not verify; it has another key, or a relay is altering them"
+    for link, hop in enumerate(hops, 1):
+        if hop.loss > _LOSS_OF_A_BLACK_HOLE:
+            return f"link {link} loses {hop.loss:.0%} of its packets; if it drops large ones, try --mtu 1280"
+    return "the receiver is not taking data"
+
+
+def suggest_mtu(hops: Sequence[HopReport], packet_size: int, next_hop: NextHop) -> str | None:
+    link, narrowest = min(enumerate(hops, 1), key=lambda numbered: numbered[1].max_payload)
+    return mtu_advice(link, narrowest.max_payload, packet_size, next_hop)
+
+
+def mtu_advice(link: int, max_payload: int, packet_size: int, next_hop: NextHop) -> str | None:
+    if not 0 < max_payload < packet_size:
+        return None
+    mtu = max_payload + next_hop.frame_overhead - _ETHERNET_HEADER
+    return f"link {link} cuts each packet into fragments, which multiplies its loss; send with --mtu {mtu}"
+
+
+def _far_end(index: int, next_hop: NextHop) -> str:
+    return f"the node after relay {index} (link {index + 1})" if index else next_hop.name

@@ -1,0 +1,292 @@
+"""What relays and receivers share: a bounded table of transfers behind an intake."""
+
+import math
+from abc import ABC, abstractmethod
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from occnet.coding.band import INVALID, Columns
+from occnet.coding.block import Block
+from occnet.coding.code import Layout
+from occnet.coding.packets import Packets
+from occnet.coding.solver import Solver
+from occnet.datagrams import Datagrams
+from occnet.events import Statistics
+from occnet.limits import MAX_OPEN_TRANSFERS
+from occnet.protocol.intake import Arrival, Intake
+from occnet.protocol.node import MAX_BATCH, NEVER, Context, Node
+from occnet.protocol.reporter import Reporter
+from occnet.protocol.resequencer import Resequencer
+from occnet.protocol.store import BlockStore, Memory
+from occnet.wire.data import Label
+from occnet.wire.feedback import HopState, Standing
+from occnet.wire.header import Kind, Prefix
+
+# A live sender is heard every second. One that has been quiet for longer may lose its place to another.
+_IDLE_AFTER = 3.0
+
+# So may, at any time, a transfer that has never been more than a stray packet or two.
+_PACKETS_TO_PROVE = 3
+
+_MAX_CLOSED = 1024
+_MAX_RESEQUENCERS = 4
+
+# The inbound loss is judged on this many packets, and must pass the sender's figure by a margin.
+_PACKETS_TO_JUDGE = 1000
+
+B = TypeVar("B", Block, Solver)
+
+
+class Transfer(ABC):
+    """One transfer at a listening node."""
+
+    def __init__(self, node: "Listener[Any]", first: Prefix, now: float) -> None:
+        self.node = node
+        self.context = node.context
+        self.id = first.transfer
+        self.hop = first.hop
+        self.one_way = first.one_way
+        self.reporter = Reporter(node.context, node.intake, self.id)
+        self.resequencers: list[Resequencer] = []
+        self.packets = 0
+        self.started = self.last_heard = self.last_progress = now
+        self.closed = False
+
+    @abstractmethod
+    def absorb(self, prefix: Prefix, blocks: list[tuple[Label, Packets]], now: float) -> None: ...
+
+    @abstractmethod
+    def block_size(self, label: Label, symbol_size: int) -> int: ...
+
+    @abstractmethod
+    def end(self, last_word: bytes, now: float) -> None:
+        """The sender has finished, or given up."""
+
+    @abstractmethod
+    def give_up(self, reason: str | None, now: float) -> None:
+        """Close the transfer and free its blocks. No reason means that it has stalled."""
+
+    def standing(self, now: float) -> Standing:
+        """What to report upstream. A one-way transfer is never asked."""
+        raise NotImplementedError
+
+    @property
+    def is_proven(self) -> bool:
+        return self.packets >= _PACKETS_TO_PROVE
+
+    def block_for(
+        self,
+        store: BlockStore[B],
+        key: int,
+        label: Label,
+        packets: Packets,
+        make: Callable[[Layout, int], B],
+        now: float,
+    ) -> B | None:
+        """The block that these packets belong in, or None after counting them as dropped."""
+        symbol_size = packets.symbols.shape[1]
+        block = store.touch(key, now) or store.create(
+            key, self.block_size(label, symbol_size), lambda: make(label.layout, symbol_size), now
+        )
+        if block is None:
+            self.context.drop("memory_full", len(packets))
+        elif (block.layout, block.basis.symbol_size) != (label.layout, symbol_size):
+            self.context.drop("malformed", len(packets))
+            return None
+        return block
+
+    def count(self, pivots: Columns) -> int:
+        """Count what a basis made of some packets, and return how many were innovative."""
+        innovative = int(np.count_nonzero(pivots >= 0))
+        if innovative < len(pivots):
+            self.context.drop("malformed", int(np.count_nonzero(pivots == INVALID)))
+        self.context.counters.packets_innovative += innovative
+        return innovative
+
+
+T = TypeVar("T", bound=Transfer)
+
+
+class Listener(Node, Generic[T]):
+    role: str
+    resequences: bool
+
+    def __init__(self, context: Context, memory: int, timeout: float) -> None:
+        super().__init__(context)
+        self.memory = Memory(memory, self._reclaim)
+        self.transfers: OrderedDict[int, T] = OrderedDict()  # the least recently heard first
+        self._closed: OrderedDict[int, T] = OrderedDict()  # kept to answer stragglers
+        self._answering: set[T] = set()  # those with feedback to send
+        self._gathering: set[T] = set()  # those with packets held back
+        self.intake = Intake(context)
+        self._timeout = timeout
+        self._next_expiry = NEVER
+
+    @abstractmethod
+    def open(self, first: Prefix, now: float) -> T: ...
+
+    def receive(self, batch: Datagrams, now: float) -> None:
+        for arrival in self.intake.admit(batch, now):
+            transfer = self._find(arrival, now)
+            if transfer is None:
+                continue
+            transfer.last_heard = now
+            transfer.packets += len(arrival.rows)
+            if arrival.prefix.kind == Kind.END:
+                self._release(transfer, now, everything=True)
+                if last_word := self.intake.last_word(arrival):
+                    transfer.end(last_word, now)
+                continue
+            if not transfer.one_way:
+                transfer.reporter.heard(arrival)
+                self._answering.add(transfer)
+            if arrival.prefix.kind != Kind.DATA:
+                continue
+            if transfer.closed:
+                self.context.drop("closed", len(arrival.rows))
+            elif ready := self._resequence(transfer, arrival, now) if transfer.one_way else arrival:
+                self._absorb(transfer, ready, now)
+
+    def transmit(self, now: float, allowance: int = MAX_BATCH) -> list[Datagrams]:
+        for transfer in list(self._gathering):
+            self._release(transfer, now)
+        if now >= self._next_expiry:
+            self._expire(now)
+        answers = self.intake.take_refusals()
+        for transfer in list(self._answering):
+            if now >= transfer.reporter.deadline():
+                answers += transfer.reporter.report(transfer.standing(now), now)
+            if transfer.reporter.deadline() == NEVER:
+                self._answering.remove(transfer)
+        return answers
+
+    def deadline(self) -> float:
+        return min(
+            [
+                self._next_expiry,
+                *(transfer.reporter.deadline() for transfer in self._answering),
+                *(held.deadline() for transfer in self._gathering for held in transfer.resequencers),
+            ]
+        )
+
+    def statistics(self) -> Statistics:
+        return replace(
+            self.context.statistics(self.role),
+            inbound_loss=self.intake.loss,
+            transfers_open=len(self.transfers),
+            buffer_bytes=self.memory.used + self._held_back(),
+        )
+
+    def lookup(self, transfer: int) -> T | None:
+        return self.transfers.get(transfer) or self._closed.get(transfer)
+
+    def announce(self, transfer: T, urgent: bool = False) -> None:
+        if not transfer.one_way:
+            transfer.reporter.announce(urgent)
+            self._answering.add(transfer)
+
+    def close(self, transfer: T, remember: bool = True) -> None:
+        """Take a transfer off the table. Its late packets will not open it again, if it is remembered."""
+        transfer.closed = True
+        transfer.resequencers.clear()
+        self._gathering.discard(transfer)
+        if self.transfers.pop(transfer.id, None) and remember:
+            self._closed[transfer.id] = transfer
+            if len(self._closed) > _MAX_CLOSED:
+                self._closed.popitem(last=False)
+
+    def _find(self, arrival: Arrival, now: float) -> T | None:
+        prefix = arrival.prefix
+        transfer = self.transfers.get(prefix.transfer)
+        if transfer:
+            self.transfers.move_to_end(transfer.id)
+        elif not (transfer := self._closed.get(prefix.transfer)):
+            if len(self.transfers) >= MAX_OPEN_TRANSFERS and not self._reclaim(now, spare_latest=False):
+                self.intake.refuse(arrival, HopState.BUSY, now)
+                return None
+            transfer = self.transfers[prefix.transfer] = self.open(prefix, now)
+            self._next_expiry = min(self._next_expiry, now + self._timeout)
+        if transfer.one_way != prefix.one_way:
+            self.context.drop("malformed", len(arrival.rows))
+            return None
+        return transfer
+
+    def _absorb(self, transfer: T, arrival: Arrival, now: float) -> None:
+        blocks = []
+        for label, packets in self.intake.blocks_in(arrival, now):
+            if transfer.block_size(label, packets.symbols.shape[1]) > self.memory.largest_block:
+                self.intake.refuse(arrival._replace(rows=packets.symbols), HopState.BLOCK_TOO_LARGE, now)
+                self.context.notice(
+                    "size", "refusing blocks that are too large for --memory or the limits", now
+                )
+            else:
+                blocks.append((label, packets))
+        if blocks:
+            transfer.absorb(arrival.prefix, blocks, now)
+            if transfer.one_way:
+                self._judge_loss(arrival, blocks[0][0], now)
+
+    def _judge_loss(self, arrival: Arrival, label: Label, now: float) -> None:
+        inlet, assumed = arrival.inlet, label.terms.loss or 0.0
+        if (
+            inlet.expected >= _PACKETS_TO_JUDGE
+            and not label.terms.outage
+            and now - inlet.opened > 5 * inlet.patience
+        ):
+            margin = (
+                0.03 + 4 * math.sqrt(0.25 / inlet.expected) + inlet.patience / max(now - inlet.opened, 1e-3)
+            )
+            if inlet.loss > assumed + margin:
+                message = (
+                    f"link {arrival.prefix.hop} loses {inlet.loss:.0%} of its packets and the sender assumed "
+                    f"{assumed:.0%}: it is lossier or slower than --expect-loss and --rate say"
+                )
+                self.context.notice("inbound loss", message, now, interval=60)
+
+    def _resequence(self, transfer: T, arrival: Arrival, now: float) -> Arrival | None:
+        held = next((held for held in transfer.resequencers if held.fits(arrival)), None)
+        if held is None:
+            if len(transfer.resequencers) >= _MAX_RESEQUENCERS:
+                self._release(transfer, now, everything=True)
+                del transfer.resequencers[:1]
+            held = Resequencer(arrival, self.resequences)
+            transfer.resequencers.append(held)
+        ready = held.push(arrival, now)
+        if held.held_bytes:
+            self._gathering.add(transfer)
+            if len(self._gathering) > 1 and self._held_back() > self.memory.limit // 8:
+                return held.release(now, everything=True)
+        return ready
+
+    def _release(self, transfer: T, now: float, everything: bool = False) -> None:
+        for held in list(transfer.resequencers):
+            if ready := held.release(now, everything):
+                self._absorb(transfer, ready, now)
+        if not any(held.held_bytes for held in transfer.resequencers):
+            self._gathering.discard(transfer)
+
+    def _held_back(self) -> int:
+        return sum(held.held_bytes for transfer in self._gathering for held in transfer.resequencers)
+
+    def _expire(self, now: float) -> None:
+        for transfer in list(self.transfers.values()):
+            if now >= transfer.last_progress + self._timeout:
+                transfer.give_up(None, now)
+        oldest = min((transfer.last_progress for transfer in self.transfers.values()), default=NEVER)
+        self._next_expiry = oldest + self._timeout
+
+    def _reclaim(self, now: float, spare_latest: bool = True) -> bool:
+        """Give up one transfer that nobody seems to want. The latest may be the one that asks."""
+        latest = next(reversed(self.transfers.values()), None) if spare_latest else None
+        for transfer in self.transfers.values():
+            if transfer is not latest and (not transfer.is_proven or now - transfer.last_heard > _IDLE_AFTER):
+                self.context.drop("evicted_transfer")
+                self.close(transfer, remember=False)
+                transfer.give_up("the sender fell silent, and another transfer needed the room", now)
+                self._answering.discard(transfer)
+                return True
+        return False

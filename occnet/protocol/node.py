@@ -1,0 +1,120 @@
+"""What every node has in common: the calls that drive it, its counters and its queue of events."""
+
+import math
+from abc import ABC, abstractmethod
+from collections import Counter, deque
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from occnet.coding.kernel import KERNEL
+from occnet.datagrams import FRAME_OVERHEAD_IPV4, Datagrams
+from occnet.events import Event, Notice, Statistics
+from occnet.wire.hop_seal import hop_seal
+from occnet.wire.keys import Key
+
+NEVER = math.inf
+
+# Each step of a node has a fixed cost in Python, so a busy node gathers this long a batch before it steps.
+TICK = 0.004
+
+# The most packets in one step: enough to spread that cost thin, few enough to stay in the cache.
+MAX_BATCH = 352
+
+PROGRESS_INTERVAL = 0.2
+
+_MAX_EVENTS = 4096
+_NOTICE_INTERVAL = 600.0
+_MAX_NOTICE_TOPICS = 64
+
+
+@dataclass
+class NextHop:
+    """What the driver knows of the way downstream. It keeps this up to date."""
+
+    name: str = "the next hop"
+    frame_overhead: int = FRAME_OVERHEAD_IPV4
+    max_payload: int = 0  # 0 while unknown
+    trouble: str = ""  # the last thing that the system said against it
+    scheduled: bool = False  # a schedule sets the pace, so there is no rate to find
+
+
+@dataclass
+class Counters:
+    packets_received: int = 0
+    packets_innovative: int = 0
+    packets_sent: int = 0
+    packets_recoded: int = 0
+    feedback_received: int = 0
+    feedback_sent: int = 0
+    transfers_done: int = 0
+    transfers_failed: int = 0
+    drops: Counter[str] = field(default_factory=Counter)
+
+
+class Context:
+    """What the parts of one node share."""
+
+    def __init__(self, key: Key | None, rng: np.random.Generator) -> None:
+        self.key = key
+        self.seal = hop_seal(key)
+        self.rng = rng
+        self.counters = Counters()
+        self.next_hop = NextHop()
+        self.unfragmented = (
+            0  # set by the driver while datagrams arrive in fragments: the payload that would fit
+        )
+        self.events: deque[Event] = deque(maxlen=_MAX_EVENTS)
+        self._noticed: dict[str, float] = {}
+
+    def drop(self, reason: str, count: int = 1) -> None:
+        if count:
+            self.counters.drops[reason] += count
+
+    def notice(self, topic: str, message: str, now: float, interval: float = _NOTICE_INTERVAL) -> None:
+        """Tell the operator, but not again and again."""
+        if topic not in self._noticed or now - self._noticed[topic] >= interval:
+            if len(self._noticed) >= _MAX_NOTICE_TOPICS:
+                del self._noticed[next(iter(self._noticed))]
+            self._noticed[topic] = now
+            self.events.append(Notice(message=message))
+
+    def draw(self, bits: int) -> int:
+        return int(self.rng.bit_generator.random_raw()) >> (64 - bits)
+
+    def statistics(self, role: str) -> Statistics:
+        counts = vars(self.counters) | {"drops": dict(self.counters.drops)}
+        return Statistics(role=role, kernel=KERNEL.name, **counts)
+
+
+class Node(ABC):
+    """Hand it what has arrived, call `transmit`, send what that returns, and come back by the deadline."""
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+
+    @abstractmethod
+    def receive(self, batch: Datagrams, now: float) -> None: ...
+
+    @abstractmethod
+    def transmit(self, now: float, allowance: int = MAX_BATCH) -> list[Datagrams]:
+        """All that is due, with at most `allowance` data packets."""
+
+    @abstractmethod
+    def deadline(self) -> float:
+        """When `transmit` next has something to do, if nothing arrives first."""
+
+    @abstractmethod
+    def stop(self, reason: str, now: float) -> None:
+        """Give up open transfers. The next `transmit` tells the other ends."""
+
+    @abstractmethod
+    def statistics(self) -> Statistics: ...
+
+    def awaits_answer(self, now: float) -> bool:
+        """Whether the next hop has been asked and stays silent."""
+        return False
+
+
+def transfer_name(transfer: int) -> str:
+    return f"{transfer:016x}"

@@ -1,0 +1,168 @@
+"""The sender of a line with no return channel.
+
+It sends each block once, with the redundancy that the expected loss calls for. To ride out an outage it
+sends a group of blocks at a time, packet by packet in turn, so that each loses only a short burst.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from occnet.coding.block import Block
+from occnet.coding.code import layout_of
+from occnet.coding.orders import source_plan
+from occnet.coding.packets import Plan
+from occnet.datagrams import Datagrams
+from occnet.events import Statistics
+from occnet.protocol.node import MAX_BATCH, NEVER, Context
+from occnet.protocol.one_way import OneWayOutlet, burst_of, packets_per_second
+from occnet.protocol.pacer import Pacer
+from occnet.protocol.sender import Consignment, Request, SealedBlock, Sender
+from occnet.wire.data import MAX_DEPTH, Label, packet_size
+from occnet.wire.envelope import OVERHEAD
+
+# A block takes a burst of this share of its aperture at little cost.
+_BURST_PER_APERTURE = 0.4
+
+# Relays and the receiver hold two groups at the changeover, which must fit their default memory.
+_MAX_GROUP_BYTES = 40 << 20
+
+# Blocks are what a later attempt can fill in, so a file gets several. Each costs a tail, so not too many.
+_BLOCKS_WANTED = 8
+_SMALLEST_BLOCK = 1024
+
+# How long a pipe's blocks wait for others to be interleaved with.
+_GROUPING_TIME = 0.25
+
+
+class _Planned(NamedTuple):
+    label: Label
+    block: Block
+    plan: Plan
+
+
+class OneWaySender(Sender):
+    def __init__(self, context: Context, consignment: Consignment, rounds: int, now: float) -> None:
+        super().__init__(context, consignment, True, now)
+        self._rounds = rounds
+        self._outlet = OneWayOutlet(context, Pacer(self._terms.rate or 0.0))
+        self._packet_size = packet_size(
+            layout_of(consignment.code), consignment.symbol_size, context.seal.size
+        )
+        self._depth, k = self._interleaving()
+        self._request: Request | None = Request(0, k)
+        self._read: list[tuple[Request, SealedBlock]] = []
+        self._group_due = NEVER
+        self._group: list[_Planned] = []
+        self._step = self._steps = 0
+        self._content = (0, 0)  # where the group starts and ends, counting every round
+        self._last: SealedBlock | None = None
+        self._ends: list[Datagrams] = []
+
+    def request(self) -> Request | None:
+        return self._request if len(self._read) < max(2, self._depth) and not self.outcome else None
+
+    def supply(self, request: Request, block: SealedBlock, now: float) -> None:
+        self._read.append((request, block))
+        if not block.last:
+            self._request = request._replace(number=request.number + 1)
+        else:
+            self._request = (
+                Request(0, request.k, round=request.round + 1) if request.round + 1 < self._rounds else None
+            )
+        if self.consignment.stream_size is None:
+            self._group_due = min(self._group_due, now + _GROUPING_TIME)
+
+    def receive(self, batch: Datagrams, now: float) -> None:
+        self.context.drop("misdirected", len(batch.rows))
+
+    def transmit(self, now: float, allowance: int = MAX_BATCH) -> list[Datagrams]:
+        if self.outcome:
+            ends, self._ends = self._ends, []
+            return ends
+        while self._outlet.queued_bytes <= MAX_BATCH * self._packet_size and (
+            self._group or self._start_group(now)
+        ):
+            self._code_a_step()
+        batches = self._outlet.transmit(now, allowance)
+        if not self._outlet.queued_bytes:
+            self._outlet.pacer.rest()
+            if self._last and not (self._request or self._read or self._group):
+                self._succeed(self._last, 0, (), now)
+        if now >= self._next_progress:
+            start, stop = self._content
+            self._report_progress(
+                (start + (stop - start) * self._step // max(1, self._steps)) // self._rounds, (), now
+            )
+        return batches
+
+    def deadline(self) -> float:
+        if self.outcome:
+            return -NEVER if self._ends else NEVER
+        return min(self._outlet.deadline(), self._next_progress)
+
+    def statistics(self) -> Statistics:
+        blocks = [block.symbols for _, block in self._read] + [
+            each.block.basis.band.symbols for each in self._group
+        ]
+        return replace(
+            self.context.statistics("sender"),
+            rate_bps=self._outlet.pacer.rate,
+            transfers_open=int(not self.outcome),
+            buffer_bytes=self._outlet.queued_bytes + sum(symbols.size for symbols in blocks),
+        )
+
+    def _send_last_word(self, last_word: bytes, now: float) -> None:
+        self._ends = self._outlet.link.end(self._prefix, last_word)
+
+    def _interleaving(self) -> tuple[int, int]:
+        """How many blocks make a group, and their k."""
+        consignment = self.consignment
+        code, size, symbol_size = consignment.code, consignment.stream_size, consignment.symbol_size
+        outage = self._terms.outage * packets_per_second(self._terms, self._packet_size)
+        depth = max(1, min(MAX_DEPTH, math.ceil(outage / (_BURST_PER_APERTURE * code.aperture))))
+        if consignment.fixed_k:
+            held = Block.size_at_relay(layout_of(code), symbol_size)
+            return max(1, min(depth, _MAX_GROUP_BYTES // held)), code.k
+        k = min(code.k, _MAX_GROUP_BYTES // depth // symbol_size)
+        if size is None:
+            return depth, k
+        k = min(k, max(_SMALLEST_BLOCK, size // symbol_size // _BLOCKS_WANTED))
+        # Equal blocks in full groups: a short group would have nothing to hide behind.
+        blocks = depth * math.ceil(size / (depth * (k * symbol_size - OVERHEAD)))
+        return depth, max(code.aperture, math.ceil((math.ceil(size / blocks) + OVERHEAD) / symbol_size))
+
+    def _start_group(self, now: float) -> bool:
+        ends_round = next((i + 1 for i, (_, block) in enumerate(self._read) if block.last), None)
+        if not self._read or not (ends_round or len(self._read) >= self._depth or now >= self._group_due):
+            return False
+        count = min(self._depth, ends_round or len(self._read))
+        members, self._read = self._read[:count], self._read[count:]
+        self._group_due = self._group_due if self._read else NEVER
+        symbols = sum(len(sealed.symbols) for _, sealed in members)
+        for request, sealed in members:
+            block = self._block_of(sealed)
+            depth = min(count, round(symbols / block.layout.k))
+            label = Label(request.number, block.layout, self._terms, depth, request.round)
+            burst = burst_of(label, self._packet_size)
+            self._group.append(
+                _Planned(label, block, source_plan(block, self._terms.loss or 0.0, burst, self.context.rng))
+            )
+        request, sealed = members[-1]
+        if sealed.last:
+            self._last = sealed._replace(symbols=sealed.symbols[:0].copy())
+        earlier_rounds = request.round * self._last.content_end if self._last else 0
+        self._content = self._content[1], earlier_rounds + sealed.content_end
+        self._step = 0
+        self._steps = math.ceil(sum(len(each.plan) for each in self._group) / max(MAX_BATCH, 8 * count))
+        return True
+
+    def _code_a_step(self) -> None:
+        parts = []
+        for label, block, plan in self._group:
+            start, stop = (len(plan) * step // self._steps for step in (self._step, self._step + 1))
+            parts.append(self._outlet.link.make(self._prefix, label, block, plan[start:stop]))
+        self._outlet.enqueue(parts)
+        self._step += 1
+        if self._step == self._steps:
+            self._group = []

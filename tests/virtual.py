@@ -1,0 +1,283 @@
+"""A line of real protocol nodes and real shims, in virtual time. Only the disk and the sockets are absent."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from blake3 import blake3
+
+from occnet.coding.code import Code
+from occnet.daemon.packer import Packer
+from occnet.daemon.unpacker import Unpacker
+from occnet.datagrams import FRAME_OVERHEAD_IPV4, Datagrams
+from occnet.errors import TransferError
+from occnet.events import Done, Failed, Notice
+from occnet.limits import DEFAULT_MEMORY, DEFAULT_TIMEOUT
+from occnet.netem.shim import open_shim
+from occnet.netem.spec import parse_netem
+from occnet.protocol.feedback_sender import FeedbackSender
+from occnet.protocol.node import TICK, Context
+from occnet.protocol.one_way_sender import OneWaySender
+from occnet.protocol.receiver import Receiver
+from occnet.protocol.reception import Stock
+from occnet.protocol.relay import Relay
+from occnet.protocol.sender import Consignment
+from occnet.wire.data import Terms
+from occnet.wire.piece import Piece
+
+SYMBOL_SIZE = 1408
+MIB = 1 << 20
+
+
+def noise(size, seed=0):
+    return np.random.default_rng(seed).bytes(size)
+
+
+class MemorySource:
+    name = "data"
+
+    def __init__(self, data):
+        self.data = data
+        self.rewind()
+
+    def rewind(self):
+        self.offset, self._hash = 0, blake3()
+
+    def read(self, buffer):
+        start, part = self.offset, memoryview(self.data)[self.offset : self.offset + len(buffer)]
+        buffer[: len(part)] = part
+        self.offset += len(part)
+        return Piece(
+            stream_id=bytes(16),
+            manifest_size=0,
+            stream_size=len(self.data),
+            offset=start,
+            data=buffer[: len(part)],
+            content_digest=self._hash.update(part).digest(),
+            last=self.offset == len(self.data),
+        )
+
+
+class Link:
+    """Both directions of one link. `change` swaps its impairment; packets under way still arrive."""
+
+    def __init__(self, forward, back, rng, trace=None):
+        self._rng = rng
+        self.forward, self.back = [], []
+        self.outages = []
+        self.tap = None  # sees each downstream batch, and returns those to deliver
+        self.offered = self.carried = self.upstream = 0
+        self.change(forward, back, trace)
+
+    def change(self, forward, back=None, trace=None):
+        for shims, spec, chances in ((self.forward, forward, trace), (self.back, back, None)):
+            if spec is not None:
+                seeded = parse_netem(f"{spec} seed {self._rng.integers(1 << 31)}")
+                shims.append(
+                    open_shim(spec=seeded, trace=chances, schedule=None, link=None, frame_overhead=FRAME_OVERHEAD_IPV4)
+                )
+
+    def is_down(self, now):
+        return any(start <= now < stop for start, stop in self.outages)
+
+
+@dataclass
+class Transfer:
+    data: bytes
+    sender: object
+    packer: Packer
+    started: float
+    inbox: list = field(default_factory=list)
+    received: bytes | None = None
+    finished: float | None = None
+
+    @property
+    def goodput(self):
+        return 8 * len(self.data) / max(self.finished - self.started, TICK)
+
+
+class VirtualLine:
+    def __init__(
+        self, forward, back=None, *, seed=0, key=None, timeout=DEFAULT_TIMEOUT, memory=DEFAULT_MEMORY, tick=TICK
+    ):
+        self.rng = np.random.default_rng(seed)
+        self.now = 0.0
+        self.key, self.timeout, self.memory, self.tick = key, timeout, memory, tick
+        back = back or [""] * len(forward)
+        self.links = [Link(f, b, self.rng) for f, b in zip(forward, back, strict=True)]
+        self.receiver = Receiver(self.context(key), memory=memory, timeout=timeout)
+        self.nodes = [None] * len(forward) + [self.receiver]  # node i sends on links[i]; senders are apart
+        for index in range(1, len(forward)):
+            self.restart(index)
+        self.transfers = {}
+        self.events = {index: [] for index in range(len(self.nodes))}
+        self._inboxes = [[] for _ in self.nodes]
+        self._sinks = {}
+        self._actions = []
+
+    def context(self, key):
+        return Context(key, np.random.default_rng(self.rng.integers(1 << 62)))
+
+    def restart(self, index, rate=None, expected_loss=None):
+        context = self.context(self.key and self.key.for_relays())
+        self.nodes[index] = Relay(
+            context, rate=rate, expected_loss=expected_loss, memory=self.memory, timeout=self.timeout
+        )
+
+    def kill(self, index):
+        self.nodes[index] = None
+
+    def at(self, time, action):
+        self._actions = sorted([*self._actions, (time, action)], key=lambda pair: pair[0])
+
+    def send(
+        self,
+        data,
+        *,
+        rate=None,
+        one_way=False,
+        loss=None,
+        outage=0.0,
+        rounds=1,
+        code=None,
+        symbol_size=SYMBOL_SIZE,
+        key=...,
+    ):
+        key = self.key if key is ... else key
+        consignment = Consignment(
+            transfer=int(self.rng.integers(1 << 62)),
+            name="data",
+            stream_size=len(data),
+            manifest_size=0,
+            symbol_size=symbol_size,
+            code=code or Code.choose(),
+            fixed_k=code is not None,
+            terms=Terms(rate, loss, outage),
+        )
+        if one_way:
+            sender = OneWaySender(self.context(key), consignment, rounds, self.now)
+        else:
+            sender = FeedbackSender(self.context(key), consignment, self.timeout, self.now)
+        packer = Packer(MemorySource(data), key, consignment.transfer, symbol_size, discard=False, rounds=rounds)
+        self.transfers[consignment.transfer] = Transfer(data, sender, packer, self.now)
+        return self.transfers[consignment.transfer]
+
+    def deliver(self, index, batch):
+        """Hand a node datagrams that came by no link of the line."""
+        self._inboxes[index].append(batch)
+
+    def run(self, limit=600.0, until=None):
+        """Run until all is over. A line that is still going at the limit has hung."""
+        while not (until() if until else self._is_over()):
+            assert self.now < limit, "the line has hung"
+            self.step()
+
+    def step(self):
+        now = self.now
+        while self._actions and self._actions[0][0] <= now:
+            self._actions.pop(0)[1]()
+        self._step_senders()
+        for index in range(1, len(self.nodes)):
+            self._carry(index - 1)
+            inbox, self._inboxes[index] = self._inboxes[index], []
+            if self.nodes[index]:
+                self._step_node(index, self.nodes[index], inbox, peer=None)
+        for index in range(len(self.links)):
+            self._carry_back(index)
+        self._store()
+        self.now = max(now + self.tick, min(self._next_time(), now + 1.0))
+
+    def of_kind(self, index, kind):
+        return [event for event in self.events[index] if isinstance(event, kind)]
+
+    def _is_over(self):
+        in_flight = any(shim.pending for link in self.links for shim in link.forward)
+        sending = any(not transfer.sender.outcome for transfer in self.transfers.values())
+        relaying = any(node and node.statistics().rate_bps for node in self.nodes[1:-1]) if not sending else True
+        return not (sending or in_flight or self.receiver.transfers or (relaying and self._awaited()))
+
+    def _awaited(self):
+        return any(self.receiver.lookup(transfer) is None for transfer in self.transfers) and self.now < self.timeout
+
+    def _next_time(self):
+        if any(self._inboxes) or any(t.inbox or t.sender.request() for t in self.transfers.values()):
+            return self.now
+        nodes = [*filter(None, self.nodes), *(transfer.sender for transfer in self.transfers.values())]
+        shims = [shim.deadline() for link in self.links for shim in link.forward + link.back]
+        times = [node.deadline() for node in nodes] + [time for time in shims if time is not None]
+        return min([math.inf, *times, *(time for time, _ in self._actions[:1])])
+
+    def _step_senders(self):
+        for number, transfer in self.transfers.items():
+            while request := transfer.sender.request():
+                transfer.sender.supply(request, transfer.packer.pack(request), self.now)
+            inbox, transfer.inbox = transfer.inbox, []
+            self._step_node(0, transfer.sender, inbox, peer=number, eager=not transfer.sender.outcome)
+
+    def _step_node(self, index, node, inbox, peer, eager=False):
+        if not (inbox or eager or node.deadline() <= self.now):
+            return
+        for batch in inbox:
+            node.receive(batch, self.now)
+        for batch in node.transmit(self.now):
+            if batch.peer is None:
+                link = self.links[index]
+                link.offered += len(batch.rows)
+                if not link.is_down(self.now):
+                    link.forward[-1].submit(batch._replace(peer=peer or "upstream"), self.now)
+            else:
+                link = self.links[index - 1]
+                link.upstream += len(batch.rows)
+                if not link.is_down(self.now):
+                    link.back[-1].submit(batch, self.now)
+        while node.context.events:
+            event = node.context.events.popleft()
+            if isinstance(event, Done | Failed | Notice):
+                self.events[index].append(event)
+
+    def _carry(self, index):
+        link = self.links[index]
+        for shim in link.forward:
+            for batch in shim.release(self.now):
+                link.carried += len(batch.rows)
+                self._inboxes[index + 1] += link.tap(batch) if link.tap else [batch]
+
+    def _carry_back(self, index):
+        for shim in self.links[index].back:
+            for batch in shim.release(self.now):
+                arrived = Datagrams(batch.rows.copy())
+                if index and batch.peer == "upstream":
+                    self._inboxes[index].append(arrived)
+                elif not index and batch.peer in self.transfers:
+                    self.transfers[batch.peer].inbox.append(arrived)
+
+    def _store(self):
+        while self.receiver.jobs:
+            job = self.receiver.jobs.popleft()
+            reception = job.reception
+            if not job.solver:
+                self._sinks.pop(reception, None)
+                continue
+            unpacker, pieces = self._sinks.setdefault(reception, (Unpacker(self.key, reception.id), {}))
+            try:
+                piece = unpacker.open(job.number, job.solver).piece
+            except TransferError as error:
+                reception.refuse(error, self.now)
+                reception.stored(job, None, self.now)
+                continue
+            pieces[piece.offset] = piece
+            stored = sum(len(each.data) for each in pieces.values())
+            stock = Stock("data", stored, 0, piece.stream_size, (), stored == piece.stream_size)
+            reception.stored(job, stock, self.now)
+            if stock.complete:
+                self._commit(reception, [pieces[offset] for offset in sorted(pieces)], stock)
+        self._step_node(len(self.links), self.receiver, [], None, eager=bool(self.receiver.context.events))
+
+    def _commit(self, reception, pieces, stock):
+        content = b"".join(piece.data for piece in pieces)
+        if blake3(content).digest() != pieces[-1].content_digest:
+            reception.refuse(TransferError("the content failed verification"), self.now)
+            return
+        reception.committed(pieces[-1].content_digest, stock, self.now)
+        self.transfers[reception.id].received = content
+        self.transfers[reception.id].finished = self.now
