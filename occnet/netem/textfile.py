@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from occnet.errors import UsageError
-from occnet.text import printable
 
 # About 25 million recorded packets. The bound is for a path like /dev/zero.
 MAX_FILE_BYTES = 1 << 30
@@ -27,7 +26,7 @@ _NOT_TEXT = {
 
 
 def shown(path: Path) -> str:
-    return printable(str(path))
+    return str(path) if str(path).isprintable() else repr(str(path))
 
 
 def read_file(path: Path) -> bytes:
