@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from types import ModuleType
 
-from occnet.cli.output import complain, write_json
+from occnet.cli.output import abandon, complain, write_json
 from occnet.cli.parsing import Parser, is_switched_on, name_variables, setting_of
 from occnet.errors import OccnetError, UsageError
 
@@ -187,4 +187,4 @@ def _abandon_broken_streams() -> None:
         try:
             stream.flush()
         except OSError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+            abandon(stream)

@@ -2,9 +2,9 @@
 
 import json
 import math
+import os
 import sys
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import TextIO
 
 from occnet.text import printable
@@ -22,13 +22,21 @@ def write_json(stream: TextIO, event: str, fields: Mapping[str, object]) -> None
 
 def say(message: str) -> None:
     """One line on stderr. If that fails there is nowhere left to complain."""
-    with suppress(OSError):
+    try:
         sys.stderr.write(printable(message) + "\n")
         sys.stderr.flush()
+    except OSError:
+        abandon(sys.stderr)
 
 
 def complain(message: str) -> None:
     say(f"occnet: {message}")
+
+
+def abandon(stream: TextIO) -> None:
+    """Send what a broken stream still holds, and all that follows, nowhere."""
+    with open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def _plain(value: object) -> object:

@@ -6,7 +6,7 @@
 import argparse
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NoReturn, TypeVar
 
 from occnet.errors import UsageError
@@ -34,6 +34,13 @@ class Parser(argparse.ArgumentParser):
             if action.option_strings and action.dest != "help"
         }
 
+    def every_action(self) -> Iterator[argparse.Action]:
+        """Those of the commands too."""
+        for action in self._actions:
+            yield action
+            for command in action.choices.values() if isinstance(action.choices, dict) else ():
+                yield from command.every_action()
+
     def parse(self, words: list[str]) -> argparse.Namespace:
         arguments, unknown = self.parse_known_args(words)
         self.refuse(unknown)
@@ -42,8 +49,6 @@ class Parser(argparse.ArgumentParser):
     def parse_with_environment(self, words: list[str]) -> argparse.Namespace:
         """The result's `from_environment` lists the flags that variables stood in for."""
         options = {flag: action for flag, action in self.options().items() if setting_of(flag)}
-        for action in options.values():
-            action.required = False
         preset = argparse.Namespace(**{action.dest: _ABSENT for action in options.values()})
         arguments, unknown = self.parse_known_args(words, preset)
         self.refuse(self._take_late_paths(arguments, unknown))

@@ -1,0 +1,97 @@
+"""The options that the daemons share. Each option's name in the parsed arguments is its settings field."""
+
+import argparse
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+from occnet.cli.parsing import checked, whole_number
+from occnet.daemon.settings import NodeSettings
+from occnet.errors import UsageError
+from occnet.limits import DEFAULT_MEMORY, DEFAULT_TIMEOUT
+from occnet.netem.spec import parse_netem
+from occnet.units import format_size, parse_loss, parse_rate, parse_size, parse_time
+
+_Settings = TypeVar("_Settings", bound=NodeSettings)
+
+Group = argparse._ActionsContainer
+
+
+def parse_path(text: str) -> Path:
+    # Path("") is the current folder, and an empty word is usually a shell variable that was never set.
+    if not text:
+        raise UsageError("a path cannot be empty")
+    return Path(text)
+
+
+# What `add_argument` needs for each kind of value. Shell completion goes by the metavar.
+ADDRESS: dict[str, Any] = {"metavar": "HOST:PORT"}
+COUNT: dict[str, Any] = {"metavar": "N", "type": whole_number}
+FILE: dict[str, Any] = {"metavar": "FILE", "type": checked(parse_path)}
+LOSS: dict[str, Any] = {"metavar": "P%", "type": checked(parse_loss)}
+NETEM: dict[str, Any] = {"metavar": "SPEC", "type": checked(parse_netem)}
+RATE: dict[str, Any] = {"metavar": "RATE", "type": checked(parse_rate)}
+SIZE: dict[str, Any] = {"metavar": "SIZE", "type": checked(parse_size)}
+SWITCH: dict[str, Any] = {"action": "store_true"}
+TIME: dict[str, Any] = {"metavar": "TIME", "type": checked(parse_time)}
+
+ENVIRONMENT_NOTE = """
+
+Every option can also come from the environment: --key is OCCNET_KEY, and
+--no-offload is OCCNET_NO_OFFLOAD=1. A flag wins over its variable."""
+
+
+def add_listen(group: Group) -> None:
+    group.add_argument("--listen", **ADDRESS, help="where to receive; port 0 picks a free port")
+
+
+def add_to(group: Group) -> None:
+    group.add_argument("--to", **ADDRESS, help="the next relay, or the receiver")
+
+
+def add_memory(group: Group) -> None:
+    group.add_argument(
+        "--memory",
+        **SIZE,
+        default=DEFAULT_MEMORY,
+        help=f"the most to hold in blocks (default: {format_size(DEFAULT_MEMORY).replace(' ', '')})",
+    )
+
+
+def add_node_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("security and operation")
+    group.add_argument("--key", **FILE, help="a key from `occnet keygen`")
+    group.add_argument("--insecure", **SWITCH, help="allow listening beyond loopback without a key")
+    group.add_argument(
+        "--timeout",
+        **TIME,
+        default=DEFAULT_TIMEOUT,
+        help=f"give a transfer up after this long without progress (default: {DEFAULT_TIMEOUT:g}s)",
+    )
+    group.add_argument("--json", **SWITCH, help="print events as JSON, one to a line")
+    group.add_argument("--metrics", **ADDRESS, help="serve Prometheus metrics here")
+    group.add_argument(
+        "--no-offload", dest="offload", action="store_false", help="do without UDP GSO and GRO"
+    )
+
+
+def add_shim_options(parser: argparse.ArgumentParser, *, downstream: bool, upstream: bool) -> None:
+    group = parser.add_argument_group("experiments")
+    if downstream:
+        group.add_argument("--netem", **NETEM, help="impair what goes downstream, in tc-netem's words")
+    if upstream:
+        group.add_argument("--netem-back", **NETEM, help="impair what goes upstream, in tc-netem's words")
+    if downstream:
+        group.add_argument("--trace", **FILE, help="limit the next link to a Mahimahi capacity trace")
+        group.add_argument("--schedule", **FILE, help="replay a schedule on the next link")
+        group.add_argument("--link", **COUNT, help="which link of the schedule or record this is")
+        group.add_argument("--record", **FILE, help="write the next link's schedule here")
+
+
+def build_settings(kind: type[_Settings], arguments: argparse.Namespace, **derived: object) -> _Settings:
+    known = vars(arguments) | derived
+    values = {field.name: known[field.name] for field in fields(kind)}
+    for name in ("listen", "to"):
+        if values.get(name, "") is None:
+            raise UsageError(f"--{name} HOST:PORT is required")
+    return kind(**values)

@@ -1,0 +1,86 @@
+"""Puts events into words, and finds what set a transfer's pace.
+
+A link carries its rate times what it does not lose. Only a link that had packets waiting for most of the
+transfer can have held it back, and of those the one that carries least did.
+"""
+
+from occnet.events import Done, Failed, Hop, Listening, Statistics
+from occnet.units import format_rate, format_size, format_time
+
+_BUSY = 0.5
+_ALIKE = 0.97  # closer than this, the figures cannot tell two rates apart
+_SHORTEST_TELLING = 1.0  # seconds; a shorter transfer is mostly the search for each link's rate
+
+_HEADINGS = ("link", "loss", "rate", "carries", "round trip", "busy")
+
+
+def listening(event: Listening) -> str:
+    metrics = f", with metrics at http://{event.metrics}/metrics" if event.metrics else ""
+    return f"listening on {event.address}{metrics}"
+
+
+def failure(event: Failed) -> str:
+    return f"{event.name}: {event.reason}" if event.name and event.name not in event.reason else event.reason
+
+
+def success(done: Done, *, sending: bool, discard: bool) -> str:
+    if not done.confirmed:
+        verb = "sent one way, unconfirmed"
+    elif discard:
+        verb = "verified and discarded"
+    else:
+        verb = "delivered" if sending else "received"
+    if done.bytes and done.reused_bytes >= done.bytes:
+        return f"{done.name}: all {format_size(done.bytes)} was there already"
+    moved = done.bytes - done.reused_bytes
+    rate = f" at {format_rate(8 * moved / done.seconds)}" if moved and done.seconds else ""
+    reused = f"; {format_size(done.reused_bytes)} was there already" if done.reused_bytes else ""
+    return f"{done.name}: {format_size(moved)} {verb} in {format_time(done.seconds)}{rate}{reused}"
+
+
+def relayed(statistics: Statistics) -> str:
+    drops = sum(statistics.drops.values()) + statistics.kernel_drops
+    return (
+        f"stopped after {statistics.packets_received:,} packets in, "
+        f"{statistics.packets_sent:,} out and {drops:,} dropped"
+    )
+
+
+def chain(done: Done, ceiling: float | None) -> list[str]:
+    """A table of the links and a verdict, unless the transfer was too short to measure them."""
+    if not done.hops or done.seconds < _SHORTEST_TELLING:
+        return []
+    slowest = _bottlenecks(done.hops)
+    rows = [_HEADINGS, *map(_row, done.hops)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    marks = ["", *("  <- bottleneck" if hop in slowest else "" for hop in done.hops)]
+    table = [
+        "".join(cell.rjust(width + 2) for cell, width in zip(row, widths, strict=True)) + mark
+        for row, mark in zip(rows, marks, strict=True)
+    ]
+    return [*table, _verdict(slowest, ceiling)]
+
+
+def _carries(hop: Hop) -> float:
+    return hop.rate_bps * (1 - hop.loss)
+
+
+def _bottlenecks(hops: tuple[Hop, ...]) -> list[Hop]:
+    busy = [hop for hop in hops if hop.busy >= _BUSY]
+    least = min(map(_carries, busy), default=0.0)
+    return [hop for hop in busy if _ALIKE * _carries(hop) <= least]
+
+
+def _row(hop: Hop) -> tuple[str, ...]:
+    rates = format_rate(hop.rate_bps), format_rate(_carries(hop))
+    return str(hop.link), f"{hop.loss:.1%}", *rates, format_time(hop.rtt_seconds), f"{hop.busy:.0%}"
+
+
+def _verdict(slowest: list[Hop], ceiling: float | None) -> str:
+    if not slowest:
+        return "No link was kept busy: the source or the receiver set the pace."
+    *others, last = (str(hop.link) for hop in slowest)
+    links = f"links {', '.join(others)} and {last}" if others else f"link {last}"
+    if ceiling and all(hop.rate_bps >= _ALIKE * ceiling for hop in slowest):
+        return f"--rate set the pace: {links} ran at that ceiling of {format_rate(ceiling)}."
+    return f"{links.capitalize()} set the pace, carrying {format_rate(min(map(_carries, slowest)))}."
