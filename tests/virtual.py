@@ -65,7 +65,7 @@ class Link:
         self._rng = rng
         self.forward, self.back = [], []
         self.outages = []
-        self.tap = None  # sees each downstream batch, and returns those to deliver
+        self.tap = self.tap_back = None  # each sees a batch, and returns those to deliver
         self.offered = self.carried = self.upstream = 0
         self.change(forward, back, trace)
 
@@ -74,7 +74,13 @@ class Link:
             if spec is not None:
                 seeded = parse_netem(f"{spec} seed {self._rng.integers(1 << 31)}")
                 shims.append(
-                    open_shim(spec=seeded, trace=chances, schedule=None, link=None, frame_overhead=FRAME_OVERHEAD_IPV4)
+                    open_shim(
+                        spec=seeded,
+                        trace=chances,
+                        schedule=None,
+                        link=None,
+                        frame_overhead=FRAME_OVERHEAD_IPV4,
+                    )
                 )
 
     def is_down(self, now):
@@ -98,7 +104,15 @@ class Transfer:
 
 class VirtualLine:
     def __init__(
-        self, forward, back=None, *, seed=0, key=None, timeout=DEFAULT_TIMEOUT, memory=DEFAULT_MEMORY, tick=TICK
+        self,
+        forward,
+        back=None,
+        *,
+        seed=0,
+        key=None,
+        timeout=DEFAULT_TIMEOUT,
+        memory=DEFAULT_MEMORY,
+        tick=TICK,
     ):
         self.rng = np.random.default_rng(seed)
         self.now = 0.0
@@ -158,7 +172,9 @@ class VirtualLine:
             sender = OneWaySender(self.context(key), consignment, rounds, self.now)
         else:
             sender = FeedbackSender(self.context(key), consignment, self.timeout, self.now)
-        packer = Packer(MemorySource(data), key, consignment.transfer, symbol_size, discard=False, rounds=rounds)
+        packer = Packer(
+            MemorySource(data), key, consignment.transfer, symbol_size, discard=False, rounds=rounds
+        )
         self.transfers[consignment.transfer] = Transfer(data, sender, packer, self.now)
         return self.transfers[consignment.transfer]
 
@@ -193,11 +209,8 @@ class VirtualLine:
     def _is_over(self):
         in_flight = any(shim.pending for link in self.links for shim in link.forward)
         sending = any(not transfer.sender.outcome for transfer in self.transfers.values())
-        relaying = any(node and node.statistics().rate_bps for node in self.nodes[1:-1]) if not sending else True
-        return not (sending or in_flight or self.receiver.transfers or (relaying and self._awaited()))
-
-    def _awaited(self):
-        return any(self.receiver.lookup(transfer) is None for transfer in self.transfers) and self.now < self.timeout
+        relaying = any(node and node.deadline() < self.now + 0.1 for node in self.nodes[1:-1])
+        return not (sending or in_flight or relaying or any(self._inboxes) or self.receiver.transfers)
 
     def _next_time(self):
         if any(self._inboxes) or any(t.inbox or t.sender.request() for t in self.transfers.values()):
@@ -243,13 +256,15 @@ class VirtualLine:
                 self._inboxes[index + 1] += link.tap(batch) if link.tap else [batch]
 
     def _carry_back(self, index):
-        for shim in self.links[index].back:
+        link = self.links[index]
+        for shim in link.back:
             for batch in shim.release(self.now):
-                arrived = Datagrams(batch.rows.copy())
+                arrived = [Datagrams(batch.rows.copy())]
+                arrived = link.tap_back(arrived[0]) if link.tap_back else arrived
                 if index and batch.peer == "upstream":
-                    self._inboxes[index].append(arrived)
+                    self._inboxes[index] += arrived
                 elif not index and batch.peer in self.transfers:
-                    self.transfers[batch.peer].inbox.append(arrived)
+                    self.transfers[batch.peer].inbox += arrived
 
     def _store(self):
         while self.receiver.jobs:
@@ -279,5 +294,5 @@ class VirtualLine:
             reception.refuse(TransferError("the content failed verification"), self.now)
             return
         reception.committed(pieces[-1].content_digest, stock, self.now)
-        self.transfers[reception.id].received = content
-        self.transfers[reception.id].finished = self.now
+        if transfer := self.transfers.get(reception.id):
+            transfer.received, transfer.finished = content, self.now

@@ -1,0 +1,79 @@
+import pytest
+
+from tests.virtual import MIB, VirtualLine, noise
+
+FRAME_BITS = 8 * 1510
+
+
+def endless(line, **options):
+    return line.send(noise(64 * MIB), **options)
+
+
+def rates(line, start, stop):
+    """What the first link was offered and what it carried, in bit/s."""
+    link = line.links[0]
+    line.run(until=lambda: line.now >= start)
+    offered, carried = link.offered, link.carried
+    line.run(until=lambda: line.now >= stop)
+    scale = FRAME_BITS / (stop - start)
+    return (link.offered - offered) * scale, (link.carried - carried) * scale
+
+
+@pytest.mark.parametrize(
+    ("spec", "back", "capacity", "survival"),
+    [
+        ("rate 10mbit", "", 10e6, 1),
+        ("rate 1mbit limit 25 loss 20%", "loss 20%", 1e6, 0.8),
+        ("rate 10mbit loss 20% delay 80ms", "loss 20% delay 80ms", 10e6, 0.8),
+        ("rate 10mbit loss gemodel 1.11% 10%", "", 10e6, 0.9),
+        ("rate 10mbit limit 12", "delay 20ms", 10e6, 1),
+        ("rate 10mbit limit 12 loss 10%", "delay 20ms", 10e6, 0.9),
+    ],
+)
+def test_the_rate_is_found_and_random_loss_is_not_congestion(spec, back, capacity, survival):
+    line = VirtualLine([spec], [back], tick=0.006)
+    endless(line)
+    offered, carried = rates(line, 2, 8)
+    assert carried > 0.85 * capacity
+    assert offered * survival < 1.2 * carried
+
+
+def test_a_rate_is_a_ceiling():
+    line = VirtualLine(["loss 5%", ""], tick=0.006)
+    endless(line, rate=5e6)
+    assert rates(line, 0.5, 3)[0] == pytest.approx(5e6, rel=0.03)
+
+
+def test_a_rate_far_too_high_is_only_a_starting_point():
+    line = VirtualLine(["rate 10mbit limit 20"], tick=0.006)
+    endless(line, rate=100e6)
+    offered, carried = rates(line, 2, 5)
+    assert 9e6 < carried < offered < 12e6
+
+
+def test_changes_are_followed_within_three_seconds():
+    line = VirtualLine(["rate 20mbit limit 100 loss 1%"], ["delay 10ms"], tick=0.006)
+    endless(line)
+    for start, rate, loss in ((2, 20, 0.2), (6, 20, 0.01), (10, 10, 0.01), (14, 20, 0.01)):
+        line.run(until=lambda start=start: line.now >= start)
+        line.links[0].change(f"rate {rate}mbit limit 100 loss {loss:%}")
+        offered, carried = rates(line, start + 3, start + 4)
+        assert carried > 0.85 * rate * 1e6, start
+        assert offered * (1 - loss) < 1.2 * carried, start
+
+
+def test_a_longer_route_is_not_taken_for_a_queue():
+    line = VirtualLine(["rate 10mbit delay 10ms"], tick=0.006)
+    endless(line)
+    line.at(2, lambda: line.links[0].change("rate 10mbit delay 150ms"))
+    assert rates(line, 8, 10)[1] > 8.5e6
+
+
+def test_reordering_and_duplication_cost_little():
+    goodputs = []
+    for spec in ("delay 30ms", "delay 30ms 20ms reorder 25% duplicate 5%"):
+        line = VirtualLine([spec] * 2, tick=0.006)
+        transfer = line.send(noise(6 * MIB), rate=10e6)
+        line.run()
+        goodputs.append(transfer.goodput)
+    assert goodputs[1] > 0.95 * goodputs[0]
