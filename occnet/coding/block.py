@@ -48,6 +48,8 @@ class Block:
 
     def chunks_of(self, pivots: Columns) -> Columns:
         """The earliest chunk that holds each of these rows: it has the most older rows to mix with."""
+        if self._pitch != self.layout.stride:  # the chunks lie side by side
+            return pivots // self._pitch
         overhang = self.basis.band.ends[pivots] - (self.layout.aperture - self.layout.stride)
         chunks: Columns = np.maximum(overhang, 0) // self.layout.stride
         return chunks

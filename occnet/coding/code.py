@@ -7,6 +7,7 @@ leaves it zero.
 
 import math
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Literal, NamedTuple, Self
 
 from occnet.errors import UsageError
@@ -61,8 +62,7 @@ class Code:
         _check_ranges(self.order, self.k, self.aperture, self.chunks)
         if self.aperture > self.k:
             raise UsageError(f"the aperture ({self.aperture}) cannot exceed k ({self.k})")
-        if self.k % self.chunks:
-            raise UsageError(f"the number of chunks ({self.chunks}) must divide k ({self.k})")
+        _check_division(self.k, self.chunks)
         if self.aperture < self.stride:
             raise UsageError(
                 f"{self.chunks} chunks of aperture {self.aperture} cannot cover k = {self.k} symbols"
@@ -86,9 +86,13 @@ class Code:
         if k is None:
             width = aperture or usual_aperture
             stride = width // math.gcd(width, min(overlap, chunks or overlap))
-            k = chunks * stride if chunks else max(width, usual_k // stride * stride)
+            if chunks:
+                k = chunks * _nearest_stride(stride, aperture, chunks)
+            else:
+                k = max(width, usual_k // stride * stride)
         if aperture is None and chunks:
-            stride = max(1, k // chunks)
+            _check_division(k, chunks)
+            stride = k // chunks
             aperture = stride * min(chunks, max(1, usual_aperture // stride))
         if aperture is None:
             stride = _largest_divisor(k, usual_aperture // overlap)
@@ -115,8 +119,22 @@ def _check_ranges(order: str, k: int | None, aperture: int | None, chunks: int |
         ("the aperture", aperture, MAX_APERTURE),
         ("the number of chunks", chunks, MAX_BLOCK_SYMBOLS),
     ):
+        if value is not None and not isinstance(value, Integral):
+            raise UsageError(f"{name} must be a whole number, not {value!r}")
         if value is not None and not 1 <= value <= most:
             raise UsageError(f"{name} must be from 1 to {most}, not {value}")
+
+
+def _check_division(k: int, chunks: int) -> None:
+    if k % chunks:
+        raise UsageError(f"the number of chunks ({chunks}) must divide k ({k})")
+
+
+def _nearest_stride(usual: int, aperture: int | None, chunks: int) -> int:
+    """The usual stride, or the largest below it that keeps k within its limit."""
+    most = min(usual, MAX_BLOCK_SYMBOLS // chunks)
+    stride = _largest_divisor(aperture, most) if aperture else most
+    return stride if stride * chunks >= (aperture or 0) else usual
 
 
 def _largest_divisor(number: int, most: int) -> int:

@@ -67,9 +67,13 @@ static inline uint8_t *symbol_at(const Band *band, ptrdiff_t pivot) {
     return band->symbols + pivot * band->symbol_size;
 }
 
+/* `count` comes by value: read through a Band, it could alias `sum`, and the loop would not vectorise. */
+static inline void add_words(uint64_t *restrict sum, const uint64_t *restrict row, ptrdiff_t count) {
+    for (ptrdiff_t i = 0; i < count; i++) sum[i] ^= row[i];
+}
+
 static inline void add_vector(const Band *band, uint64_t *vector, ptrdiff_t pivot) {
-    const uint64_t *row = band->vectors + pivot * band->words;
-    for (ptrdiff_t i = 0; i < band->words; i++) vector[pivot / 64 + i] ^= row[i];
+    add_words(vector + pivot / 64, band->vectors + pivot * band->words, band->words);
 }
 
 /* Word `word` of a packed vector of `size` bytes. */
@@ -131,7 +135,7 @@ static ptrdiff_t reduce(const Band *band, Scratch scratch, ptrdiff_t start, ptrd
             /* The leading word stays in a register: each step waits on it. */
             const uint64_t *row = band->vectors + pivot * band->words;
             bits ^= row[0];
-            for (ptrdiff_t i = 1; i < band->words; i++) scratch.vector[word + i] ^= row[i];
+            add_words(scratch.vector + word + 1, row + 1, band->words - 1);
             scratch.terms[(*terms)++] = symbol_at(band, pivot);
             stop = word + band->words;
         }

@@ -1,6 +1,7 @@
 /* The Python face of the C kernel. It checks every shape and index, then works without the GIL. */
 #include <Python.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include "band.h"
 #include "crc32.h"
@@ -22,18 +23,25 @@ static void require(Call *call, int holds, const char *message) {
     call->failed = 1;
 }
 
+/* Items are bytes, signed 32-bit columns or unsigned 64-bit words, in this machine's byte order. */
+static int has_type(const Py_buffer *view, Py_ssize_t item_size) {
+    const char *codes = item_size == 1 ? "B" : item_size == 4 ? "il" : "LQ";
+    const char *format = view->format ? view->format : "B";
+    return view->itemsize == item_size && strlen(format) == 1 && strchr(codes, format[0]);
+}
+
 /* Borrows an array of one or two dimensions whose last is contiguous. Sizes count items. */
 static Rows borrow(Call *call, PyObject *array, int flags, int dimensions, Py_ssize_t item_size,
                    Py_ssize_t count, Py_ssize_t size) {
     Rows none = {0};
     if (call->failed) return none;
     Py_buffer *view = &call->views[call->held];
-    if (PyObject_GetBuffer(array, view, PyBUF_STRIDES | flags) < 0) {
+    if (PyObject_GetBuffer(array, view, PyBUF_STRIDES | PyBUF_FORMAT | flags) < 0) {
         call->failed = 1;
         return none;
     }
     call->held++;
-    require(call, view->ndim == dimensions && view->itemsize == item_size, "an array has the wrong type");
+    require(call, view->ndim == dimensions && has_type(view, item_size), "an array has the wrong type");
     if (call->failed) return none;
     int last = dimensions - 1;
     require(call, view->len == 0 || view->shape[last] == 1 || view->strides[last] == item_size,
