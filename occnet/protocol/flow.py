@@ -165,11 +165,11 @@ class Flow:
                 )
                 outgoing.repairs = Plan.repairs(outgoing.block.chunks_of(earners))
 
-    def probe_due(self) -> float:
+    def probe_due(self, packet_time: float) -> float:
         if self._last_probe > self.wanted_until:
             return NEVER
         quiet = self._last_probe - self._last_sent
-        return self._last_probe + min(_LAST_PROBE, max(_FIRST_PROBE, quiet / 2))
+        return self._last_probe + min(_LAST_PROBE, max(_FIRST_PROBE, 2 * packet_time, quiet / 2))
 
     def probed(self, now: float) -> None:
         self._last_probe = now

@@ -61,7 +61,7 @@ class Inlet:
     def admit(
         self, sequences: NDArray[np.int64], size: int, peer: Any, now: float
     ) -> NDArray[np.intp] | None:
-        """Record authentic datagrams of `size` bytes. Return the positions of the fresh ones, or None for all."""
+        """Record authentic datagrams. Return the positions of the fresh ones, or None if all are."""
         fresh = None
         if sequences[0] <= self._highest or (sequences[1:] <= sequences[:-1]).any():
             fresh = self._unseen(sequences)
@@ -96,12 +96,16 @@ class Inlet:
     def arrivals(self, now: float, unfragmented: int) -> Arrivals:
         self._counter = (self._counter + 1) & 0xFFFF_FFFF
         came = self._history[-1][0]
+        frontier = max(self.frontier(now, self.patience), self._lowest - 1, self._highest - _WINDOW)
+        beyond = 0
+        if frontier < self._highest:
+            beyond = int(np.count_nonzero(self._has_seen(np.arange(frontier + 1, self._highest + 1))))
         return Arrivals(
             self._identity,
             self._counter,
             self._highest,
-            self.frontier(now, self.patience),
-            self.received,
+            frontier,
+            self.received - beyond,
             unfragmented,
             came - self.opened,
             now - came,
@@ -115,9 +119,15 @@ class Inlet:
         self._credit -= size
         return True
 
+    def _has_seen(self, sequences: NDArray[np.int64]) -> NDArray[np.bool_]:
+        seen: NDArray[np.bool_] = self._laps[sequences & _WINDOW - 1] == (sequences >> _WINDOW_BITS).astype(
+            np.uint8
+        )
+        return seen
+
     def _unseen(self, sequences: NDArray[np.int64]) -> NDArray[np.intp]:
         numbers, firsts = np.unique(sequences, return_index=True)
-        seen = self._laps[numbers & _WINDOW - 1] == (numbers >> _WINDOW_BITS).astype(np.uint8)
+        seen = self._has_seen(numbers)
         return firsts[(numbers > self._highest) | (~seen & (numbers > self._highest - _WINDOW))]
 
     def _note_lateness(self, sequence: int, now: float) -> None:

@@ -205,7 +205,7 @@ class Listener(Node, Generic[T]):
         if transfer:
             self.transfers.move_to_end(transfer.id)
         elif not (transfer := self._closed.get(prefix.transfer)):
-            if len(self.transfers) >= MAX_OPEN_TRANSFERS and not self._reclaim(now, spare_latest=False):
+            if len(self.transfers) >= MAX_OPEN_TRANSFERS and not self._reclaim(now, None):
                 self.intake.refuse(arrival, HopState.BUSY, now)
                 return None
             transfer = self.transfers[prefix.transfer] = self.open(prefix, now)
@@ -279,11 +279,10 @@ class Listener(Node, Generic[T]):
         oldest = min((transfer.last_progress for transfer in self.transfers.values()), default=NEVER)
         self._next_expiry = oldest + self._timeout
 
-    def _reclaim(self, now: float, spare_latest: bool = True) -> bool:
-        """Give up one transfer that nobody seems to want. The latest may be the one that asks."""
-        latest = next(reversed(self.transfers.values()), None) if spare_latest else None
+    def _reclaim(self, now: float, asker: int | None) -> bool:
+        """Give up one transfer that nobody seems to want."""
         for transfer in self.transfers.values():
-            if transfer is not latest and (not transfer.is_proven or now - transfer.last_heard > _IDLE_AFTER):
+            if transfer.id != asker and (not transfer.is_proven or now - transfer.last_heard > _IDLE_AFTER):
                 self.context.drop("evicted_transfer")
                 self.close(transfer, remember=False)
                 transfer.give_up("the sender fell silent, and another transfer needed the room", now)

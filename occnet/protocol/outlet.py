@@ -46,11 +46,15 @@ class Outlet:
 
     @property
     def rate(self) -> float:
-        return self._control.rate if self._flows else 0.0
+        return self._pacer.rate if self._flows else 0.0
 
     @property
     def loss(self) -> float:
         return self._path.loss_since(Totals())
+
+    @property
+    def _packet_time(self) -> float:
+        return 8 * self._frame / self._pacer.rate
 
     def open(self, prefix: Prefix, now: float) -> Flow:
         if not self._flows and now - self._emptied > _FORGET_AFTER:
@@ -69,7 +73,7 @@ class Outlet:
 
     def send_end(self, prefix: Prefix, last_word: bytes, now: float) -> None:
         ends = self._link.end(prefix, last_word)
-        self._note_sent(len(ends), ends[0].rows.size + self._context.next_hop.frame_overhead, now)
+        self._path.note_sent(len(ends), ends[0].rows.size + self._context.next_hop.frame_overhead, now)
         self._ends += ends
 
     def receive(self, batch: Datagrams, now: float) -> list[Flow]:
@@ -113,7 +117,7 @@ class Outlet:
                 self._turns.append(flow)
             if self._waiting:
                 break
-        self._path.note_demand(self._waiting and not self._is_stalled(now), now)
+        self._path.note_demand(self._waiting and self._window() > 0, now)
         if not self._waiting or self._window() <= 0:
             self._pacer.rest()
         return batches + self._probes(now)
@@ -121,7 +125,7 @@ class Outlet:
     def deadline(self) -> float:
         if self._ends:
             return -NEVER
-        deadline = min((flow.probe_due() for flow in self._flows.values()), default=NEVER)
+        deadline = min((flow.probe_due(self._packet_time) for flow in self._flows.values()), default=NEVER)
         if self._waiting and self._window() > 0 and not self._context.next_hop.scheduled:
             deadline = min(deadline, self._pacer.ready_at(MAX_BATCH * self._frame))
         return deadline
@@ -142,7 +146,7 @@ class Outlet:
             state,
             busy=min(1.0, busy / elapsed) if elapsed > 0 else 0.0,
             loss=self._path.loss_since(start),
-            rate=8 * (totals.size - start.size) / busy if busy > 0.5 * elapsed > 0.25 else self._control.rate,
+            rate=8 * (totals.size - start.size) / busy if busy > 0.5 * elapsed > 0.25 else self._pacer.rate,
             max_payload=min(filter(None, (self._context.next_hop.max_payload, self._unfragmented, 0xFFFF))),
             rtt=self._path.rtt,
         )
@@ -161,14 +165,11 @@ class Outlet:
     def _window(self) -> int:
         return int(self._control.window() - self._path.in_flight) // self._frame
 
-    def _is_stalled(self, now: float) -> bool:
-        return self._window() <= 0 and self._path.silence(now) > 0.5 + 2 * self._path.rtt
-
     def _next_block(self, flow: Flow) -> Outgoing | None:
         if outgoing := flow.next_block():
             return outgoing
         loss = self.loss
-        if self._path.acknowledged < _PACKETS_TO_MEASURE:
+        if self._path.tallied < _PACKETS_TO_MEASURE:
             declared = next((out.label.terms.loss for out in flow.blocks.values()), None)
             loss = next(p for p in (self._expected_loss, declared, _LOSS_UNTIL_MEASURED) if p is not None)
         if loss >= _EARLY_REPAIR_LOSS and not 0 < self._path.least_rtt < _EARLY_REPAIR_RTT:
@@ -179,25 +180,22 @@ class Outlet:
     def _send(self, flow: Flow, outgoing: Outgoing, most: int, now: float) -> Datagrams:
         plan = flow.take(outgoing, most, self._link.next_sequence, self.loss, self._context.rng, now)
         batch = self._link.stamp(self._link.make(outgoing.prefix, outgoing.label, outgoing.block, plan))
-        self._note_sent(len(plan), self._frame, now)
+        self._path.note_sent(len(plan), self._frame, now)
+        self._pacer.spend(0 if self._context.next_hop.scheduled else len(plan) * self._frame)
         return batch
 
     def _probes(self, now: float) -> list[Datagrams]:
         probes = []
         for flow in self._flows.values():
-            if now >= flow.probe_due():
+            if now >= flow.probe_due(self._packet_time):
                 flow.probed(now)
                 # While data is flowing and waiting, a probe would only take its place.
                 if not (self._waiting and self._window() > 0 and flow.next_block()) or self.is_silent(
                     flow, now
                 ):
                     probes.append(self._link.probe(flow.prefix))
-                    self._note_sent(1, probes[-1].rows.size + self._context.next_hop.frame_overhead, now)
+                    self._path.note_sent(1, probes[-1].rows.size + self._context.next_hop.frame_overhead, now)
         return probes
-
-    def _note_sent(self, count: int, frame: int, now: float) -> None:
-        self._path.note_sent(count, frame, now)
-        self._pacer.spend(0 if self._context.next_hop.scheduled else count * frame)
 
     def _hear(self, one: Datagrams, now: float) -> Flow | None:
         context, datagram = self._context, one.rows.tobytes()
@@ -214,7 +212,9 @@ class Outlet:
         if prefix.kind == Kind.REFUSAL:
             reason = parse_refusal(datagram[: -seal.size])
             hearsay = reason == HopState.OTHER_KEY or (unsealed and context.seal.keyed)
-            if not hearsay or (reason == HopState.OTHER_KEY and (flow.standing is None or self.is_silent(flow, now))):
+            if not hearsay or (
+                reason == HopState.OTHER_KEY and (flow.standing is None or self.is_silent(flow, now))
+            ):
                 flow.refusal = reason
             return None
         arrivals, standing = parse_feedback(datagram[: -seal.size])

@@ -4,40 +4,57 @@ Each report names the highest sequence number that has arrived, and when. Joined
 was sent, that gives a point on the link's time line. Between two points, the bytes *sent* over the time
 at the *far end* is the rate at which the link consumes traffic. Random loss does not change that rate,
 and a queue does, which is what rate control needs to tell them apart.
+
+Loss is tallied a little further back, at the report's frontier, where a packet that is only late has come.
 """
 
+from bisect import bisect_left
 from collections import deque
-from typing import NamedTuple
+from operator import attrgetter
+from typing import NamedTuple, TypeVar
 
 from occnet.wire.feedback import Arrivals
 
 _MAX_UNACKNOWLEDGED_BATCHES = 8192
 _MAX_POINTS = 512
 _RTT_GAIN = 1 / 8
+_LEAST_DATA_FRAME = 512
+
+# A gap this long, with this many packets in it, says nothing of the link as it is afterwards.
+_OUTAGE_SECONDS = 1.0
+_OUTAGE_PACKETS = 8
 
 
 class Totals(NamedTuple):
     time: float = 0.0
     busy: float = 0.0  # time in which packets were waiting for the link
     size: int = 0  # bytes sent
-    acknowledged: int = 0  # packets that have arrived or been lost
+    tallied: int = 0  # packets that have arrived or been lost
     lost: int = 0
 
 
 class Point(NamedTuple):
-    """One packet's passage, and the running totals up to it."""
+    """One packet's arrival, and the running totals up to it."""
 
-    sent: float
-    arrived: float  # by the far end's clock
-    busy: float
-    size: int
+    time: float  # by the far end's clock
     packets: int
-    received: int
+    size: int
+    sent: float
+    busy: float
 
     @property
     def delay(self) -> float:
         """One way, plus the unknown difference between the two clocks."""
-        return self.arrived - self.sent
+        return self.time - self.sent
+
+
+class Tally(NamedTuple):
+    """The running totals up to a packet whose forerunners' fates are known."""
+
+    time: float  # when it was sent
+    packets: int
+    size: int
+    received: int
 
 
 class _Batch(NamedTuple):
@@ -48,37 +65,37 @@ class _Batch(NamedTuple):
     busy: float
 
 
+Mark = TypeVar("Mark", Point, Tally)
+
+
 class Path:
     def __init__(self, first_sequence: int) -> None:
-        self.points: deque[Point] = deque(maxlen=_MAX_POINTS)  # all from one life of the far end
+        # Both start again after an outage, and when the far end does.
+        self.points: deque[Point] = deque(maxlen=_MAX_POINTS)
+        self.tallies: deque[Tally] = deque(maxlen=_MAX_POINTS)
         self.rtt = 0.0  # smoothed; 0 until measured
         self.least_rtt = 0.0
         self.reordering = 0.0
         self.frame = 1514
-        self.acknowledged = 0
+        self.tallied = 0
         self.acknowledged_size = 0
         self._first = self._next = first_sequence
+        self._highest = first_sequence - 1
         self._batches: deque[_Batch] = deque(maxlen=_MAX_UNACKNOWLEDGED_BATCHES)
         self._size = self._lost = 0
         self._busy = 0.0
         self._busy_since: float | None = None
         self._inlet: int | None = None
-        self._last_heard: float | None = None
 
     @property
     def in_flight(self) -> int:
         return self._size - self.acknowledged_size
 
-    def silence(self, now: float) -> float:
-        if not self.in_flight:
-            return 0.0
-        return now - max(self._batches[0].time, self._last_heard or self._batches[0].time)
-
     def totals(self, now: float) -> Totals:
-        return Totals(now, self._busy_until(now), self._size, self.acknowledged, self._lost)
+        return Totals(now, self._busy_until(now), self._size, self.tallied, self._lost)
 
     def loss_since(self, start: Totals) -> float:
-        return min(1.0, max(0.0, (self._lost - start.lost) / max(1, self.acknowledged - start.acknowledged)))
+        return min(1.0, max(0.0, (self._lost - start.lost) / max(1, self.tallied - start.tallied)))
 
     def note_demand(self, waiting: bool, now: float) -> None:
         self._busy = self._busy_until(now)
@@ -87,41 +104,60 @@ class Path:
     def note_sent(self, count: int, frame: int, now: float) -> None:
         self._next += count
         self._size += count * frame
-        self.frame = max(frame, self.frame) if count == 1 else frame
+        self.frame = max(frame, self.frame) if frame < _LEAST_DATA_FRAME else frame
         self._batches.append(_Batch(self._next - 1, self._size, frame, now, self._busy_until(now)))
 
     def note_feedback(self, arrivals: Arrivals, now: float) -> bool:
         """Return whether the report adds a point."""
-        packets = arrivals.highest + 1 - self._first
-        if packets <= self.acknowledged:
+        if arrivals.highest <= self._highest:
             return False
-        while self._batches[0].last < arrivals.highest:
-            self._batches.popleft()
-        batch = self._batches[0]
-        size = max(self.acknowledged_size, batch.size - (batch.last - arrivals.highest) * batch.frame)
-        point = Point(batch.time, arrivals.clock, batch.busy, size, packets, arrivals.received)
-        if arrivals.inlet != self._inlet:
+        self._highest = arrivals.highest
+        packets = arrivals.highest + 1 - self._first
+        if arrivals.inlet != self._inlet or self._follows_outage(arrivals.clock, packets):
             self._inlet = arrivals.inlet
             self.points.clear()
-        if self.points:
-            self._lost += packets - self.acknowledged - (point.received - self.points[-1].received)
-        self.points.append(point)
-        self.acknowledged, self.acknowledged_size = packets, size
+            self.tallies.clear()
+        batch, size = self._find(arrivals.highest)
+        self.acknowledged_size = max(self.acknowledged_size, size)
+        self.points.append(Point(arrivals.clock, packets, self.acknowledged_size, batch.time, batch.busy))
         self.reordering = arrivals.reordering
-        self._last_heard = now
         rtt = max(1e-5, now - batch.time - arrivals.waited)
         self.least_rtt = min(self.least_rtt or rtt, rtt)
         self.rtt += (rtt - self.rtt) * (_RTT_GAIN if self.rtt else 1)
+        self._tally(arrivals)
         return True
 
-    def look_back(self, seconds: float, packets: int, at_most: float) -> Point:
-        """The latest point that is so far behind the newest in both respects, or just `at_most` seconds."""
-        newest = self.points[-1]
-        for point in reversed(self.points):
-            age = newest.arrived - point.arrived
-            if age >= at_most or (age >= seconds and newest.packets - point.packets >= packets):
-                break
-        return point
+    def _follows_outage(self, time: float, packets: int) -> bool:
+        previous = self.points[-1]
+        return time - previous.time > _OUTAGE_SECONDS and packets - previous.packets >= _OUTAGE_PACKETS
+
+    def _tally(self, arrivals: Arrivals) -> None:
+        packets = arrivals.frontier + 1 - self._first
+        if packets <= (self.tallies[-1].packets if self.tallies else 0):
+            return
+        while self._batches[0].last < arrivals.frontier:
+            self._batches.popleft()
+        if self.tallies:
+            previous = self.tallies[-1]
+            self.tallied += packets - previous.packets
+            self._lost += packets - previous.packets - (arrivals.received - previous.received)
+        batch, size = self._find(arrivals.frontier)
+        self.tallies.append(Tally(batch.time, packets, size, arrivals.received))
+
+    def _find(self, sequence: int) -> tuple[_Batch, int]:
+        """The batch that held this packet, and the bytes sent up to the packet."""
+        batch = self._batches[bisect_left(self._batches, sequence, key=attrgetter("last"))]
+        return batch, batch.size - (batch.last - sequence) * batch.frame
 
     def _busy_until(self, now: float) -> float:
         return self._busy + (0.0 if self._busy_since is None else now - self._busy_since)
+
+
+def look_back(marks: deque[Mark], seconds: float, packets: int, at_most: float) -> Mark:
+    """The latest mark that is so far behind the newest in both respects, or just `at_most` seconds."""
+    newest = marks[-1]
+    for mark in reversed(marks):
+        age = newest.time - mark.time
+        if age >= at_most or (age >= seconds and newest.packets - mark.packets >= packets):
+            break
+    return mark

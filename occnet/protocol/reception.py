@@ -48,7 +48,7 @@ class Reception(Transfer):
         self.verdict = Verdict.RECEIVING
         self.sender_left = False
         self._hand_over = hand_over
-        self._store: BlockStore[Solver] = BlockStore(receiver.memory, self.one_way)
+        self._store: BlockStore[Solver] = BlockStore(receiver.memory, self.id, self.one_way)
         self._handed = NumberSet()
         self._settled = 0
         self._in_hand = 0  # jobs that the driver has yet to report on

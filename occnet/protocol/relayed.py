@@ -22,7 +22,7 @@ class Relayed(Transfer):
         super().__init__(relay, first, now)
         self._outlet = outlet
         self._flow = outlet.open(Prefix(Kind.DATA, 0, self.id, self.hop + 1), now)
-        self._store: BlockStore[Block] = BlockStore(relay.memory, False, self._flow.withdraw)
+        self._store: BlockStore[Block] = BlockStore(relay.memory, self.id, False, self._flow.withdraw)
         self._news = (0, 0)
         self._ended = False
 

@@ -59,7 +59,7 @@ class RelayedOneWay(Transfer):
         self._outlet = OneWayOutlet(self.context, self.pacer)
         self._charged = 0
         # Keyed by round and block: a further round has to be passed on, though none of it is news.
-        self._store: BlockStore[Block] = BlockStore(relay.memory, True, self._forget)
+        self._store: BlockStore[Block] = BlockStore(relay.memory, self.id, True, self._forget)
         self._recodings: dict[int, _Recoding] = {}
         self._finished = NumberSet()
         self._tails: dict[int, _Recoding] = {}
@@ -140,7 +140,7 @@ class RelayedOneWay(Transfer):
 
     def _make(self, recoding: _Recoding, plan: Plan, now: float) -> list[Bytes]:
         memory, size = self.node.memory, len(plan) * recoding.packet_size
-        if self._outlet.queued_bytes + size > memory.limit // 2 or memory.used + size > memory.limit * 9 // 8:
+        if self._outlet.queued_bytes + size > memory.limit // 2 or not self._store.make_room(size, now):
             self.context.drop("queue_full", len(plan))
             self._warn("cannot keep up with the sender, and packets are being dropped; lower its --rate", now)
             return []
@@ -174,7 +174,7 @@ class RelayedOneWay(Transfer):
         self._charged = self._outlet.queued_bytes
 
     def _retire_if_finished(self, key: int) -> None:
-        if self._recodings[key].planner.finished:
+        if key in self._recodings and self._recodings[key].planner.finished:
             self._finished.add(key)
             self._store.remove(key)
             self._forget(key)

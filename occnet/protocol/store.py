@@ -17,7 +17,7 @@ _STALE_AFTER = 0.5
 
 
 class Memory:
-    def __init__(self, limit: int, reclaim: Callable[[float], bool]) -> None:
+    def __init__(self, limit: int, reclaim: Callable[[float, int], bool]) -> None:
         self.limit = limit
         self.used = 0
         self.users = 0
@@ -32,20 +32,21 @@ class Memory:
         """Half is kept back, since each transfer may overshoot its share by a block."""
         return min(_MAX_SHARE, self.limit // 2 // max(1, self.users))
 
-    def has_room(self, size: int, now: float) -> bool:
+    def has_room(self, size: int, asker: int, now: float) -> bool:
         while self.used + size > self.limit:
-            if not self._reclaim(now):
+            if not self._reclaim(now, asker):
                 return False
         return True
 
 
 class BlockStore(Generic[T]):
     def __init__(
-        self, memory: Memory, one_way: bool, evicted: Callable[[int], None] = lambda _: None
+        self, memory: Memory, transfer: int, one_way: bool, evicted: Callable[[int], None] = lambda _: None
     ) -> None:
         self.blocks: dict[int, T] = {}
         self.used = 0
         self._memory = memory
+        self._transfer = transfer
         self._one_way = one_way
         self._evicted = evicted
         self._sizes: dict[int, int] = {}
@@ -63,16 +64,21 @@ class BlockStore(Generic[T]):
     def create(self, number: int, size: int, make: Callable[[], T], now: float) -> T | None:
         """None if there is no room, even after giving up blocks that matter less."""
         size += _BOOKKEEPING
-        while not self._memory.has_room(size, now):
-            victim = self._victim(number, now)
-            if victim is None:
-                return None
-            self.remove(victim)
-            self._evicted(victim)
+        if not self.make_room(size, now, number):
+            return None
         self.blocks[number] = make()
         self._sizes[number], self._touched[number] = size, now
         self.charge(size)
         return self.blocks[number]
+
+    def make_room(self, size: int, now: float, newcomer: int | None = None) -> bool:
+        while not self._memory.has_room(size, self._transfer, now):
+            victim = self._victim(newcomer, now)
+            if victim is None:
+                return False
+            self.remove(victim)
+            self._evicted(victim)
+        return True
 
     def remove(self, number: int) -> None:
         self.charge(-self.detach(number))
@@ -91,10 +97,12 @@ class BlockStore(Generic[T]):
         self._memory.used += size
         self.used += size
 
-    def _victim(self, newcomer: int, now: float) -> int | None:
-        if not self._one_way:
+    def _victim(self, newcomer: int | None, now: float) -> int | None:
+        if newcomer is not None and not self._one_way:
             # The earliest block must always fit, or the later ones could wait for it for ever.
             return max((number for number in self.blocks if number > newcomer), default=None)
         # Of the blocks left incomplete, the earliest are kept: a further round reaches them first.
         stale = [number for number, touched in self._touched.items() if now - touched > _STALE_AFTER]
-        return max(stale) if stale else min(self._touched, key=self._touched.__getitem__, default=None)
+        if stale or newcomer is None:
+            return max(stale, default=None)
+        return min(self._touched, key=self._touched.__getitem__, default=None)

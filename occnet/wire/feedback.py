@@ -59,7 +59,7 @@ class Arrivals(NamedTuple):
     counter: int
     highest: int  # sequence number
     frontier: int  # whatever is missing up to here is lost, not late
-    received: int
+    received: int  # up to the frontier
     unfragmented: int  # if datagrams come in fragments, the largest payload that would not; else 0
     clock: float  # when `highest` came, by the inlet's own clock
     waited: float  # since then

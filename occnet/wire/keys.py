@@ -6,6 +6,7 @@ from one of these in turn, with BLAKE3's key derivation.
 
 import os
 import re
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
@@ -32,9 +33,10 @@ class Key:
     def load(cls, path: Path) -> Self:
         try:
             with path.open("rb") as file:
-                text = file.read(_LONGEST_FILE).decode("utf-8-sig", "replace")
+                raw = file.read(_LONGEST_FILE)
         except OSError as error:
             raise UsageError(f"cannot read the key {path}: {error.strerror}") from None
+        text = raw.decode("utf-16" if raw[:2] in (BOM_UTF16_LE, BOM_UTF16_BE) else "utf-8-sig", "replace")
         heading = re.match(r"\s*occnet-key-v(\d{1,6})\s", text)
         if heading and int(heading[1]) != _FORMAT_VERSION:
             raise UsageError(f"{path} is a key of format {heading[1]}, which needs a newer occnet")
