@@ -136,7 +136,7 @@ class Downlink:
         error, self.socket.error = self.socket.error, None
         if error:
             self._context.next_hop.trouble = _describe(error)
-        return error and error.errno
+        return error.errno if error else None
 
     def _read_mtu(self) -> None:
         if self.socket:

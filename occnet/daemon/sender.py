@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import replace
-from functools import partial
 
 import trio
 
@@ -103,14 +102,15 @@ async def _attempt(settings: SendSettings, station: Station, source: Source, sen
         discard=settings.discard,
         rounds=settings.rounds,
     )
+    is_pipe = source.stream_size is None
     wanted = trio.lowlevel.ParkingLot()
 
     async def read() -> None:
-        pack = partial(trio.to_thread.run_sync, packer.pack, abandon_on_cancel=source.stream_size is None)
         try:
             while True:
                 while request := sender.request():
-                    sender.supply(request, await pack(request), trio.current_time())
+                    block = await trio.to_thread.run_sync(packer.pack, request, abandon_on_cancel=is_pipe)
+                    sender.supply(request, block, trio.current_time())
                     station.driver.wake()
                 await wanted.park()
         except TransferError as error:

@@ -98,8 +98,9 @@ class Station:
         local = (await resolve(address))[0]
         if not (local.is_loopback or self._settings.key or self._settings.insecure):
             raise UsageError(
-                f"anyone who can reach {address} could send through it; make keys with `occnet keygen occnet.key` "
-                "and `occnet keygen --relay-of occnet.key relay.key` and give --key, or give --insecure"
+                f"anyone who can reach {address} could send through it; make keys with "
+                "`occnet keygen occnet.key` and `occnet keygen --relay-of occnet.key relay.key` "
+                "and give --key, or give --insecure"
             )
         try:
             uplink = UdpSocket(local.family, self._settings.offload)

@@ -122,10 +122,9 @@ class UdpSocket:
                     self.error = error
                 break
             sent += segments
-        for sent in range(sent, count):  # noqa: B020
-            if not self._send_one(flat[sent * size : (sent + 1) * size]):
-                return sent
-        return count
+        while sent < count and self._send_one(flat[sent * size : (sent + 1) * size]):
+            sent += 1
+        return sent
 
     def answer(self, batch: Datagrams) -> None:
         """Send to a peer that `drain` has named. Feedback that cannot go at once is not worth keeping."""

@@ -150,7 +150,7 @@ class Flow:
         return outgoing.block.plain(pivots)
 
     def plan_early_repairs(self, loss: float, next_sequence: int) -> None:
-        """At the end of a transfer the link would idle for a round trip. Repairs use that time to save one."""
+        """At the end of a transfer the link would idle for a round trip. Use that time to save one."""
         since = max(self._acknowledged, self._repaired)
         if not self._flushing or self.prefix.random_order or since >= next_sequence - 1:
             return

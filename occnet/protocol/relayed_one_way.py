@@ -129,7 +129,7 @@ class RelayedOneWay(Transfer):
         if rate * growth > self.pacer.rate * _RATE_TOLERANCE:
             self._warn(
                 f"is slower or lossier than the sender assumed: at {loss:.0%} loss it needs "
-                f"{format_rate(rate * growth)} and has {format_rate(self.pacer.rate)}, so packets will queue here",
+                f"{format_rate(rate * growth)} and has {format_rate(self.pacer.rate)}, so packets will queue",
                 now,
             )
         if advice := mtu_advice(self.hop + 1, self.context.next_hop.max_payload, size, self.context.next_hop):

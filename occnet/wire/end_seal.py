@@ -77,6 +77,6 @@ def body_of(message: memoryview) -> memoryview:
 
 
 def _buffer_like(message: memoryview) -> memoryview:
-    buffer = allocate_symbols(1, len(message))[0].data
+    buffer = allocate_symbols(1, len(message)).reshape(-1).data
     buffer[:NONCE_SIZE] = message[:NONCE_SIZE]
     return buffer

@@ -1,0 +1,59 @@
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import occnet
+
+ROOT = Path(__file__).parent.parent
+EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text(), re.DOTALL)
+
+# What has been promised. Additions go at the end of a list; nothing is ever taken out.
+PROMISED = {
+    "send": "source to name rate one_way expect_loss expect_outage rounds code mtu netem key timeout on_event",
+    "relay": "listen to rate expect_loss netem netem_back key insecure timeout on_event task_status",
+    "receive": "listen out once overwrite max_size netem_back key insecure state_dir timeout on_event task_status",
+    "Code": "k aperture chunks order",
+    "Encoder": "code data seed",
+    "Recoder": "code symbol_size expect_loss seed",
+    "Decoder": "code symbol_size",
+    "Packets": "chunks vectors symbols",
+    "Listening": "address metrics",
+    "Progress": "transfer name bytes total_bytes seconds hops",
+    "Notice": "message",
+    "Done": """transfer name bytes seconds goodput_bps digest confirmed reused_bytes packets_sent
+        packets_received hops""",
+    "Failed": "reason transfer name missing_bytes",
+    "Hop": "link loss rate_bps rtt_seconds busy silent",
+    "Statistics": """role kernel packets_received packets_innovative packets_sent packets_recoded
+        feedback_received feedback_sent drops kernel_drops inbound_loss outbound_loss rate_bps transfers_open
+        transfers_done transfers_failed buffer_bytes cpu_seconds peak_memory_bytes netem netem_back""",
+}
+
+
+def test_the_public_surface_is_what_was_promised():
+    assert set(occnet.__all__) == {*PROMISED, "Event", "OccnetError", "TransferError", "UsageError"}
+    for name, parameters in PROMISED.items():
+        assert list(inspect.signature(getattr(occnet, name)).parameters) == parameters.split(), name
+
+
+@pytest.mark.parametrize("number", range(3))
+def test_the_examples_print_what_the_docs_say(number, tmp_path, monkeypatch):
+    assert len(EXAMPLES) == 3
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    result = subprocess.run(
+        [sys.executable, "-c", EXAMPLES[number]], cwd=tmp_path, capture_output=True, text=True, timeout=60
+    )
+    assert (result.stdout, result.stderr) == (EXAMPLES[number].rpartition("\n# ")[2], "")
+
+
+async def test_errors_come_out_bare(tmp_path):
+    with pytest.raises(occnet.UsageError, match="HOST:PORT"):
+        await occnet.send(__file__, "nowhere")
+    with pytest.raises(occnet.TransferError, match="absent"):
+        await occnet.send(tmp_path / "absent", "127.0.0.1:9")
+    with pytest.raises(occnet.UsageError, match="occnet keygen"):
+        await occnet.receive("0.0.0.0:0", tmp_path)
