@@ -43,13 +43,13 @@ class Bars:
             self._drawn = now
             current = [gauge for gauge in gauges if now - gauge.heard < _FORGET_AFTER]
             current.sort(key=lambda gauge: gauge.began)
-            self._live.update(_table(current, self._console.width), refresh=True)
+            self._live.update(table_of(current, self._console.width), refresh=True)
 
     def erase(self) -> None:
         self._live.stop()
 
 
-def _table(gauges: list[Gauge], width: int) -> Table:
+def table_of(gauges: list[Gauge], width: int) -> Table:
     shown = gauges[:_MOST_BARS]
     # As Text, a name is never read as markup.
     names = [Text(printable(gauge.name), no_wrap=True, overflow="ellipsis") for gauge in shown]

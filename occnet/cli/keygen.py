@@ -10,8 +10,8 @@ from occnet.wire.keys import Key
 
 _DESCRIPTION = """\
 Make a key. The endpoints' key, for the sender and the receiver, encrypts and
-authenticates what they exchange. The relays' key is made from it, and lets a relay
-check and recode packets without being able to read or forge a transfer."""
+authenticates what they exchange. The relays' key is made from it, and lets a
+relay check and recode packets without being able to read or forge a transfer."""
 
 _EXAMPLES = """\
 examples:

@@ -14,8 +14,8 @@ from occnet.daemon.settings import ReceiveSettings
 from occnet.errors import UsageError
 
 _DESCRIPTION = """\
-Receive transfer after transfer into a folder, or one transfer into a pipe. A file
-gets its name only once it has been verified and is safely on disk."""
+Receive transfer after transfer into a folder, or one transfer into a pipe. A
+file gets its name only once it has been verified and is safely on disk."""
 
 _EXAMPLES = """\
 examples:

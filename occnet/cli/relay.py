@@ -13,7 +13,7 @@ from occnet.daemon.settings import RelaySettings
 
 _DESCRIPTION = """\
 Recode packets as they come and pass them on, transfer after transfer, until
-stopped. A relay stores nothing on disk, and its key cannot read what it carries."""
+stopped. A relay stores nothing on disk, and its key cannot read the data."""
 
 _EXAMPLES = """\
 examples:

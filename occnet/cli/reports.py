@@ -120,7 +120,8 @@ class _Gauges(dict[str, Gauge]):
     """By transfer. Some end without an event, so the one that has been quiet longest makes room."""
 
     def follow(self, progress: Progress) -> Gauge:
-        gauge = self[progress.transfer] = self.pop(progress.transfer, None) or Gauge(progress)
+        gauge = self.pop(progress.transfer) if progress.transfer in self else Gauge(progress)
+        self[progress.transfer] = gauge
         gauge.update(progress)
         if len(self) > MAX_OPEN_TRANSFERS:
             del self[next(iter(self))]

@@ -18,8 +18,8 @@ from occnet.errors import UsageError
 
 _DESCRIPTION = """\
 Send files and folders, or standard input, to a relay or a receiver. It exits
-with 0 once the receiver has verified and stored everything. Run the same command
-again to resume."""
+with 0 once the receiver has verified and stored everything. Run the same
+command again to resume."""
 
 _EXAMPLES = """\
 examples:
