@@ -15,6 +15,11 @@ from occnet.datagrams import Datagrams
 from occnet.netem.shim import Shim
 from occnet.protocol.node import MAX_BATCH, NEVER, TICK, Node
 
+# On a slow or crowded machine the tick grows, until steps take this share of the time.
+_BUSY_SHARE = 0.1
+_LONGEST_TICK = 0.01
+_COST_GAIN = 1 / 16
+
 _TIMER_RESOLUTION = 0.001
 _SHIM_RESOLUTION = 0.0015
 
@@ -48,17 +53,19 @@ class Driver:
 
     async def run(self, node: Node, after_step: Callable[[float], bool], until: Callable[[], float]) -> None:
         """Step until `after_step` returns true. It is called no later than the time that `until` gives."""
-        previous = -NEVER
+        previous, cost = -NEVER, 0.0
         while True:
             now = trio.current_time()
             moved, drained = self._receive(node, now)
             moved += self._transmit(node, now)
             if after_step(now):
                 return
-            pause = min(TICK, (now - previous) * self._batch_size() / max(1, moved))
+            cost += (trio.current_time() - now - cost) * _COST_GAIN
+            tick = min(max(TICK, cost / _BUSY_SHARE), _LONGEST_TICK)
+            pause = min(tick, (now - previous) * self._batch_size() / max(1, moved))
             if not drained:
                 await trio.lowlevel.checkpoint()
-            elif moved and now - previous < 2 * TICK and pause >= _TIMER_RESOLUTION:
+            elif moved and now - previous < 2 * tick and pause >= _TIMER_RESOLUTION:
                 await self._pause_until(now + pause - _TIMER_RESOLUTION / 2)
             else:
                 await self._wait_until(min(until(), self._deadline(node)))
@@ -126,7 +133,7 @@ class Driver:
         fitting = (
             self.uplink.receive_buffer * _BUFFER_SHARE / _KERNEL_BYTES_PER_PACKET if self.uplink else NEVER
         )
-        return min(MAX_BATCH / 2, fitting)
+        return min(MAX_BATCH, fitting)
 
     def _deadline(self, node: Node) -> float:
         if self._is_blocked():

@@ -21,7 +21,7 @@ from occnet.wire.receipt import Receipt, Verdict, parse_receipt
 # With feedback a short block costs nothing, and it is the unit of progress and of resuming.
 _BLOCK_SECONDS = 0.1
 _SMALLEST_BLOCK = 32
-_LARGEST_BLOCK = 1024
+_LARGEST_BLOCK = 4096
 
 _MAX_UNSETTLED_BYTES = 96 << 20
 _MAX_UNSETTLED_BLOCKS = 256

@@ -15,10 +15,11 @@ from occnet.coding.orders import draw
 from occnet.coding.packets import Plan
 from occnet.protocol.node import NEVER
 from occnet.wire.data import Label
-from occnet.wire.feedback import EMPTY, FULL, Arrivals, HopState, Standing
+from occnet.wire.feedback import ALL_BLOCKS, EMPTY, FULL, Arrivals, HopState, Standing
 from occnet.wire.header import Prefix
 
 _UNSENT = -1
+_MAX_REMEMBERED = 1024
 _NO_ROWS = np.empty(0, np.int32)
 
 # A flow that has fallen quiet asks for a report soon, then ever less often.
@@ -111,9 +112,15 @@ class Flow:
                 self._room -= outgoing.size
             if number < standing.complete or number in standing.described:
                 self._revise(outgoing, standing, arrivals.frontier)
-        if self.standing and standing.described.start:  # a later part of a long report
-            earlier = {n: held for n, held in self.standing.holdings.items() if n < standing.described.start}
-            standing = standing._replace(holdings=earlier | standing.holdings)
+        if self.standing and standing.described != range(ALL_BLOCKS):
+            # One part of a long report leaves what the other parts said of full blocks as it was.
+            elsewhere = {
+                number: FULL
+                for number, holding in self.standing.holdings.items()
+                if holding == FULL and number not in standing.described and number >= standing.complete
+            }
+            if len(elsewhere) <= _MAX_REMEMBERED:
+                standing = standing._replace(holdings=elsewhere | standing.holdings)
         self.standing = standing
         return True
 

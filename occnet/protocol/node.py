@@ -18,8 +18,9 @@ NEVER = math.inf
 # Each step of a node has a fixed cost in Python, so a busy node gathers this long a batch before it steps.
 TICK = 0.004
 
-# The most packets in one step: enough to spread that cost thin, few enough to stay in the cache.
-MAX_BATCH = 352
+# The most packets in one step. A large batch pushes the interpreter out of the cache, so each step starts
+# cold and costs a millisecond; at gigabit rates it pays to make them few.
+MAX_BATCH = 2048
 
 PROGRESS_INTERVAL = 0.2
 

@@ -34,6 +34,9 @@ _SMALLEST_BLOCK = 1024
 # How long a pipe's blocks wait for others to be interleaved with.
 _GROUPING_TIME = 0.25
 
+# Seconds of packets that are coded at a time.
+_CODING_AHEAD = 0.05
+
 
 class _Planned(NamedTuple):
     label: Label
@@ -48,6 +51,9 @@ class OneWaySender(Sender):
         self._outlet = OneWayOutlet(context, Pacer(self._terms.rate or 0.0))
         self._packet_size = packet_size(
             layout_of(consignment.code), consignment.symbol_size, context.seal.size
+        )
+        self._batch = min(
+            MAX_BATCH, 1 + int(packets_per_second(self._terms, self._packet_size) * _CODING_AHEAD)
         )
         self._depth, k = self._interleaving()
         self._request: Request | None = Request(0, k)
@@ -80,7 +86,7 @@ class OneWaySender(Sender):
         if self.outcome:
             ends, self._ends = self._ends, []
             return ends
-        while self._outlet.queued_bytes <= MAX_BATCH * self._packet_size and (
+        while self._outlet.queued_bytes <= self._batch * self._packet_size and (
             self._group or self._start_group(now)
         ):
             self._code_a_step()
@@ -154,7 +160,7 @@ class OneWaySender(Sender):
         earlier_rounds = request.round * self._last.content_end if self._last else 0
         self._content = self._content[1], earlier_rounds + sealed.content_end
         self._step = 0
-        self._steps = math.ceil(sum(len(each.plan) for each in self._group) / max(MAX_BATCH, 8 * count))
+        self._steps = math.ceil(sum(len(each.plan) for each in self._group) / max(self._batch, 8 * count))
         return True
 
     def _code_a_step(self) -> None:

@@ -9,8 +9,6 @@ from occnet.wire.hop_seal import sealed
 
 # Each report costs the return path about a tenth of a data packet, and both nodes a step.
 _INTERVAL = 0.012
-_INTERVAL_AT_SPEED = 0.004
-_PACKETS_AT_SPEED = 256
 
 # News is said more than once, since nobody is asking for it just then and it may be lost.
 _NEWS_REPEATS = 3
@@ -28,7 +26,6 @@ class Reporter:
         self._transfer = transfer
         self._links: dict[int, tuple[float, int]] = {}  # when each was heard, and its hop; the latest last
         self._asking: set[int] = set()
-        self._unanswered = 0
         self._repeats = 0
         self._last_report = -NEVER
 
@@ -40,7 +37,6 @@ class Reporter:
             self._asking.discard(oldest := next(iter(self._links)))
             del self._links[oldest]
         self._asking.add(link)
-        self._unanswered += len(arrival.rows)
 
     def announce(self, urgent: bool = False) -> None:
         self._repeats = _NEWS_REPEATS
@@ -50,9 +46,7 @@ class Reporter:
     def deadline(self) -> float:
         if not (self._asking or self._repeats):
             return NEVER
-        return self._last_report + (
-            _INTERVAL_AT_SPEED if self._unanswered >= _PACKETS_AT_SPEED else _INTERVAL
-        )
+        return self._last_report + _INTERVAL
 
     def report(self, standing: Standing, now: float) -> list[Datagrams]:
         seal, reports = self._context.seal, []
@@ -67,7 +61,6 @@ class Reporter:
                         reports.append(Datagrams(sealed(seal, body), inlet.peer))
         self._context.counters.feedback_sent += len(reports)
         self._asking.clear()
-        self._unanswered = 0
         self._repeats = max(0, self._repeats - 1)
         self._last_report = now
         return reports
