@@ -273,7 +273,9 @@ class VirtualLine:
             if not job.solver:
                 self._sinks.pop(reception, None)
                 continue
-            unpacker, pieces = self._sinks.setdefault(reception, (Unpacker(self.key, reception.id), {}))
+            unpacker, pieces = self._sinks.setdefault(
+                reception, (Unpacker(self.key, reception.id, reception.one_way), {})
+            )
             try:
                 piece = unpacker.open(job.number, job.solver).piece
             except TransferError as error:

@@ -12,9 +12,10 @@ import trio
 from occnet.coding.solver import Solver
 from occnet.daemon.settings import ReceiveSettings
 from occnet.daemon.unpacker import Unpacker, UnwantedError
+from occnet.disk.destination import Destination
+from occnet.disk.journal import ReplayJournal
+from occnet.disk.sink import Sink
 from occnet.errors import TransferError
-from occnet.files.destination import Sink, open_destination
-from occnet.files.journal import ReplayJournal
 from occnet.protocol.node import Context
 from occnet.protocol.reception import Job, Reception, Stock
 from occnet.wire.envelope import Envelope
@@ -38,10 +39,10 @@ class Storage:
         self._context = context
         self._wake = wake
         self._is_pipe = isinstance(settings.out, int)
-        self._destination = open_destination(
+        self._destination = Destination(
             settings.out, overwrite=settings.overwrite, max_size=settings.max_size
         )
-        self._nowhere = open_destination(None, overwrite=False, max_size=settings.max_size)
+        self._nowhere = Destination(None, overwrite=False, max_size=settings.max_size)
         self._journal = None
         if context.key and settings.out is not None:
             scope = os.fsencode(settings.out.resolve()) if isinstance(settings.out, Path) else b"-"
@@ -60,7 +61,7 @@ class Storage:
             self._queues.pop(job.reception).close()
 
     async def _serve(self, reception: Reception, jobs: trio.MemoryReceiveChannel[Job]) -> None:
-        unpacker = Unpacker(self._context.key, reception.id)
+        unpacker = Unpacker(self._context.key, reception.id, reception.one_way)
         settled = committed = False
         try:
             async for job in jobs:

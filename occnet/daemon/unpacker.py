@@ -3,9 +3,10 @@
 from functools import partial
 
 from occnet.coding.solver import Solver
+from occnet.disk.destination import Destination
+from occnet.disk.journal import ReplayJournal
+from occnet.disk.sink import Sink
 from occnet.errors import MalformedError, TransferError
-from occnet.files.destination import Destination, Sink
-from occnet.files.journal import ReplayJournal
 from occnet.protocol.reception import Stock
 from occnet.wire.end_seal import EndSeal
 from occnet.wire.envelope import Envelope, open_envelope
@@ -26,9 +27,10 @@ class UnwantedError(TransferError):
 
 
 class Unpacker:
-    def __init__(self, key: Key | None, transfer: int) -> None:
+    def __init__(self, key: Key | None, transfer: int, one_way: bool) -> None:
         self.sink: Sink | None = None
         self._transfer = transfer
+        self._one_way = one_way
         self._seal = EndSeal(key, transfer, "block")
         self._waiting: list[Piece] = []
         self._position = 0
@@ -49,7 +51,7 @@ class Unpacker:
             except TransferError as error:
                 raise UnwantedError(str(error)) from None
             admit = partial(journal.admit, self._transfer, first.started_ns)
-        self.sink = destination.open_sink(first.piece, admit)
+        self.sink = destination.open_sink(first.piece, admit, one_way=self._one_way)
 
     def store(self, sink: Sink, piece: Piece) -> Stock:
         if sink.ordered:

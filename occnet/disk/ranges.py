@@ -1,0 +1,45 @@
+"""A set of byte positions, kept as stretches."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator
+
+
+class RangeSet:
+    def __init__(self, stretches: Iterable[tuple[int, int]] = ()) -> None:
+        self._edges: list[int] = []  # start, stop, start, stop, ...
+        for stretch in stretches:
+            self.add(*stretch)
+
+    def __iter__(self) -> Iterator[tuple[int, int]]:
+        return zip(self._edges[::2], self._edges[1::2], strict=True)
+
+    def __len__(self) -> int:
+        return len(self._edges) // 2
+
+    def add(self, start: int, stop: int) -> None:
+        self._set(start, stop, outside=0)
+
+    def remove(self, start: int, stop: int) -> None:
+        self._set(start, stop, outside=1)
+
+    def within(self, start: int, stop: int) -> list[tuple[int, int]]:
+        first, last = bisect_right(self._edges, start), bisect_left(self._edges, stop)
+        edges = [start] * (first % 2) + self._edges[first:last] + [stop] * (last % 2) if start < stop else []
+        return list(zip(edges[::2], edges[1::2], strict=True))
+
+    def gaps(self, start: int, stop: int) -> list[tuple[int, int]]:
+        edges = [start, *(edge for stretch in self.within(start, stop) for edge in stretch), stop]
+        return [(low, high) for low, high in zip(edges[::2], edges[1::2], strict=True) if low < high]
+
+    def count(self, start: int, stop: int) -> int:
+        return sum(high - low for low, high in self.within(start, stop))
+
+    def reach(self, start: int) -> int:
+        """Where the stretch that holds `start` ends; `start` itself if there is none."""
+        index = bisect_right(self._edges, start)
+        return self._edges[index] if index % 2 else start
+
+    def _set(self, start: int, stop: int, outside: int) -> None:
+        if start < stop:
+            first, last = bisect_left(self._edges, start), bisect_right(self._edges, stop)
+            self._edges[first:last] = [start] * (first % 2 == outside) + [stop] * (last % 2 == outside)
