@@ -56,9 +56,9 @@ class Driver:
         previous, cost = -NEVER, 0.0
         while True:
             now = trio.current_time()
-            moved, drained = self._receive(node, now)
-            moved += self._transmit(node, now)
-            if after_step(now):
+            moved, drained = self._receive(node)
+            moved += self._transmit(node, trio.current_time())
+            if after_step(trio.current_time()):
                 return
             cost += (trio.current_time() - now - cost) * _COST_GAIN
             tick = min(max(TICK, cost / _BUSY_SHARE), _LONGEST_TICK)
@@ -86,12 +86,14 @@ class Driver:
             self.uplink.socket.close()
         self._selector.close()
 
-    def _receive(self, node: Node, now: float) -> tuple[int, bool]:
+    def _receive(self, node: Node) -> tuple[int, bool]:
         count, drained = 0, True
         for source in (self.downlink and self.downlink.socket, self.uplink):
             if source:
                 batches, emptied = source.drain(connected=source is not self.uplink)
                 drained &= emptied
+                # Read afterwards: a time before a packet's arrival would spoil the link's base delay.
+                now = trio.current_time()
                 for batch in batches:
                     count += len(batch.rows)
                     node.receive(batch, now)

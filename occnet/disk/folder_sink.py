@@ -163,7 +163,7 @@ class FolderSink(Sink):
         self._check_space()
 
     def _check_manifest(self, manifest: bytes) -> None:
-        """The stream id ends in the manifest's hash, which guards it on disk as the digest does the content."""
+        """The stream id ends in the manifest's hash, which guards it as the digest does the content."""
         try:
             if not manifest_matches(self._stream[0], manifest):
                 raise StaleCopyError("the list of names that was kept has been damaged")
@@ -178,7 +178,7 @@ class FolderSink(Sink):
         needed = (self.total_bytes or 0) - self._available.count(self._manifest_size, ENDLESS)
         if volume.f_blocks and needed > free:
             raise TransferError(
-                f"no space left for {self.name}: it needs {format_size(needed)}, and {format_size(free)} is free"
+                f"no space left for {self.name}: {format_size(needed)} needed, {format_size(free)} free"
             )
 
     def _note_end(self, size: int, digest: bytes) -> None:

@@ -10,6 +10,7 @@ from occnet.datagrams import Datagrams
 from occnet.errors import MalformedError, StaleCopyError, TransferError
 from occnet.events import Hop, Statistics
 from occnet.protocol.diagnosis import explain_refusal, explain_stall, suggest_mtu
+from occnet.protocol.extremes import RecentMaximum
 from occnet.protocol.node import MAX_BATCH, NEVER, Context
 from occnet.protocol.outlet import Outlet
 from occnet.protocol.sender import Consignment, Request, SealedBlock, Sender
@@ -23,6 +24,11 @@ _BLOCK_SECONDS = 0.1
 _SMALLEST_BLOCK = 32
 _LARGEST_BLOCK = 4096
 
+# What may be unconfirmed: enough for several rounds of repair on each link, and no more, or a fast first link
+# would pile the whole file up in front of a slow one.
+_SECONDS_AHEAD = 1.5
+_ROUND_TRIPS_AHEAD = 10
+_RATE_MEMORY = 3.0
 _MAX_UNSETTLED_BYTES = 96 << 20
 _MAX_UNSETTLED_BLOCKS = 256
 _BLOCKS_READ_AHEAD = 3
@@ -52,9 +58,15 @@ class FeedbackSender(Sender):
         self._receipt = Receipt()
         self._receiver: bytes | None = None
         self._next_number = 0
+        self._first_content = NEVER  # the block that completes the manifest
         self._unsettled_bytes = 0
         self._packet_size = 0
         self._last: SealedBlock | None = None
+        self._line_rate = (
+            consignment.terms.rate or self._outlet.rate
+        )  # the slowest link's, at its recent best
+        self._line_rates = RecentMaximum()
+        self._line_rtt = 0.0
         self._hops: tuple[HopReport, ...] = ()
         self._last_progress = now
         self._refused_since = NEVER
@@ -73,13 +85,19 @@ class FeedbackSender(Sender):
             self._last_progress = now  # it was the source that kept everyone waiting
         self._flow.offer(self._prefix._replace(flush=block.flush), label, coded)
         self._packet_size = packet_size(coded.layout, coded.symbol_size, self.context.seal.size)
+        if block.content_end:
+            self._first_content = min(self._first_content, request.number)
         self._next_number += 1
         self._unsettled_bytes += block.symbols.size
         self._last = block if block.last else None
 
     def receive(self, batch: Datagrams, now: float) -> None:
-        if self._outlet.receive(batch, now) and self._flow.standing and self._flow.standing.receipt:
-            sealed = self._flow.standing.receipt
+        if not self._outlet.receive(batch, now) or not (standing := self._flow.standing):
+            return
+        slowest = min([self._outlet.rate, *(hop.rate for hop in standing.hops)])
+        self._line_rate = self._line_rates.add(slowest, now, _RATE_MEMORY)
+        self._line_rtt = self._outlet.rtt + sum(hop.rtt for hop in standing.hops)
+        if sealed := standing.receipt:
             try:
                 receipt = parse_receipt(self._receipt_seal.open(sealed))
             except MalformedError:
@@ -115,9 +133,12 @@ class FeedbackSender(Sender):
         blocks = len(self._flow.blocks)
         if blocks < 2:
             return True
-        most = _MAX_UNSETTLED_BYTES
-        if not self._receipt.settled and self.consignment.stream_size is not None:
-            most = min(most, max(_FIRST_BYTES, int(self.consignment.stream_size * _FIRST_SHARE)))
+        most = min(
+            _MAX_UNSETTLED_BYTES, self._line_rate / 8 * (_SECONDS_AHEAD + _ROUND_TRIPS_AHEAD * self._line_rtt)
+        )
+        if self._receipt.settled <= self._first_content < NEVER and self.consignment.stream_size is not None:
+            content = max(_FIRST_BYTES, int(self.consignment.stream_size * _FIRST_SHARE))
+            most = min(most, self.consignment.manifest_size + content)
         return (
             blocks < _MAX_UNSETTLED_BLOCKS
             and self._unsettled_bytes < most
@@ -127,11 +148,9 @@ class FeedbackSender(Sender):
     def _block_size(self) -> int:
         if self.consignment.fixed_k:
             return self.consignment.code.k
-        if not self._next_number:
-            return _SMALLEST_BLOCK
-        beyond = self._flow.standing.hops if self._flow.standing else ()
-        rate = min([self._outlet.rate, *(hop.rate for hop in beyond)])
-        symbols = int(rate / 8 * _BLOCK_SECONDS / self.consignment.symbol_size)
+        if self._first_content == NEVER:  # let the receiver have the manifest soon, and answer it
+            return min(_LARGEST_BLOCK, _SMALLEST_BLOCK + self.consignment.manifest_size // 4096)
+        symbols = int(self._line_rate / 8 * _BLOCK_SECONDS / self.consignment.symbol_size)
         return max(_SMALLEST_BLOCK, min(_LARGEST_BLOCK, 1 << symbols.bit_length() >> 1))
 
     def _take_receipt(self, receipt: Receipt, receiver: bytes, now: float) -> None:

@@ -35,6 +35,11 @@ _DOUBTFUL_LOSS = 0.35  # from the first packets on, this much is more likely a -
 _LIFT = 0.005
 _SHORTEST_ROUND = 0.1
 
+# Beside TCP the node backs off as CUBIC does, and takes about as long to come back.
+_TCP_BACKOFF = 0.7
+_TCP_ROUND = 0.5
+_CLEAN_LINK = 0.015
+
 
 class _Sample(NamedTuple):
     packets: float = 0.0
@@ -93,6 +98,8 @@ class LossLimit:
         self._delivered = RecentMaximum()
         self._limit = math.inf
         self._limited_at = 0.0
+        self._fair_share = math.inf
+        self._gave_way_at = -math.inf
         self._round = _SHORTEST_ROUND
 
     @property
@@ -103,7 +110,19 @@ class LossLimit:
         trial = self._trial
         if trial and (trial.cause != "routine" or now < trial.stop):
             return trial.rate
-        return self._limit * math.exp(min(20.0, _LIFT * ((now - self._limited_at) / self._round) ** 2))
+        return min(
+            _lifted(self._limit, (now - self._limited_at) / self._round),
+            _lifted(self._fair_share, (now - self._gave_way_at) / _TCP_ROUND),
+        )
+
+    def give_way(self, now: float) -> None:
+        """Call while others keep the queue full. On a clean link, a loss then means what it does to TCP."""
+        tallies = self._path.tallies
+        if len(tallies) < 2 or self._random.loss > _CLEAN_LINK or now - self._gave_way_at < _TCP_ROUND:
+            return
+        if _Sample.between(tallies[-2], tallies[-1]).lost:
+            sent = _rate_between(look_back(tallies, _TCP_ROUND, 0, _TCP_ROUND), tallies[-1])
+            self._fair_share, self._gave_way_at = _TCP_BACKOFF * sent, now
 
     def update(self, rate: float, queue: float, round_time: float, routine: bool, now: float) -> None:
         """`queue` is the delay worth draining, and `routine` allows a trial that no loss has called for."""
@@ -119,7 +138,7 @@ class LossLimit:
             return
         self._measure_variance()
         recent = _Sample.between(start, newest)
-        sent = 8 * (newest.size - start.size) / max(newest.time - start.time, 1e-3)
+        sent = _rate_between(start, newest)
         best = self._delivered.add(sent * recent.survival, now, max(0.5, 2 * round_time))
         if self._trial:
             self._judge(self._trial, best, now)
@@ -175,6 +194,14 @@ class LossLimit:
         else:
             # Only another trial is a fair comparison: what came before this one may straddle the change.
             self._try_suspect("earlier trial", trial.rate, sample, now)
+
+
+def _lifted(limit: float, rounds: float) -> float:
+    return limit * math.exp(_LIFT * min(rounds, 60.0) ** 2)
+
+
+def _rate_between(start: Tally, stop: Tally) -> float:
+    return 8 * (stop.size - start.size) / max(stop.time - start.time, 1e-3)
 
 
 def _cut_to(share: float) -> float:

@@ -49,6 +49,10 @@ class Outlet:
         return self._pacer.rate if self._flows else 0.0
 
     @property
+    def rtt(self) -> float:
+        return self._path.rtt
+
+    @property
     def loss(self) -> float:
         return self._path.loss_since(Totals())
 

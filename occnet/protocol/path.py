@@ -13,11 +13,16 @@ from collections import deque
 from operator import attrgetter
 from typing import NamedTuple, TypeVar
 
+from occnet.protocol.extremes import RecentMinimum
+from occnet.protocol.node import TICK
 from occnet.wire.feedback import Arrivals
 
 _MAX_UNACKNOWLEDGED_BATCHES = 8192
 _MAX_POINTS = 512
 _RTT_GAIN = 1 / 8
+_RTT_MEMORY = 10.0
+_STEP_GAIN = 1 / 8
+_LONGEST_STEP = 0.025
 _LEAST_DATA_FRAME = 512
 
 # A gap this long, with this many packets in it, says nothing of the link as it is afterwards.
@@ -75,6 +80,9 @@ class Path:
         self.tallies: deque[Tally] = deque(maxlen=_MAX_POINTS)
         self.rtt = 0.0  # smoothed; 0 until measured
         self.least_rtt = 0.0
+        self._rtts = RecentMinimum()
+        self.step = TICK  # how often the node sends, and so how large its bursts are
+        self._stepped: float | None = None
         self.reordering = 0.0
         self.frame = 1514
         self.tallied = 0
@@ -98,6 +106,9 @@ class Path:
         return min(1.0, max(0.0, (self._lost - start.lost) / max(1, self.tallied - start.tallied)))
 
     def note_demand(self, waiting: bool, now: float) -> None:
+        if self._stepped is not None and now - self._stepped < _LONGEST_STEP:
+            self.step += (now - self._stepped - self.step) * _STEP_GAIN
+        self._stepped = now
         self._busy = self._busy_until(now)
         self._busy_since = now if waiting else None
 
@@ -122,7 +133,7 @@ class Path:
         self.points.append(Point(arrivals.clock, packets, self.acknowledged_size, batch.time, batch.busy))
         self.reordering = arrivals.reordering
         rtt = max(1e-5, now - batch.time - arrivals.waited)
-        self.least_rtt = min(self.least_rtt or rtt, rtt)
+        self.least_rtt = self._rtts.add(rtt, now, _RTT_MEMORY)
         self.rtt += (rtt - self.rtt) * (_RTT_GAIN if self.rtt else 1)
         self._tally(arrivals)
         return True

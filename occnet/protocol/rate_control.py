@@ -2,7 +2,6 @@
 
 Delay steers. The node sends at the rate at which the link consumes traffic, a little faster while the
 queue is below a small target and slower while it is above. With no queue at all, it probes upward.
-
 Loss is the backstop, for a policer or a buffer too shallow to show as delay: see loss_limit.py.
 
 The constants were chosen on the lines of `python -m tools.bench scenarios`.
@@ -11,8 +10,9 @@ The constants were chosen on the lines of `python -m tools.bench scenarios`.
 import math
 
 from occnet.protocol.extremes import RecentMaximum
-from occnet.protocol.loss_limit import TRIAL_PERIOD, LossLimit
+from occnet.protocol.loss_limit import LossLimit
 from occnet.protocol.path import Path, look_back
+from occnet.protocol.queue_gauge import QueueGauge
 
 _FIRST_RATE = 6e6
 _LEAST_RATE = 4e3
@@ -24,9 +24,9 @@ _PROBING_GAIN = 1.25
 _LEAST_GAIN = 0.5
 _CALM_ROUNDS_TO_RESTART = 5
 
-# The queue aimed for: above the noise of scheduling, and more on long links, where corrections come late.
-_LEAST_TARGET = 0.015
-_MOST_TARGET = 0.05
+# A delay that outlasts slowing down this far is not our queue: the route has changed, or others fill it.
+_RETREAT = 0.3
+_PEAK_MEMORY = 10.0
 
 
 class RateControl:
@@ -34,15 +34,7 @@ class RateControl:
         self._path = path
         self.rate = _FIRST_RATE
         self.ceiling: float | None = None
-        self._starting = True
-        self._target = _LEAST_TARGET
-        self._jitter = 0.0
-        self._queue = 0.0
-        self._calm_since: float | None = None
-        self._crowded_since: tuple[float, float] | None = None  # and the least queue since then
-        self._negated_delays = RecentMaximum()
-        self._base_memory = 0.0
-        self._loss = LossLimit(path)
+        self._start()
 
     def limit_to(self, ceiling: float | None) -> None:
         if ceiling and not self._path.points and ceiling != self.ceiling:
@@ -52,7 +44,7 @@ class RateControl:
 
     def pace(self, now: float) -> float:
         """The rate to send at just now."""
-        return max(min(self.rate, self._loss.cap(now)), min(self.rate, _LEAST_RATE))
+        return min(self.rate, max(_LEAST_RATE, self._loss.cap(now)))
 
     def window(self) -> float:
         """The most bytes to have in flight. It binds only when reports stop coming."""
@@ -61,85 +53,67 @@ class RateControl:
         earned = max(_FIRST_WINDOW * path.frame, vouched) + 3 * path.acknowledged_size
         if not path.rtt:
             return earned
-        seconds = 2 * path.least_rtt + 2 * self._target + 0.06 + path.reordering
+        seconds = path.least_rtt + path.rtt + 2 * self._gauge.target + 0.06 + path.reordering
         return min(earned, self.rate / 8 * seconds + 8 * path.frame)
 
     def update(self, now: float) -> None:
         """Take the path's newest point into account."""
         path = self._path
-        newest = path.points[-1]
-        if len(path.points) == 1:
-            self._start_again()
-        # Long enough to hold two of the trials that drain the queue.
-        self._base_memory = 2.5 * max(TRIAL_PERIOD + 0.3, 6 * path.rtt)
-        base = -self._negated_delays.add(-newest.delay, now, self._base_memory)
+        if len(path.points) == 1 and path.tallied:
+            # After an outage or a restart, the far end may have a new clock and the link a new rate.
+            self.rate = max(self.rate / 2, min(self.rate, _FIRST_RATE))
+            self._start()
+        gauge = self._gauge
+        gauge.update(self.rate, now)
         span = min(0.2, max(0.01 if self._starting else 0.04, path.least_rtt / 2))
-        start = look_back(path.points, span, 8, at_most=2.0)
+        start, newest = look_back(path.points, span, 8, at_most=2.0), path.points[-1]
         elapsed = newest.time - start.time
         if elapsed <= 0 or (newest.packets - start.packets < 4 and elapsed < 2.0):
             return
         consumed = 8 * (newest.size - start.size) / elapsed
         round_time = path.least_rtt + span + 0.02
-        self._measure_queue(base, now)
-        draining = self._queue if self._queue > self._target / 3 else 0.0
-        self._loss.update(
-            self.pace(now), draining, round_time, not self._starting or self.rate == self.ceiling, now
-        )
-        self._starting = self._starting and not self._loss.has_met_congestion
+        self._watch_loss(round_time, now)
+        self._watch_lasting_delay(consumed, now)
 
-        self._follow_lasting_delay(base, now)
-        rate = consumed * self._gain(now, round_time)
-        sending = newest.sent - start.sent
-        if self._queue < self._target and (self._starting or newest.busy - start.busy < 0.8 * sending):
+        rate = consumed * self._gain(round_time, now)
+        was_busy = newest.busy - start.busy >= 0.8 * (newest.sent - start.sent)
+        if gauge.queue < gauge.target and (self._starting or not was_busy):
             rate = max(rate, self.rate)  # the link was not asked for more, so this says nothing against it
         self.rate = min(max(rate, _LEAST_RATE), self.ceiling or math.inf)
 
-    def _start_again(self) -> None:
-        """The far end may have a new clock, and the link a new rate."""
-        if self._path.tallied:
-            self.rate = max(self.rate / 2, min(self.rate, _FIRST_RATE))
-        self._negated_delays.clear()
+    def _start(self) -> None:
+        self._gauge = QueueGauge(self._path)
         self._loss = LossLimit(self._path)
+        self._peak = RecentMaximum()
         self._starting = True
+        self._calm_since: float | None = None
+        self._crowded_since: float | None = None
 
-    def _measure_queue(self, base: float, now: float) -> None:
-        path = self._path
-        newest = path.points[-1]
-        least = newest.delay
-        for point in reversed(path.points):
-            if newest.time - point.time > 0.03:
-                break
-            least = min(least, point.delay)
-        self._queue = least - base
-        if len(path.points) > 2:
-            # A queue changes smoothly from point to point. What does not is noise, and no reason to slow.
-            bend = abs(newest.delay - 2 * path.points[-2].delay + path.points[-3].delay)
-            self._jitter += (min(bend, 0.1) - self._jitter) / 32
-        packet_time = 8 * path.frame / self.rate
-        self._target = (
-            min(_MOST_TARGET, max(_LEAST_TARGET, path.least_rtt / 6, 1.5 * self._jitter))
-            + min(2 * packet_time, 1.0)
-            + path.reordering / 4
-        )
+    def _watch_loss(self, round_time: float, now: float) -> None:
+        gauge = self._gauge
+        worth_draining = gauge.queue if gauge.queue > gauge.target / 3 else 0.0
+        settled = not self._starting or self.rate == self.ceiling
+        self._loss.update(self.pace(now), worth_draining, round_time, settled, now)
+        if gauge.is_shared:
+            self._loss.give_way(now)
+        self._starting = self._starting and not self._loss.has_met_congestion
 
-    def _follow_lasting_delay(self, base: float, now: float) -> None:
-        """A delay that outlasts our slowing down is not our queue: the route has changed, or it is shared."""
-        if self._queue <= self._target:
+    def _watch_lasting_delay(self, consumed: float, now: float) -> None:
+        peak = self._peak.add(consumed, now, _PEAK_MEMORY)
+        if self._gauge.queue <= self._gauge.target:
             self._crowded_since = None
-            return
-        since, least = self._crowded_since or (now, self._queue)
-        self._crowded_since = since, min(least, self._queue)
-        if now - since > 1.0 + 4 * self._path.rtt:
-            self._negated_delays.clear()
-            self._negated_delays.add(-(base + self._crowded_since[1]), now, self._base_memory)
+        elif self._crowded_since is None:
+            self._crowded_since = now
+        elif now - self._crowded_since > 0.5 + 3 * self._path.rtt and consumed < _RETREAT * peak:
+            self._gauge.rebase()
             self._crowded_since = None
 
-    def _gain(self, now: float, round_time: float) -> float:
-        if self._queue > self._target / 2:
-            self._starting = self._starting and self._queue < self._target
+    def _gain(self, round_time: float, now: float) -> float:
+        queue, target = self._gauge.queue, self._gauge.target
+        if queue > target / 2:
+            self._starting = self._starting and queue < target
             self._calm_since = None
-            horizon = max(2 * round_time, 4 * self._target)
-            return max(_LEAST_GAIN, 1 + (self._target - self._queue) / horizon)
+            return max(_LEAST_GAIN, 1 + (target - queue) / max(2 * round_time, 4 * target))
         if self._calm_since is None:
             self._calm_since = now
         long_calm = now - self._calm_since > _CALM_ROUNDS_TO_RESTART * round_time

@@ -1,0 +1,63 @@
+"""Reads the length of a link's queue from its one-way delay, and says what length to aim for.
+
+The queue is the delay above a base: the least of the last few seconds, which forgets a lucky first packet.
+The base may not drift far above the floor, the least of the last minute. Otherwise a queue that another flow
+keeps up would come to count as none, and this node would push that flow out step by step.
+"""
+
+from occnet.protocol.extremes import RecentMinimum
+from occnet.protocol.loss_limit import TRIAL_PERIOD
+from occnet.protocol.path import Path, look_back
+
+# Above the noise of scheduling, and more on long links, where corrections come late.
+_LEAST_TARGET = 0.015
+_MOST_TARGET = 0.05
+# A burst queues behind itself for up to a step, and may wait as long again to be read.
+_STEPS_OF_NOISE = 2.3
+
+_SMOOTHING = 0.03
+_LASTING = 0.7
+_FLOOR_MEMORY = 60.0
+# On a link that has jitter and keeps order, sparse packets are faster than dense ones, which wait for each
+# other. So the floor holds only for rates like the one at which it was measured.
+_FLOOR_RATE_STEP = 1.5
+_STEADY = 0.2
+
+
+class QueueGauge:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self.queue = 0.0
+        self.target = _LEAST_TARGET
+        self.is_shared = False  # whether the queue has stayed longer than this node alone would keep it
+        self._jitter = 0.0
+        self._floor_rate = 0.0
+        self._smooth, self._lasting, self._base, self._floor = (RecentMinimum() for _ in range(4))
+
+    def update(self, rate: float, now: float) -> None:
+        path = self._path
+        points = path.points
+        delay = points[-1].delay
+        if len(points) > 2:
+            # A queue changes smoothly from point to point. What does not is noise, and no reason to slow.
+            bend = abs(delay - 2 * points[-2].delay + points[-3].delay)
+            self._jitter += (min(bend, 0.1) - self._jitter) / 32
+        noise = max(_LEAST_TARGET, _STEPS_OF_NOISE * path.step, path.least_rtt / 6, 1.5 * self._jitter)
+        two_packets = min(1.0, 2 * 8 * path.frame / rate)
+        self.target = min(_MOST_TARGET, noise) + two_packets + path.reordering / 4
+
+        earlier = look_back(points, _STEADY, 0, _STEADY)
+        delivering = (points[-1].size - earlier.size) / max(_STEADY, points[-1].time - earlier.time)
+        if delivering > _FLOOR_RATE_STEP * self._floor_rate:
+            self._floor_rate = delivering
+            self._floor.clear()
+        floor = self._floor.add(delay, now, _FLOOR_MEMORY)
+        # Long enough to hold two of the trials that drain the queue.
+        base = self._base.add(delay, now, 2.5 * max(TRIAL_PERIOD + 0.3, 6 * path.rtt))
+        self.queue = self._smooth.add(delay, now, _SMOOTHING) - min(base, floor + self.target / 2)
+        self.is_shared = self._lasting.add(delay, now, _LASTING) - floor > self.target
+
+    def rebase(self) -> None:
+        """Take the delay as it is now for that of an empty queue."""
+        self._base.clear()
+        self._floor.clear()
