@@ -1,0 +1,56 @@
+# Every target sets up what it needs, in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard occnet/coding/native/*)
+
+.PHONY: demo test lint root-test install-test image compose-test sanitize fuzz bench clean
+
+demo: .venv/run.stamp
+	$(BIN)/occnet demo
+
+test: .venv/dev.stamp
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+
+lint: .venv/dev.stamp
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# As root, with iproute2, nftables, ethtool and tshark.
+root-test: .venv/dev.stamp
+	$(BIN)/pytest -m root
+
+install-test: .venv/dev.stamp
+	$(BIN)/pytest -m install
+
+image: .venv/run.stamp
+	$(BIN)/python -m tools.image $(IMAGE_FLAGS)
+
+compose-test: .venv/dev.stamp image
+	$(BIN)/pytest -m compose --numprocesses 2
+
+sanitize: .venv/dev.stamp
+	$(BIN)/python -m tools.sanitize
+
+fuzz: .venv/fuzz.stamp
+	$(BIN)/python -m tools.fuzz $(FUZZ)
+
+# As root, with the Debian packages that docs/benchmarks.md lists. For a few minutes: BENCH="peers --quick"
+bench: .venv/bench.stamp
+	$(BIN)/python -m tools.bench $(or $(BENCH),peers)
+
+clean:
+	rm -rf .venv build occnet.egg-info occnet/coding/*.so
+
+# Debian's Python cannot put pip into a venv without python3-venv, but its own pip can.
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv >/dev/null 2>&1 \
+		|| { $(PYTHON) -m venv --without-pip .venv && $(PYTHON) -m pip --python $(BIN)/python install --quiet pip; } \
+		|| { echo "occnet needs Python 3.11 or later, with venv or pip (Debian: apt install python3-venv)"; exit 1; }
+
+# An editable install compiles no bytecode, and start-up time matters.
+.venv/%.stamp: $(BUILD_INPUTS) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.$(if $(filter run,$*),,[$*])'
+	$(BIN)/python -m compileall -q occnet
+	touch $@ .venv/run.stamp
