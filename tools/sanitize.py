@@ -1,0 +1,94 @@
+"""Run the C kernel's tests under AddressSanitizer and UndefinedBehaviorSanitizer.
+
+Each variant of the kernel is built into a temporary copy of the package, so the tree's own extension is never
+touched. Python itself is not instrumented: the sanitizer's runtime is preloaded, and Python is told to
+allocate with malloc, so that every buffer has guarded edges. Any finding aborts the tests.
+
+Usage: python -m tools.sanitize [PYTEST ARGUMENT...]
+"""
+
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+
+VARIANTS = {"usual": [], "portable": ["-DOCCNET_PORTABLE"]}
+TESTS = ("test_kernels.py", "test_native_arguments.py", "test_coders.py")
+
+_FLAGS = (
+    "-shared -fPIC -std=c11 -O1 -g -Wall -Wextra -Werror -DPy_LIMITED_API=0x030B0000 "
+    "-fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer"
+)
+
+# Without this, a kernel that failed to load would have its tests skipped, and the run would pass.
+_RUN_TESTS = """\
+import os, sys, pytest
+from occnet.coding import _native
+if not os.path.samefile(_native.__file__, sys.argv[1]):
+    sys.exit(f"loaded {_native.__file__} instead of the instrumented kernel")
+print("instructions:", _native.instructions, flush=True)
+sys.exit(pytest.main(sys.argv[2:]))
+"""
+
+
+def sanitizer_runtime(compiler: list[str]) -> Path | None:
+    try:
+        answer = subprocess.run([*compiler, "-print-file-name=libasan.so"], capture_output=True, text=True)
+    except OSError:
+        return None
+    runtime = Path(answer.stdout.strip())
+    return runtime if runtime.is_absolute() else None
+
+
+def passes(compiler: list[str], runtime: Path, defines: list[str], pytest_arguments: list[str]) -> bool:
+    with tempfile.TemporaryDirectory(prefix="occnet-sanitize-") as directory:
+        copy = Path(directory)
+        for part in ("occnet", "tests/coding"):
+            shutil.copytree(ROOT / part, copy / part, ignore=shutil.ignore_patterns("*.so", "__pycache__"))
+        (copy / "tests/__init__.py").touch()
+
+        extension = copy / "occnet/coding/_native.abi3.so"
+        sources = sorted((copy / "occnet/coding/native").glob("*.c"))
+        headers = ["-isystem", sysconfig.get_path("include")]
+        if subprocess.call([*compiler, *_FLAGS.split(), *defines, *headers, *sources, "-o", extension]):
+            return False
+
+        environment = os.environ | {
+            "LD_PRELOAD": str(runtime),
+            # The interpreter leaves much unfreed at exit, on purpose.
+            "ASAN_OPTIONS": "detect_leaks=0",
+            "UBSAN_OPTIONS": "print_stacktrace=1",
+            "PYTHONMALLOC": "malloc",
+            "PYTHONPATH": directory,
+            "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",
+            "OCCNET_KERNEL": "c",
+        }
+        # Capturing the descriptors would swallow the report of a process that aborts.
+        options = ["-q", "--capture=sys", *pytest_arguments, *(f"tests/coding/{name}" for name in TESTS)]
+        command = [sys.executable, "-c", _RUN_TESTS, str(extension), *options]
+        return subprocess.call(command, cwd=copy, env=environment) == 0
+
+
+def main() -> int:
+    compiler = shlex.split(os.environ.get("CC") or "gcc")
+    runtime = sanitizer_runtime(compiler)
+    if runtime is None:
+        print(f"sanitize: needs gcc with libasan, which {shlex.join(compiler)} is not", file=sys.stderr)
+        return 1
+    for name, defines in VARIANTS.items():
+        print(f"sanitize: the {name} build", flush=True)
+        if not passes(compiler, runtime, defines, sys.argv[1:]):
+            print(f"sanitize: the {name} build FAILED", file=sys.stderr)
+            return 1
+    print("sanitize: no findings")
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
