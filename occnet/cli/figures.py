@@ -12,8 +12,10 @@ from occnet.lab.results import PICTURE_FORMATS, check_writable
 from occnet.lab.simulator import Experiment, simulate
 from occnet.netem.textfile import shown
 
+_NAMES = ("chunks", "figure2", "figure3", "efficiency")
+
 _DESCRIPTION = """\
-Simulate and draw four pictures, in about a minute. Needs matplotlib.
+Simulate and draw four pictures, in about two minutes. Needs matplotlib.
 
   figure2     the paper's Figure 2: dense, chunked and overlapped codes on 4 links
   figure3     the paper's Figure 3: aperture 16 at each overlap, on 1 and 2 links
@@ -23,7 +25,7 @@ Simulate and draw four pictures, in about a minute. Needs matplotlib.
 _EXAMPLES = """\
 examples:
   occnet figures
-  occnet figures --out paper --format pdf --trials 2000"""
+  occnet figures --only figure3 --format pdf --trials 2000"""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -31,6 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _EXAMPLES
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
     add = parser.add_argument
+    add("--only", choices=_NAMES, action="append", metavar="PICTURE", help="draw just this; may be repeated")
     add(
         "--out",
         type=Path,
@@ -59,7 +62,11 @@ def run(arguments: argparse.Namespace) -> int:
         arguments.out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise UsageError(f"cannot make the directory {shown(arguments.out)}: {error.strerror}") from None
-    wanted = {arguments.out / f"{one.name}.{arguments.format}": one for one in pictures(arguments.trials)}
+    wanted = {
+        arguments.out / f"{one.name}.{arguments.format}": one
+        for one in pictures(arguments.trials)
+        if one.name in (arguments.only or _NAMES)
+    }
     for path in wanted:
         check_writable(path)
 

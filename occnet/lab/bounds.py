@@ -66,4 +66,10 @@ def tau_star(k: int, aperture: int) -> int | None:
 
 
 def _much_less(small_name: str, small: float, large_name: str, large: float) -> Condition:
-    return Condition(f"{small_name} << {large_name}", f"{small:.4g} against {large:.4g}", small < large)
+    return Condition(
+        f"{small_name} << {large_name}", f"{_rounded(small)} against {_rounded(large)}", small < large
+    )
+
+
+def _rounded(value: float) -> str:
+    return f"{value:.0f}" if value >= 100 else f"{value:.2g}"

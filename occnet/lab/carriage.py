@@ -5,7 +5,8 @@ absorbs all that it will ever receive. Its rows remember their ages, so each pac
 confined to the rows that it held at the time.
 
 In the random order a node fills every slot. In the sweep order it queues what its planner asks for as packets
-arrive; a slot takes the head of the queue, and goes unused if the queue is empty.
+arrive; a slot takes the head of the queue, and goes unused if the queue is empty. A sweeping relay also puts
+its arrivals back in order, or its repairs would cover rows that have not come yet.
 """
 
 from typing import NamedTuple
@@ -61,10 +62,13 @@ def carry(
 
         survives = ~np.isnan(arrived)
         packets, times = node.block.emit(plan[survives], mask_rng), arrived[survives]
+        to_relay = number < len(schedule.links)
+        if to_relay and redundancy is not None:
+            times = np.maximum.accumulate(times)
         order = times.argsort(kind="stable")[: np.count_nonzero(times <= schedule.until)]
         is_all &= len(order) == len(times)
         packets, times = packets[order], times[order]
-        if number < len(schedule.links):
+        if to_relay:
             block = Block.at_relay(layout, source.shape[1])
             pivots = block.absorb(packets)
             node = _Holding(block, pivots[pivots >= 0], times[pivots >= 0])

@@ -30,7 +30,10 @@ def draw_decoding(axes: Axes, sample: Sample, label: str, colour: str, span: tup
     points = [sample.at(int(span[0])), *sample.curve(), sample.at(int(span[1]))]
     capacities, shares, lows, highs = zip(*sorted(points), strict=True)
     axes.step(capacities, shares, where="post", color=colour, label=label)
-    axes.fill_between(capacities, lows, highs, step="post", color=colour, alpha=0.15, linewidth=0)
+    rising = slice(1, -1)  # the bands of several curves would pile up along 0% and 100%
+    axes.fill_between(
+        capacities[rising], lows[rising], highs[rising], step="post", color=colour, alpha=0.15, linewidth=0
+    )
     axes.set(xlim=span, ylim=(-0.02, 1.02), xlabel="capacity of the schedule, n", ylabel="blocks decoded")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.label_outer()

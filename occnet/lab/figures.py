@@ -36,7 +36,7 @@ class Picture(NamedTuple):
 
 def pictures(trials: int) -> list[Picture]:
     # A mean settles sooner than a distribution, and the long lines cost the most.
-    fewer = max(2, trials // 20)
+    fewer = max(1, trials // 20)
     return [
         Picture("chunks", {}, _draw_chunks),
         Picture("figure2", dict.fromkeys(_FIGURE_2, trials), _draw_figure_2),
@@ -127,20 +127,20 @@ def _draw_chunks(samples: Samples) -> Figure:
     figure, (axes,) = new_figure(
         f"k = {k} symbols in q = {k // stride} chunks of aperture α = {aperture}", 1, 3.4
     )
-    axes.barh(-1.3, 1, left=range(k), color="#dddddd", edgecolor="white")
+    axes.barh(-2, 1, left=range(k), color="#dddddd", edgecolor="white")
     for symbol in range(k):
-        axes.text(symbol + 0.5, -1.3, str(symbol), ha="center", va="center", fontsize=8)
+        axes.text(symbol + 0.5, -2, str(symbol), ha="center", va="center", fontsize=8)
     for chunk in range(k // stride):
         symbols = range(chunk * stride, chunk * stride + aperture)
         colours = [COLOURS[6] if symbol < k else COLOURS[1] for symbol in symbols]
         axes.barh(chunk, 1, left=[symbol % k for symbol in symbols], color=colours, edgecolor="white")
-    measures = (0, 4, 1, "stride s = k / q"), (4, 8, 2, "overlap γ = α − s"), (4, 12, 3, "aperture α")
+    measures = (0, 4, 1, "stride s = k / q"), (4, 8, 2, "overlap γ = α − s"), (0, 8, -0.9, "aperture α")
     for start, stop, row, text in measures:
         axes.annotate("", (start, row - 0.3), (stop, row - 0.3), arrowprops={"arrowstyle": "<->"})
         axes.text((start + stop) / 2, row + 0.15, text, ha="center", va="center", fontsize=9)
     axes.text(aperture - stride + 0.2, k // stride - 1, "end-around", va="center", fontsize=9)
     rows = range(k // stride)
-    axes.set_yticks([-1.3, *rows], ["symbols", *(f"chunk {chunk}" for chunk in rows)])
+    axes.set_yticks([-2, *rows], ["symbols", *(f"chunk {chunk}" for chunk in rows)])
     axes.set(xticks=[], xlim=(-0.1, k + 0.1))
     axes.invert_yaxis()
     axes.grid(visible=False)

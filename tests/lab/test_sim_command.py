@@ -136,3 +136,8 @@ def test_one_command_draws_every_picture(occnet, tmp_path):
     assert all((tmp_path / path).read_bytes().startswith(b"\x89PNG") for path in drawn)
     longest = {one["order"]: one["capacity_mean"] for one in drawn["a/b/efficiency.png"] if one["hops"] == 16}
     assert longest["sweep"] < longest["random"] / 1.5
+
+
+def test_a_picture_can_be_drawn_alone(occnet, tmp_path):
+    assert occnet("figures --only chunks --format pdf").out == "figures/chunks.pdf\n"
+    assert [path.read_bytes()[:4] for path in (tmp_path / "figures").iterdir()] == [b"%PDF"]

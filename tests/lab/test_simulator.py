@@ -93,7 +93,8 @@ def one_packet_at_a_time(layout, redundancy, source, links, seed):
             plan = queue.popleft() if redundancy else draw(layout, 1, chunk_rng)
             if not np.isnan(arrives):
                 sent.append((arrives, node.emit(plan, mask_rng)))
-        arrivals = deque(sorted(sent, key=lambda pair: pair[0]))
+        in_order = redundancy and number < len(links)
+        arrivals = deque(sent if in_order else sorted(sent, key=lambda pair: pair[0]))
         node = Block.at_relay(layout, source.shape[1])
     return arrivals
 
@@ -147,6 +148,11 @@ def test_the_check_catches_a_faulty_codec(owner, method, spoil, fault, monkeypat
     monkeypatch.setattr(owner, method, lambda *arguments: spoil(sound(*arguments)))
     with pytest.raises(OccnetError, match=f"trial 1 of seed 4: .*{fault}"):
         list(simulate(Experiment(small("random"), OneInOneOut(1)), 1, 4, check=True))
+
+
+def test_a_sweep_survives_reordering_by_several_apertures():
+    traffic = Emulated(4, parse_netem("loss 20% delay 30ms 20ms"), 50e6)
+    assert None not in list(simulate(Experiment(Code(k=512, aperture=32, chunks=64), traffic, 0.2), 5, 1))
 
 
 def test_a_sweep_that_plans_for_too_little_loss_never_decodes():
