@@ -31,7 +31,6 @@ examples:
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.description = _DESCRIPTION
     parser.epilog = _EXAMPLES
-    parser.formatter_class = argparse.RawDescriptionHelpFormatter
     add = parser.add_argument
     add("--only", choices=_NAMES, action="append", metavar="PICTURE", help="draw just this; may be repeated")
     add(

@@ -43,7 +43,6 @@ _DEFAULT_RATE = "50mbit"
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.description = _DESCRIPTION
     parser.epilog = _EXAMPLES
-    parser.formatter_class = argparse.RawDescriptionHelpFormatter
 
     add = parser.add_argument_group("the code (defaults as for send)").add_argument
     add("--order", choices=("sweep", "random"), default="sweep", help="the chunk order (default: sweep)")
@@ -63,7 +62,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--hops", type=whole_number(1, MAX_HOPS), metavar="N", help=f"links (default: {_DEFAULT_HOPS})"
     )
     add = line.add_mutually_exclusive_group().add_argument
-    add("--traffic", choices=PATTERNS, help=f"a pattern without loss (default: {OneInOneOut.name})")
+    add(
+        "--traffic",
+        choices=tuple(PATTERNS),
+        metavar="PATTERN",
+        help=f"without loss: {', '.join(PATTERNS)} (default: the first)",
+    )
     add("--netem", metavar="SPEC", help="impair each link as tc-netem would")
     add("--schedule", type=Path, nargs="+", metavar="FILE", help="a schedule, or the records of a line")
     line.add_argument("--rate", help=f"each link's pace under --netem (default: {_DEFAULT_RATE})")
