@@ -17,8 +17,8 @@ _NAMES = ("chunks", "figure2", "figure3", "efficiency")
 _DESCRIPTION = """\
 Simulate and draw four pictures, in about two minutes. Needs matplotlib.
 
-  figure2     the paper's Figure 2: dense, chunked and overlapped codes on 4 links
-  figure3     the paper's Figure 3: aperture 16 at each overlap, on 1 and 2 links
+  figure2     the paper's Figure 2: dense, chunked and overlapped, on 4 links
+  figure3     the paper's Figure 3: aperture 16, each overlap, 1 and 2 links
   efficiency  the paper's order and the sweep, against the length of the line
   chunks      how chunks overlap"""
 

@@ -65,7 +65,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--traffic",
         choices=tuple(PATTERNS),
-        metavar="PATTERN",
+        metavar="KIND",
         help=f"without loss: {', '.join(PATTERNS)} (default: the first)",
     )
     add("--netem", metavar="SPEC", help="impair each link as tc-netem would")
