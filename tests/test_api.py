@@ -55,7 +55,7 @@ def test_the_examples_print_what_the_docs_say(number, tmp_path, monkeypatch):
 async def test_errors_come_out_bare(tmp_path):
     with pytest.raises(occnet.UsageError, match="HOST:PORT"):
         await occnet.send(__file__, "nowhere")
-    with pytest.raises(occnet.TransferError, match="absent"):
+    with pytest.raises(occnet.UsageError, match="absent"):
         await occnet.send(tmp_path / "absent", "127.0.0.1:9")
     with pytest.raises(occnet.UsageError, match="occnet keygen"):
         await occnet.receive("0.0.0.0:0", tmp_path)

@@ -1,7 +1,8 @@
 """A line of network namespaces whose rate and loss are the kernel's doing, not occnet's shim. Needs root.
 
 Each link is a veth pair with a tbf and nftables random loss in both directions, and no offloads. The
-namespaces have no route to anywhere else. As a command, this times one transfer; arguments after -- go to `send`:
+namespaces have no route to anywhere else. As a command, this times one transfer. What follows -- goes
+to `send`:
 
     python -m tools.kernel_line --links 8 --loss 20% --size 64MiB -- --one-way --rate 50mbit --expect-loss 20%
 """
@@ -191,7 +192,7 @@ def main() -> None:
                 )
             for node in line.statistics():
                 print(
-                    f"{node['role']}: {node['cpu_seconds']:.1f} s of CPU, {node['peak_memory_bytes'] >> 20} MiB"
+                    f"{node['role']}: {node['cpu_seconds']:.1f} CPU s, {node['peak_memory_bytes'] >> 20} MiB"
                 )
     except OccnetError as error:
         sys.exit(f"kernel_line: {error}")

@@ -11,12 +11,14 @@ from occnet.netem.capacity import flow_arrivals
 from occnet.netem.schedule import LinkSchedule, read_line
 
 _DESCRIPTION = """\
-Give the exact capacity of a schedule: the most packets that any code could carry
-from the source to the receiver, with these losses, delays and reorderings.
+Give the exact capacity of a schedule: the most packets that any code could
+carry from the source to the receiver, with these losses, delays and
+reorderings.
 
-A schedule is CSV with the header link,sent,arrived and one row per packet. Links
-count from 1 at the source, times are seconds, and an empty `arrived` is a packet
-that was erased. `send --record` and `relay --record` write one link each."""
+A schedule is CSV with the header link,sent,arrived and one row per packet.
+Links count from 1 at the source, times are seconds, and an empty `arrived` is
+a packet that was erased. `send --record` and `relay --record` write one link
+each."""
 
 _EXAMPLES = """\
 examples:

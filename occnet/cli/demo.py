@@ -39,7 +39,8 @@ def run(arguments: argparse.Namespace) -> int:
         size, lossy = source.stat().st_size, [f"loss {_LOSS:.0%}"] * _LINKS
         if not arguments.json:
             say(
-                f"Sending {format_size(size)} over {_LINKS} links of {format_rate(_RATE)}, each losing {_LOSS:.0%}:"
+                f"Sending {format_size(size)} over {_LINKS} links of {format_rate(_RATE)} "
+                f"that each lose {_LOSS:.0%}:"
             )
             say("sender > relay > relay > relay > receiver")
         with Line(lossy, Path(folder, "out"), back=lossy) as line:

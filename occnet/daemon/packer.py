@@ -6,8 +6,8 @@ import time
 import numpy as np
 
 from occnet.coding.basis import allocate_symbols
-from occnet.disk.source import Source
 from occnet.errors import TransferError
+from occnet.files.source import Source
 from occnet.protocol.sender import Request, SealedBlock
 from occnet.wire.end_seal import EndSeal
 from occnet.wire.envelope import OVERHEAD, SALT_SIZE, Envelope, close_envelope, space_for_data

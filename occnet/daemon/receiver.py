@@ -66,9 +66,11 @@ class _Session:
         return min(heard + _LINGER, self._ended_at + max(_LINGER, self._timeout))
 
     def conclude(self) -> None:
-        self._station.report_events(self._report)
+        if self._once:
+            self._station.report_events(self._report)
         if not self.outcome:
             self._on_event(self._station.statistics())
+        self._station.report_events(self._report)
 
     def _report(self, event: Event) -> None:
         if self.outcome:

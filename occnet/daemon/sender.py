@@ -10,9 +10,9 @@ from occnet.coding.code import Code, layout_of
 from occnet.daemon.packer import Packer
 from occnet.daemon.settings import SendSettings
 from occnet.daemon.station import LAST_WORDS_PATIENCE, OnEvent, Station, open_station
-from occnet.disk.source import Source, open_source
 from occnet.errors import StaleCopyError, TransferError, UsageError
 from occnet.events import Done, Notice
+from occnet.files.source import Source, open_source
 from occnet.limits import MAX_BLOCK_BYTES, MIN_MTU
 from occnet.protocol.feedback_sender import FeedbackSender, ReceiverRestartedError
 from occnet.protocol.one_way_sender import OneWaySender

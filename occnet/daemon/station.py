@@ -177,10 +177,12 @@ async def open_station(settings: NodeSettings, role: str, on_event: OnEvent) -> 
                 yield station
                 nursery.cancel_scope.cancel()
         except BaseExceptionGroup as group:
-            _, errors = group.split(trio.Cancelled)
-            if errors is None or len(errors.exceptions) > 1:
+            error: BaseException | None = group.split(trio.Cancelled)[1]
+            while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
+                error = error.exceptions[0]
+            if error is None or isinstance(error, BaseExceptionGroup):
                 raise
-            raise errors.exceptions[0] from errors.exceptions[0].__cause__
+            raise error from error.__cause__
 
 
 def _load_key(path: Path | None, role: str, on_event: OnEvent) -> Key | None:

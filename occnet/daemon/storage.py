@@ -12,10 +12,10 @@ import trio
 from occnet.coding.solver import Solver
 from occnet.daemon.settings import ReceiveSettings
 from occnet.daemon.unpacker import Unpacker, UnwantedError
-from occnet.disk.destination import Destination
-from occnet.disk.journal import ReplayJournal
-from occnet.disk.sink import Sink
 from occnet.errors import TransferError
+from occnet.files.destination import Destination
+from occnet.files.journal import ReplayJournal
+from occnet.files.sink import Sink
 from occnet.protocol.node import Context
 from occnet.protocol.reception import Job, Reception, Stock
 from occnet.wire.envelope import Envelope

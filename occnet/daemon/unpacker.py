@@ -3,10 +3,10 @@
 from functools import partial
 
 from occnet.coding.solver import Solver
-from occnet.disk.destination import Destination
-from occnet.disk.journal import ReplayJournal
-from occnet.disk.sink import Sink
 from occnet.errors import MalformedError, TransferError
+from occnet.files.destination import Destination
+from occnet.files.journal import ReplayJournal
+from occnet.files.sink import Sink
 from occnet.protocol.reception import Stock
 from occnet.wire.end_seal import EndSeal
 from occnet.wire.envelope import Envelope, open_envelope

@@ -151,9 +151,14 @@ class Outlet:
             busy=min(1.0, busy / elapsed) if elapsed > 0 else 0.0,
             loss=self._path.loss_since(start),
             rate=8 * (totals.size - start.size) / busy if busy > 0.5 * elapsed > 0.25 else self._pacer.rate,
-            max_payload=min(filter(None, (self._context.next_hop.max_payload, self._unfragmented, 0xFFFF))),
+            max_payload=self._max_payload(),
             rtt=self._path.rtt,
         )
+
+    def _max_payload(self) -> int:
+        """The interface's figure is exact. Fragments come in steps of 8, but show a narrow router too."""
+        local = min(0xFFFF, self._context.next_hop.max_payload or 0xFFFF)
+        return self._unfragmented if 0 < self._unfragmented <= local - 8 else local
 
     def _start_afresh(self) -> None:
         self._path = Path(self._link.next_sequence)

@@ -100,13 +100,15 @@ def beside_cubic(folder: Path) -> str:
         sender = line.send(source)
         competitor.join()
         progress = sender.all("progress")[-1]
-    return f"cubic gets {shares[0] / 1e6:.1f} Mbit/s and occnet {8 * progress['bytes'] / progress['seconds'] / 1e6:.1f}"
+    ours = 8 * progress["bytes"] / progress["seconds"]
+    return f"cubic gets {shares[0] / 1e6:.1f} Mbit/s and occnet {ours / 1e6:.1f}"
 
 
 def small_file(folder: Path) -> str:
     specs, source = ["loss 20% delay 25ms"] * 4, write_noise(folder / "sample", 10_000)
     with Line(specs, folder / "out", back=specs) as line:
-        return f"{median(line.measure(source, f'--name={run}').seconds for run in range(11)):.2f} s at the median"
+        seconds = median(line.measure(source, f"--name={run}").seconds for run in range(11))
+    return f"{seconds:.2f} s at the median"
 
 
 def keys(folder: Path) -> str:
@@ -141,7 +143,8 @@ def standard_library(folder: Path) -> str:
         subprocess.run(["diff", "-rq", "--no-dereference", library, folder / "out" / library.name]).returncode
         == 0
     )
-    return f"{measured.size >> 20} MiB in {measured.seconds:.1f} s; diff -r finds {'nothing' if same else 'DIFFERENCES'}"
+    found = "nothing" if same else "DIFFERENCES"
+    return f"{measured.size >> 20} MiB in {measured.seconds:.1f} s; diff -r finds {found}"
 
 
 _DELAYED = "loss 10% delay 80ms"

@@ -7,11 +7,11 @@ from collections.abc import Callable
 
 from blake3 import blake3
 
-from occnet.disk.manifest import Entry, EntryKind, parse_manifest, title_of, top_names
-from occnet.disk.trouble import trying_to
 from occnet.errors import MalformedError, TransferError
+from occnet.files.trouble import trying_to
 from occnet.limits import MAX_MANIFEST_BYTES
 from occnet.units import format_size
+from occnet.wire.manifest import Entry, EntryKind, parse_manifest, title_of, top_names
 from occnet.wire.piece import Piece, Ranges
 
 # Called with the top-level names before anything is delivered under them. It may raise TransferError.

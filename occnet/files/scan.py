@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from occnet.disk.manifest import PERMISSIONS, Entry, EntryKind, complaint_about
-from occnet.disk.trouble import trouble
 from occnet.errors import TransferError, UsageError
+from occnet.files.trouble import trouble
 from occnet.limits import MAX_ENTRIES
+from occnet.wire.manifest import PERMISSIONS, Entry, EntryKind, complaint_about
 
 _MAX_WARNINGS = 20
 
@@ -40,6 +40,8 @@ def scan(paths: tuple[Path, ...], name: str | None, warn: Callable[[str], None])
     roots: dict[bytes, Path] = {}
     for path in paths:
         top = checked_name(os.path.basename(os.path.abspath(path)) if name is None else name)
+        if not os.path.lexists(path):
+            raise UsageError(f"cannot read {path}: no such file or folder")
         if top in roots:
             raise UsageError(f"{roots[top]} and {path} would both arrive as {os.fsdecode(top)}")
         roots[top] = path

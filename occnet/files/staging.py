@@ -6,14 +6,14 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from occnet.disk.manifest import Entry, EntryKind
-from occnet.disk.partial import Partial
-from occnet.disk.ranges import RangeSet
-from occnet.disk.scan import Signature, signature_of
-from occnet.disk.sink import ENDLESS
-from occnet.disk.tree import Tree
-from occnet.disk.trouble import trouble, trying_to
 from occnet.errors import TransferError
+from occnet.files.partial import Partial
+from occnet.files.ranges import RangeSet
+from occnet.files.scan import Signature, signature_of
+from occnet.files.sink import ENDLESS
+from occnet.files.tree import Tree
+from occnet.files.trouble import trouble, trying_to
+from occnet.wire.manifest import Entry, EntryKind
 
 _READ_SIZE = 1 << 20
 

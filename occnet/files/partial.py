@@ -11,9 +11,9 @@ import struct
 import time
 from contextlib import suppress
 
-from occnet.disk.manifest import PARTIAL_FOLDER
-from occnet.disk.ranges import RangeSet
 from occnet.errors import TransferError
+from occnet.files.ranges import RangeSet
+from occnet.wire.manifest import PARTIAL_FOLDER
 
 STALE_AFTER = 7 * 24 * 3600.0
 

@@ -13,16 +13,16 @@ from contextlib import contextmanager
 
 from blake3 import blake3
 
-from occnet.disk.delivery import Delivery
-from occnet.disk.manifest import manifest_matches
-from occnet.disk.partial import Partial
-from occnet.disk.ranges import RangeSet
-from occnet.disk.sink import ENDLESS, FAILED_VERIFICATION, Admit, Sink
-from occnet.disk.staging import RefusedError, Staging, differs, read_at, write_at
-from occnet.disk.tree import Tree
-from occnet.disk.trouble import trying_to
 from occnet.errors import StaleCopyError, TransferError
+from occnet.files.delivery import Delivery
+from occnet.files.partial import Partial
+from occnet.files.ranges import RangeSet
+from occnet.files.sink import ENDLESS, FAILED_VERIFICATION, Admit, Sink
+from occnet.files.staging import RefusedError, Staging, differs, read_at, write_at
+from occnet.files.tree import Tree
+from occnet.files.trouble import trying_to
 from occnet.units import format_size
+from occnet.wire.manifest import manifest_matches
 from occnet.wire.piece import DIGEST_SIZE, Piece
 
 # Holds the manifest, and content that comes before the manifest is whole, each at its place in the stream.

@@ -6,7 +6,7 @@ import os
 import stat
 from contextlib import suppress
 
-from occnet.disk.partial import FOLDER_FLAGS
+from occnet.files.partial import FOLDER_FLAGS
 
 _RENAME_NOREPLACE = 1
 _libc = ctypes.CDLL(None, use_errno=True)

@@ -11,11 +11,11 @@ from pathlib import Path
 
 from blake3 import blake3
 
-from occnet.disk.manifest import Entry, EntryKind, pack_manifest, stream_id_of, title_of
-from occnet.disk.scan import Found, checked_name, scan, signature_of
-from occnet.disk.trouble import trouble, trying_to
 from occnet.errors import TransferError
+from occnet.files.scan import Found, checked_name, scan, signature_of
+from occnet.files.trouble import trouble, trying_to
 from occnet.limits import MAX_MANIFEST_BYTES
+from occnet.wire.manifest import Entry, EntryKind, pack_manifest, stream_id_of, title_of
 from occnet.wire.piece import STREAM_ID_SIZE, Piece
 
 # A skip is cut up, so that the receiver hashes alongside and neither end seems to have stalled.

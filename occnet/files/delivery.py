@@ -8,13 +8,13 @@ import os
 from contextlib import suppress
 from itertools import zip_longest
 
-from occnet.disk.manifest import Entry, EntryKind
-from occnet.disk.partial import Partial
-from occnet.disk.scan import signature_of
-from occnet.disk.staging import Slot, Staging, differs
-from occnet.disk.tree import Tree, sync_filesystem
-from occnet.disk.trouble import trouble, trying_to
 from occnet.errors import StaleCopyError
+from occnet.files.partial import Partial
+from occnet.files.scan import signature_of
+from occnet.files.staging import Slot, Staging, differs
+from occnet.files.tree import Tree, sync_filesystem
+from occnet.files.trouble import trouble, trying_to
+from occnet.wire.manifest import Entry, EntryKind
 
 # For more entries than this, syncing the whole filesystem is quicker than syncing each.
 _FEW = 16

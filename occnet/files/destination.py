@@ -4,11 +4,11 @@ import os
 import time
 from pathlib import Path
 
-from occnet.disk.folder_sink import FolderSink
-from occnet.disk.partial import remove_stale
-from occnet.disk.sink import Admit, PipeSink, Sink
-from occnet.disk.trouble import trying_to
 from occnet.errors import TransferError
+from occnet.files.folder_sink import FolderSink
+from occnet.files.partial import remove_stale
+from occnet.files.sink import Admit, PipeSink, Sink
+from occnet.files.trouble import trying_to
 from occnet.wire.piece import Piece
 
 _CLEANING_INTERVAL = 3600.0

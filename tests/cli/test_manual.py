@@ -1,0 +1,105 @@
+"""Holds the reference, the help, the completion and the systemd units to the parsers."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from dataclasses import fields
+from typing import get_args
+
+import pytest
+
+from occnet.cli.main import COMMANDS, main, top_parser
+from occnet.cli.parsing import variable_of
+from occnet.coding.kernel import KERNEL
+from occnet.events import Event, Hop
+from tests.cli.processes import ROOT
+
+UNITS = ROOT / "tools/systemd"
+
+
+def section(title):
+    manual = (ROOT / "docs/cli.md").read_text()
+    return re.search(rf"^#+ {re.escape(title)}\n(.*?)(?=^#+ |\Z)", manual, re.M | re.S)[1]
+
+
+def parser_of(command):
+    actions = top_parser(with_options=True).every_action()
+    return next(action.choices for action in actions if isinstance(action.choices, dict))[command]
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_the_reference_lists_exactly_the_flags(command):
+    rows = re.findall(r"^\| (.*?) \|", section(f"occnet {command}"), re.M)
+    for row, commands in re.findall(r"^\| (.*?) \| (.*?) \|", section("Options of several daemons"), re.M):
+        rows += [row] if command in commands.split(", ") else []
+    assert set(re.findall(r"`(--[\w-]+)", " ".join(rows))) == set(parser_of(command).options())
+
+
+@pytest.mark.parametrize("kind", [*get_args(Event), Hop])
+def test_the_reference_lists_exactly_the_fields(kind):
+    rows = re.findall(r"^\| (.*?) \|", section(kind.__name__.lower()), re.M)
+    assert set(re.findall(r"`(\w+)`", " ".join(rows))) == {field.name for field in fields(kind)}
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_fits_80_columns_and_its_examples_parse(command, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    assert main([command, "--help"]) == 0
+    text = capsys.readouterr().out
+    assert [line for line in text.splitlines() if len(line) > 80] == []
+    examples = re.findall(rf"^  (?:.*\| )?occnet {command}\b([^|>#\n]*)", text.replace("\\\n", ""), re.M)
+    assert examples
+    for example in examples:
+        parser_of(command).parse(shlex.split(example))
+
+
+def test_the_version_names_the_kernel(capsys):
+    assert main(["--version"]) == 0
+    assert re.fullmatch(rf"occnet .+ \({KERNEL.name} kernel\)\n", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    ("typed", "offered"),
+    [
+        ("rel", "relay"),
+        ("send --expect-o", "--expect-outage"),
+        ("send --order r", "random"),
+        ("send fi", "file.bin"),
+    ],
+)
+def test_bash_completes(typed, offered, file, capsys):
+    assert main(["completion", "bash"]) == 0
+    script = capsys.readouterr().out + (
+        f"\nCOMP_WORDS=(occnet {typed}); COMP_CWORD={len(typed.split())}"
+        "\n_shtab_occnet; echo ${COMPREPLY[@]}"
+    )
+    assert subprocess.check_output(["bash"], input=script, text=True, cwd=file.parent).split() == [offered]
+
+
+def test_zsh_completion_is_made(capsys):
+    assert main(["completion", "zsh"]) == 0
+    script = capsys.readouterr().out
+    assert script.startswith("#compdef occnet")
+    assert "--expect-outage" in script
+
+
+@pytest.mark.parametrize("command", ["relay", "recv"])
+def test_a_unit_sets_only_variables_that_exist(command):
+    text = (UNITS / f"occnet-{command}.service").read_text() + (UNITS / f"{command}.env").read_text()
+    assert (
+        {"OCCNET_KEY"}
+        < set(re.findall(r"OCCNET_\w+", text))
+        <= set(map(variable_of, parser_of(command).options()))
+    )
+
+
+@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd")
+@pytest.mark.parametrize("name", ["occnet-relay.service", "occnet-recv.service"])
+def test_systemd_accepts_the_unit(name, tmp_path):
+    unit = tmp_path / name
+    unit.write_text((UNITS / name).read_text().replace("ExecStart=", f"ExecStart={sys.executable} -m "))
+    checked = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
+    assert checked.returncode == 0
+    assert name not in checked.stderr

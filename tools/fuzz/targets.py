@@ -1,0 +1,177 @@
+"""What is fuzzed. A target takes any bytes, and may raise nothing: it catches its parser's one error itself.
+
+Datagrams get a right checksum, and feedback the right ids, or nothing would get past the gate.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from occnet.coding.code import Code
+from occnet.datagrams import Datagrams
+from occnet.errors import MalformedError, UsageError
+from occnet.limits import MIN_MEMORY
+from occnet.netem.schedule import parse_schedule
+from occnet.netem.spec import parse_netem
+from occnet.netem.trace import parse_trace
+from occnet.protocol.feedback_sender import FeedbackSender
+from occnet.protocol.node import Context, Node
+from occnet.protocol.one_way_sender import OneWaySender
+from occnet.protocol.receiver import Receiver
+from occnet.protocol.relay import Relay
+from occnet.protocol.sender import Consignment, SealedBlock, Sender
+from occnet.wire.data import Terms
+from occnet.wire.end_seal import EndSeal
+from occnet.wire.envelope import open_envelope
+from occnet.wire.hop_seal import Checksum, sealed
+from occnet.wire.manifest import Entry, EntryKind, pack_manifest, parse_manifest
+from occnet.wire.receipt import parse_receipt
+
+_BETWEEN = b"\xde\xad\xbe\xef"  # parts an input into datagrams
+_MOST_DATAGRAMS = 12
+_STEP = 0.03
+_SYMBOL = 16
+
+
+class Target(NamedTuple):
+    run: Callable[[bytes], None]
+    seeds: Callable[[], list[bytes]]
+
+
+def packets(data: bytes) -> None:
+    relay, receiver = _relay(), _receiver()
+    for node in (relay, receiver):
+        _feed(node, data, "upstream")
+    for job in receiver.jobs:
+        with suppress(MalformedError):
+            if job.solver:
+                open_envelope(job.solver.solve().reshape(-1).data, EndSeal(None, 1, "block"), job.number)
+
+
+def feedback(data: bytes) -> None:
+    sender = _sender()
+    _feed(sender, data, None, ids=sender.transmit(0.0)[0].rows[0, 3:16].tobytes())
+    with suppress(MalformedError):
+        parse_receipt(data)
+
+
+def manifest(data: bytes) -> None:
+    with suppress(MalformedError):
+        parse_manifest(data)
+
+
+def netem(data: bytes) -> None:
+    with suppress(UsageError):
+        parse_netem(data.decode("utf-8", "surrogateescape"))
+
+
+def schedule(data: bytes) -> None:
+    with suppress(UsageError):
+        parse_schedule(data)
+
+
+def trace(data: bytes) -> None:
+    with suppress(UsageError):
+        parse_trace(data)
+
+
+def _feed(node: Node, data: bytes, peer: str | None, ids: bytes | None = None) -> None:
+    for step, datagram in enumerate(data.split(_BETWEEN)[:_MOST_DATAGRAMS], 1):
+        body = datagram[:3] + ids + datagram[16:] if ids else datagram
+        node.receive(Datagrams(sealed(Checksum(), body), peer), step * _STEP)
+        node.transmit(step * _STEP, 16)
+        node.deadline()
+    node.transmit(10.0, 16)
+    node.statistics()
+
+
+def _context() -> Context:
+    return Context(None, np.random.default_rng(1))
+
+
+def _relay() -> Relay:
+    return Relay(_context(), rate=None, expected_loss=None, memory=MIN_MEMORY, timeout=5)
+
+
+def _receiver() -> Receiver:
+    return Receiver(_context(), memory=MIN_MEMORY, timeout=5)
+
+
+def _sender(one_way: bool = False, code: Code | None = None) -> Sender:
+    consignment = Consignment(
+        transfer=1,
+        name="seed",
+        stream_size=1000,
+        manifest_size=1,
+        symbol_size=_SYMBOL,
+        code=code or Code(k=8, aperture=4, chunks=4),
+        fixed_k=True,
+        terms=Terms(1e6, 0.1),
+    )
+    sender = (
+        OneWaySender(_context(), consignment, 1, 0)
+        if one_way
+        else FeedbackSender(_context(), consignment, 5, 0)
+    )
+    while request := sender.request():
+        symbols = np.zeros((request.k, _SYMBOL), np.uint8)
+        sender.supply(request, SealedBlock(symbols, 1, bytes(32), last=request.number == 1, flush=True), 0)
+    return sender
+
+
+def _joined(batches: list[Datagrams]) -> bytes:
+    return _BETWEEN.join(row[: -Checksum.size].tobytes() for batch in batches for row in batch.rows)
+
+
+def _packet_seeds() -> list[bytes]:
+    seeds = []
+    for one_way in (False, True):
+        for code in (None, Code(k=8, aperture=4, chunks=4, order="random")):
+            sender = _sender(one_way, code)
+            first = sender.transmit(0.0, 9)
+            sender.stop("enough", 0.0)
+            seeds.append(_joined(first + sender.transmit(0.0)[:1]))
+    return seeds
+
+
+def _feedback_seeds() -> list[bytes]:
+    seeds = []
+    for node in (_relay(), _receiver()):
+        sender, answers = _sender(), []
+        for step in range(4):
+            for batch in sender.transmit(step * _STEP):
+                node.receive(Datagrams(batch.rows[::2], "upstream"), step * _STEP)
+            answers += [batch for batch in node.transmit(step * _STEP) if batch.peer]
+        seeds.append(_joined(answers))
+    return seeds
+
+
+def _manifest_seeds() -> list[bytes]:
+    tree = (
+        Entry(EntryKind.FOLDER, b"d"),
+        Entry(EntryKind.FILE, b"d/f", size=5),
+        Entry(EntryKind.LINK, b"l", target=b"d"),
+    )
+    return [pack_manifest(tree), pack_manifest([Entry(EntryKind.PIPE, b"stdin")])]
+
+
+_SPECS = [
+    b"loss 10% 25% delay 30ms 20ms 5% distribution pareto reorder 25% gap 5 duplicate 5% corrupt 2% seed 1",
+    b"tc qdisc add dev eth0 root netem loss gemodel 1% 10% 70% 0.1% rate 5mbit 4 48 5 limit 10",
+    b"loss state 1 2 3 4 5 slot 1ms 2ms packets 3 bytes 64k",
+]
+_SCHEDULES = [
+    b"link,sent,arrived\n1,0.000,0.010\n1,0.001,\n2,1e-3,0.2\n",
+    b"\xef\xbb\xbfA\r\nSent;Link;Arrived\r\n0,5;1;0,6\r\n",
+]
+
+TARGETS = {
+    "packets": Target(packets, _packet_seeds),
+    "feedback": Target(feedback, _feedback_seeds),
+    "manifest": Target(manifest, _manifest_seeds),
+    "netem": Target(netem, lambda: _SPECS),
+    "schedule": Target(schedule, lambda: _SCHEDULES),
+    "trace": Target(trace, lambda: [b"1\n5\n5\n12\n", "ms\r\n1\r\n2\r\n".encode("utf-16")]),
+}

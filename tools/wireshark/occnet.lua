@@ -1,0 +1,140 @@
+-- A Wireshark dissector for occnet's wire format, version 1 (docs/wire.md).
+-- Copy it to ~/.local/lib/wireshark/plugins/, or run: tshark -X lua_script:occnet.lua
+-- It finds occnet on any UDP port. Capture with --no-offload, or batches show as one long datagram.
+
+local occnet = Proto("occnet", "occnet")
+
+local KINDS = { [0] = "Data", "Probe", "End", "Feedback", "Refusal" }
+local STATES = { [0] = "answering", "silent", "another key", "block too large", "busy", "too many hops" }
+local MAGIC, VERSION, KEYED, SHORTEST = 0xCC, 1, 0x08, 33
+
+local fields, registered = {}, {}
+
+local function declare(name, field)
+    fields[name] = field
+    registered[#registered + 1] = field
+end
+
+-- A layout lists {name, size, label, value names} in wire order.
+local function layout(entries)
+    for _, entry in ipairs(entries) do
+        local name, size = entry[1], entry[2]
+        if not fields[name] then
+            local make = size > 4 and ProtoField.uint64 or ProtoField.uint32
+            local is_id = name == "link" or name == "transfer" or name == "inlet"
+            declare(name, make("occnet." .. name, entry[3], is_id and base.HEX or base.DEC, entry[4]))
+        end
+    end
+    return entries
+end
+
+local IDS = layout { { "hop", 1, "Hop" }, { "link", 4, "Link id" }, { "transfer", 8, "Transfer id" } }
+local DATA = layout {
+    { "chunk", 2, "Chunk" }, { "sequence", 6, "Sequence number" }, { "block", 4, "Block" }, { "k", 2, "k" },
+    { "aperture", 2, "Aperture" }, { "stride", 2, "Stride" }, { "rate", 2, "Rate, 2^(n/1024) bit/s" },
+    { "loss", 1, "Expected loss, in 250ths" }, { "outage", 1, "Expected outage, 2^((n-1)/12) ms" },
+    { "depth", 1, "Interleaving depth" }, { "round", 1, "Round" },
+}
+local CONTROL = layout { { "sequence", 6 }, { "message_length", 4, "Message length" } }
+local FEEDBACK = layout {
+    { "inlet", 8, "Inlet id" }, { "counter", 4, "Counter" }, { "highest", 8, "Highest sequence number" },
+    { "lag", 4, "Highest minus frontier" }, { "received", 8, "Received" },
+    { "unfragmented", 2, "Payload that would not be fragmented" }, { "clock", 8, "Arrival, us" },
+    { "waited", 4, "Waited, us" }, { "reordering", 4, "Reordering, us" }, { "settled", 4, "Settled below" },
+    { "complete", 4, "Complete below" }, { "first", 4, "First block described" },
+    { "stop", 4, "First block not described" }, { "room", 4, "Room, bytes" }, { "news", 4, "News" },
+    { "hops", 1, "Hop reports" }, { "receipt_length", 2, "Receipt length" },
+}
+local HOP = layout {
+    { "report.state", 1, "State", STATES }, { "report.busy", 1, "Busy, in 255ths" },
+    { "report.loss", 2, "Loss, in 65535ths" }, { "report.rate", 2, "Rate, 2^(n/1024) bit/s" },
+    { "report.payload", 2, "Largest payload" }, { "report.rtt", 4, "Round trip, us" },
+}
+local HOLDING = layout {
+    { "holding.block", 4, "Block" }, { "holding.start", 2, "All held below" }, { "holding.length", 2, "Length" },
+}
+local REFUSAL = layout { { "reason", 1, "Reason", STATES } }
+
+declare("version", ProtoField.uint8("occnet.version", "Version"))
+declare("kind", ProtoField.uint8("occnet.kind", "Kind", base.DEC, KINDS, 0x07))
+local FLAGS = { "keyed", "one_way", "random_order", "flush" }
+for index, name in ipairs(FLAGS) do
+    declare(name, ProtoField.bool("occnet." .. name, (name:gsub("_", " ")), 8, nil, ({ 8, 16, 32, 64 })[index]))
+end
+for _, name in ipairs { "vector", "symbol", "message", "receipt", "pivots", "tag" } do
+    declare(name, ProtoField.bytes("occnet." .. name, name))
+end
+occnet.fields = registered
+
+-- Returns the next offset and the values by name. A short datagram raises, which Wireshark marks as malformed.
+local function read(tvb, tree, at, entries)
+    local values = {}
+    for _, entry in ipairs(entries) do
+        tree:add(fields[entry[1]], tvb(at, entry[2]))
+        values[entry[1]] = tvb(at, entry[2]):uint64():tonumber()
+        at = at + entry[2]
+    end
+    return at, values
+end
+
+local function bytes(tvb, tree, at, name, size)
+    if size > 0 then tree:add(fields[name], tvb(at, size)) end
+    return at + size
+end
+
+local function data(tvb, tree, stop)
+    local at, label = read(tvb, tree, 16, DATA)
+    at = bytes(tvb, tree, at, "vector", math.ceil(label.aperture / 8))
+    bytes(tvb, tree, at, "symbol", stop - at)
+    return string.format(" block %d chunk %d", label.block, label.chunk)
+end
+
+local function control(tvb, tree)
+    local at, values = read(tvb, tree, 18, CONTROL)
+    bytes(tvb, tree, at, "message", values.message_length)
+    return ""
+end
+
+local function feedback(tvb, tree, stop)
+    local at, values = read(tvb, tree, 16, FEEDBACK)
+    for _ = 1, values.hops do
+        at = read(tvb, tree:add(tvb(at, 12), "Hop report"), at, HOP)
+    end
+    at = bytes(tvb, tree, at, "receipt", values.receipt_length)
+    while at < stop do
+        local branch = tree:add(tvb(at, 8), "Holding")
+        local after, holding = read(tvb, branch, at, HOLDING)
+        at = bytes(tvb, branch, after, "pivots", holding["holding.length"])
+    end
+    return string.format(" received %d complete %d", values.received, values.complete)
+end
+
+local function refusal(tvb, tree)
+    local _, values = read(tvb, tree, 28, REFUSAL)
+    return ": " .. (STATES[values.reason] or "unknown")
+end
+
+local BODIES = { [0] = data, control, control, feedback, refusal }
+
+local function dissect(tvb, pinfo, root)
+    if tvb:len() < SHORTEST or tvb(0, 1):uint() ~= MAGIC or tvb(1, 1):uint() ~= VERSION then return false end
+    local kind = tvb(2, 1):bitfield(5, 3)
+    if not KINDS[kind] then return false end
+    local tree = root:add(occnet, tvb())
+    tree:add(fields.version, tvb(1, 1))
+    tree:add(fields.kind, tvb(2, 1))
+    for _, name in ipairs(FLAGS) do tree:add(fields[name], tvb(2, 1)) end
+    local _, ids = read(tvb, tree, 3, IDS)
+    local tag_size = math.floor(tvb(2, 1):uint() / KEYED) % 2 == 1 and 16 or 4
+    pinfo.cols.protocol = "occnet"
+    pinfo.cols.info = KINDS[kind] .. " on link " .. string.format("%d", ids.hop) .. BODIES[kind](tvb, tree, tvb:len() - tag_size)
+    bytes(tvb, tree, tvb:len() - tag_size, "tag", tag_size)
+    return true
+end
+
+function occnet.dissector(tvb, pinfo, root)
+    return dissect(tvb, pinfo, root) and tvb:len() or 0
+end
+
+occnet:register_heuristic("udp", dissect)
+DissectorTable.get("udp.port"):add_for_decode_as(occnet)
