@@ -49,7 +49,7 @@ class KernelLine:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.end_processes()
+        self._end_processes()
         for namespace in self._namespaces:
             subprocess.run(["ip", "netns", "delete", namespace], capture_output=True)
 
@@ -67,13 +67,13 @@ class KernelLine:
     def shell(self, index: int, script: str) -> str:
         return _run([*self.inside(index), "sh", "-ec", script])
 
-    def spawn(self, index: int, *command: object, **options: Any) -> "subprocess.Popen[bytes]":
-        """Start a process, which `end_processes` and the end of the line stop."""
-        options = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL) | options
-        self._processes.append(subprocess.Popen([*self.inside(index), *map(str, command)], **options))
+    def spawn(self, index: int, *command: object) -> "subprocess.Popen[bytes]":
+        """Start a process, which the end of the line stops."""
+        words, nowhere = [*self.inside(index), *map(str, command)], subprocess.DEVNULL
+        self._processes.append(subprocess.Popen(words, stdin=nowhere, stdout=nowhere, stderr=nowhere))
         return self._processes[-1]
 
-    def end_processes(self) -> None:
+    def _end_processes(self) -> None:
         while self._processes:
             with self._processes.pop() as process:
                 process.kill()

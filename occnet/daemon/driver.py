@@ -15,9 +15,10 @@ from occnet.datagrams import Datagrams
 from occnet.netem.shim import Shim
 from occnet.protocol.node import MAX_BATCH, NEVER, TICK, Node
 
-# On a slow or crowded machine the tick grows, until steps take this share of the time.
-_BUSY_SHARE = 0.1
-_LONGEST_TICK = 0.01
+# On a slow machine the tick grows, to keep steps to a small share of the time. Bursts grow with it, so it
+# passes the first bound only when the processor is what limits the rate.
+_EASY_SHARE, _LONG_TICK = 0.1, 0.01
+_HARD_SHARE, _LONGEST_TICK = 0.25, 0.022
 _COST_GAIN = 1 / 16
 
 _TIMER_RESOLUTION = 0.001
@@ -61,7 +62,7 @@ class Driver:
             if after_step(trio.current_time()):
                 return
             cost += (trio.current_time() - now - cost) * _COST_GAIN
-            tick = min(max(TICK, cost / _BUSY_SHARE), _LONGEST_TICK)
+            tick = _tick_for(cost)
             pause = min(tick, (now - previous) * self._batch_size() / max(1, moved))
             if not drained:
                 await trio.lowlevel.checkpoint()
@@ -161,3 +162,7 @@ class Driver:
             return
         with trio.CancelScope(deadline=deadline) as self._waiting:
             await trio.lowlevel.wait_readable(self._selector.fileno())  # type: ignore[attr-defined, unused-ignore]
+
+
+def _tick_for(cost: float) -> float:
+    return max(TICK, min(cost / _EASY_SHARE, _LONG_TICK), min(cost / _HARD_SHARE, _LONGEST_TICK))

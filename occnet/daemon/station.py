@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import ExitStack, asynccontextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import trio
@@ -21,9 +22,12 @@ from occnet.daemon.udp import UdpSocket
 from occnet.datagrams import FRAME_OVERHEAD_IPV4, FRAME_OVERHEAD_IPV6
 from occnet.errors import TransferError, UsageError
 from occnet.events import Event, Listening, Notice, Statistics
-from occnet.netem.shim import Recorder, open_shim
+from occnet.netem.shim import open_shim
 from occnet.protocol.node import NEVER, Context, Node
 from occnet.wire.keys import Key
+
+if TYPE_CHECKING:
+    from occnet.netem.record import Recorder
 
 OnEvent = Callable[[Event], None]
 
@@ -131,6 +135,8 @@ class Station:
             downlink.maintain, lambda now: bool(self.node and self.node.awaits_answer(now))
         )
         if settings.record:
+            from occnet.netem.record import Recorder
+
             link = settings.link or (None if isinstance(settings, RelaySettings) else 1)
             self.recorder = Recorder(settings.record, link, time.time() - trio.current_time())
             cleanup.callback(self.recorder.close)

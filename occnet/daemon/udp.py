@@ -21,8 +21,8 @@ _MAX_DATAGRAM = 65_507
 _SOCKET_BUFFER = 8 << 20
 
 # A drain is bounded, to leave the node time for its other duties.
-_DRAIN_BYTES = 3 << 20
-_DRAIN_READS = 2048
+_DRAIN_BYTES = 6 << 20
+_DRAIN_READS = 4096
 _ANCILLARY_SIZE = 128
 
 _IP_AND_UDP_HEADERS = {socket.AF_INET: 20 + 8, socket.AF_INET6: 40 + 8}

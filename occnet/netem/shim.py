@@ -6,18 +6,14 @@ and comes back no later than `deadline`. `now` is in seconds from any origin, an
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from occnet.datagrams import Datagrams
 from occnet.errors import UsageError
-from occnet.netem.emulator import Emulator
-from occnet.netem.record import Recorder
-from occnet.netem.replay import Replay
-from occnet.netem.schedule import read_link
 from occnet.netem.spec import NetemSpec
-from occnet.netem.trace import read_trace
 
-__all__ = ["Recorder", "Shim", "open_shim"]
+if TYPE_CHECKING:
+    from occnet.netem.record import Recorder
 
 
 class Shim(Protocol):
@@ -48,7 +44,7 @@ def open_shim(
     schedule: Path | None,
     link: int | None,
     frame_overhead: int,
-    record: Recorder | None = None,
+    record: "Recorder | None" = None,
 ) -> Shim | None:
     """The shim that these options ask for, or None if they ask for nothing."""
     if link is not None and schedule is None and record is None:
@@ -60,9 +56,16 @@ def open_shim(
         if record is not None and source is not None and record.writes_to(source):
             raise UsageError("--record would overwrite the file that is being replayed; name another")
 
+    if spec is None and trace is None and schedule is None and record is None:
+        return None
+
+    # Imported here so that nodes without a shim start sooner.
+    from occnet.netem.emulator import Emulator
+    from occnet.netem.replay import Replay
+    from occnet.netem.schedule import read_link
+    from occnet.netem.trace import read_trace
+
     if schedule is not None:
         return Replay(read_link(schedule, link), record)
-    if spec is None and trace is None and record is None:
-        return None
     chances = None if trace is None else read_trace(trace)
     return Emulator(spec or NetemSpec(), trace=chances, frame_overhead=frame_overhead, record=record)

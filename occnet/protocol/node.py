@@ -20,7 +20,7 @@ TICK = 0.004
 
 # The most packets in one step. A large batch pushes the interpreter out of the cache, so each step starts
 # cold and costs a millisecond; at gigabit rates it pays to make them few.
-MAX_BATCH = 2048
+MAX_BATCH = 4096
 
 PROGRESS_INTERVAL = 0.2
 

@@ -4,7 +4,7 @@ from occnet.protocol.node import TICK
 
 # How much lost time a node with a backlog may make up. Less would let every scheduling hiccup slow a
 # one-way relay for good; more would overflow a shallow queue.
-_CATCH_UP = 0.025
+_CATCH_UP = 0.035
 
 
 class Pacer:

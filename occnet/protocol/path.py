@@ -22,7 +22,7 @@ _MAX_POINTS = 512
 _RTT_GAIN = 1 / 8
 _RTT_MEMORY = 10.0
 _STEP_GAIN = 1 / 8
-_LONGEST_STEP = 0.025
+_LONGEST_STEP = 0.04
 _LEAST_DATA_FRAME = 512
 
 # A gap this long, with this many packets in it, says nothing of the link as it is afterwards.

@@ -10,6 +10,7 @@ import subprocess
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +22,9 @@ PROGRAMS = ("socat", "kcptun-client", "kcptun-server", "uftp", "uftpd", "udp-sen
 _POLL = 0.005
 _TCP_PORT, _TUNNEL_PORT, _ENTRY_PORT = 9100, 9200, 9300
 _PAYLOAD_SHARE = 1472 / 1514
+
+_KCPTUN = """-mode manual -nodelay 1 -interval 10 -resend 1 -nc 1 -acknodelay -sndwnd 128 -rcvwnd 2048
+    -datashard 0 -parityshard 0 -crypt null -nocomp -mtu 1472"""
 
 
 class Trial(NamedTuple):
@@ -73,40 +77,26 @@ def tcp(trial: Trial, control: str, per_hop: bool) -> float | None:
 def kcptun(trial: Trial, per_hop: bool) -> float | None:
     line = trial.line
     ends = list(range(trial.links + 1)) if per_hop else [0, trial.links]
-    loss = line.wires[0].loss if per_hop else trial.end_to_end_loss
-    settings = kcptun_settings(loss).split()
-    for near, far in zip(ends, ends[1:], strict=False):  # noqa: RUF007
+    settings = _KCPTUN.split()
+    for near, far in pairwise(ends):
         onward = _TCP_PORT if far == trial.links else _ENTRY_PORT
         line.spawn(far, "kcptun-server", f"-l=:{_TUNNEL_PORT}", f"-t=127.0.0.1:{onward}", *settings)
         line.spawn(
             near, "kcptun-client", f"-l=:{_ENTRY_PORT}", f"-r={line.host(far)}:{_TUNNEL_PORT}", *settings
         )
-    for near, far in zip(ends, ends[1:], strict=False):  # noqa: RUF007
+    for near, far in pairwise(ends):
         _await_listener(line, far, _TUNNEL_PORT)
         _await_listener(line, near, _ENTRY_PORT)
     return _stream(trial, f"127.0.0.1:{_ENTRY_PORT}")
-
-
-def kcptun_settings(loss: float) -> str:
-    shards = (
-        "-datashard 0 -parityshard 0" if loss < KCP_FEC_FROM else f"-datashard 10 -parityshard {KCP_PARITY}"
-    )
-    return f"-mode {KCP_MODE} -crypt null -nocomp -mtu 1472 -sndwnd {KCP_WINDOW} -rcvwnd 2048 {shards}"
-
-
-KCP_MODE, KCP_WINDOW, KCP_FEC_FROM, KCP_PARITY = "fast3", 256, 1.0, 3
 
 
 def uftp(trial: Trial) -> float | None:
     line = trial.line
     line.spawn(trial.links, "uftpd", "-d", "-q", "-t", "-D", trial.out, "-B", 4 << 20)
     _await_listener(line, trial.links, 1044)
-    kilobits = int(line.wires[0].rate * UFTP_SHARE / 1000)
-    settings = f"-Y none -R {kilobits} -b 1400 -r {UFTP_GRTT} -s 50 -t 64 -I east".split()
+    kilobits = int(line.wires[0].rate * 0.95 / 1000)
+    settings = f"-Y none -R {kilobits} -b 1400 -r 0.005:0.001:0.01 -s 50 -t 64 -I east".split()
     return _file(trial, "uftp", "-M", line.host(trial.links), *settings, trial.source)
-
-
-UFTP_SHARE, UFTP_GRTT = 0.95, "0.01:0.005:0.05"
 
 
 def udpcast(trial: Trial) -> float | None:

@@ -5,11 +5,13 @@ import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["occnet"]):
+# Only a process that fuzzes needs the instrumented code.
+with atheris.instrument_imports(include=["occnet"]) if "--here" in sys.argv else nullcontext():
     from tools.fuzz.targets import TARGETS
 
 
