@@ -1,18 +1,28 @@
-"""Declares the C extension. It is optional: without a compiler, the numpy kernel serves."""
+"""Declares the C extensions. They are optional: without a compiler, numpy and Python serve."""
 
 from setuptools import Extension, setup
 
+
+def extension(name: str, sources: list[str], headers: list[str]) -> Extension:
+    return Extension(
+        name,
+        sources=sources,
+        depends=headers,
+        define_macros=[("Py_LIMITED_API", "0x030B0000")],
+        extra_compile_args=["-O3", "-std=c11", "-Wall", "-Wextra"],
+        py_limited_api=True,
+        optional=True,
+    )
+
+
 setup(
     ext_modules=[
-        Extension(
+        extension(
             "occnet.coding._native",
-            sources=[f"occnet/coding/native/{name}.c" for name in ("module", "band", "crc32")],
-            depends=["occnet/coding/native/band.h", "occnet/coding/native/crc32.h"],
-            define_macros=[("Py_LIMITED_API", "0x030B0000")],
-            extra_compile_args=["-O3", "-std=c11", "-Wall", "-Wextra"],
-            py_limited_api=True,
-            optional=True,
-        )
+            [f"occnet/coding/native/{name}.c" for name in ("module", "band", "crc32")],
+            [f"occnet/coding/native/{name}.h" for name in ("band", "crc32")],
+        ),
+        extension("occnet.daemon._drain", ["occnet/daemon/_drain.c"], []),
     ],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

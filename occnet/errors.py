@@ -17,5 +17,9 @@ class MalformedError(OccnetError):
     """Bytes from the network do not parse. Nodes count this; it never reaches a caller."""
 
 
-class StaleCopyError(TransferError):
+class TryAgainError(TransferError):
+    """This attempt is over, but a new one can resume from what is on the receiver's disk."""
+
+
+class StaleCopyError(TryAgainError):
     """Bytes that the receiver offered to reuse differ from the source. A new attempt will send them."""

@@ -14,7 +14,7 @@ from occnet.errors import StaleCopyError, TransferError, UsageError
 from occnet.events import Done, Notice
 from occnet.files.source import Source, open_source
 from occnet.limits import MAX_BLOCK_BYTES, MIN_MTU
-from occnet.protocol.feedback_sender import FeedbackSender, ReceiverRestartedError
+from occnet.protocol.feedback_sender import FeedbackSender
 from occnet.protocol.one_way_sender import OneWaySender
 from occnet.protocol.sender import Consignment, Sender
 from occnet.units import format_size
@@ -65,12 +65,7 @@ async def _send(
         try:
             await _attempt(settings, station, source, sender)
             stale_retries += isinstance(sender.outcome, StaleCopyError)
-            again = (
-                isinstance(sender.outcome, StaleCopyError | ReceiverRestartedError)
-                and source.stream_size is not None
-                and stale_retries <= _MAX_STALE_RETRIES
-                and attempt < _MAX_ATTEMPTS
-            )
+            again = sender.may_try_again and stale_retries <= _MAX_STALE_RETRIES and attempt < _MAX_ATTEMPTS
         finally:
             await station.stop("interrupted")
             if not again:

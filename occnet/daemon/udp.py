@@ -1,6 +1,7 @@
 """A non-blocking UDP socket that moves batches, with Linux's segmentation offloads where they work."""
 
 import errno
+import os
 import socket
 import struct
 from contextlib import suppress
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from occnet.daemon.reading import LONGEST_READ, read_runs
 from occnet.datagrams import Bytes, Datagrams
 
 # Linux has these; the socket module does not name them.
@@ -23,7 +25,6 @@ _SOCKET_BUFFER = 8 << 20
 # A drain is bounded, to leave the node time for its other duties.
 _DRAIN_BYTES = 6 << 20
 _DRAIN_READS = 4096
-_ANCILLARY_SIZE = 128
 
 _IP_AND_UDP_HEADERS = {socket.AF_INET: 20 + 8, socket.AF_INET6: 40 + 8}
 
@@ -38,7 +39,7 @@ class UdpSocket:
         self.error: OSError | None = None  # the latest; on UDP, an error is only loss
         self.unfragmented = 0  # while datagrams come in fragments, the payload that would not
         self.largest_segment = _MAX_DATAGRAM if offload else 0
-        self._buffer = np.empty(_DRAIN_BYTES + 0x10000, np.uint8)
+        self._buffer = np.empty(_DRAIN_BYTES + LONGEST_READ, np.uint8)
         for forced, plain in ((_SO_RCVBUFFORCE, socket.SO_RCVBUF), (_SO_SNDBUFFORCE, socket.SO_SNDBUF)):
             if not self.try_option(socket.SOL_SOCKET, forced, _SOCKET_BUFFER):
                 self.try_option(socket.SOL_SOCKET, plain, _SOCKET_BUFFER)
@@ -78,30 +79,20 @@ class UdpSocket:
 
         The rows are valid until the next call.
         """
-        receive, view = self.socket.recvmsg_into, self._buffer.data
-        runs: dict[tuple[Any, ...], list[list[int]]] = {}
+        runs, error = read_runs(self.socket, self._buffer.data, _DRAIN_READS)
+        if error not in (0, errno.EAGAIN):
+            self.error = OSError(error, os.strerror(error))
+        groups: dict[tuple[Any, ...], list[list[int]]] = {}
         at = 0
-        for _ in range(_DRAIN_READS):
-            try:
-                size, ancillary, _, source = receive((view[at:],), _ANCILLARY_SIZE)
-            except BlockingIOError:
-                return self._batches(runs, connected), True
-            except OSError as error:
-                self.error = error
-                continue
+        for size, count, ancillary, source in runs:
             segment, local = self._interpret(ancillary, size) if ancillary else (size, ())
-            whole = size - size % segment if segment else 0
-            spans = runs.setdefault((source, local, segment), [])
-            if spans and spans[-1][1] == at and segment:
-                spans[-1][1] = at + whole
-            else:
-                spans.append([at, at + whole])
-            if whole < size:  # the last of a coalesced batch may be shorter
-                runs.setdefault((source, local, size - whole), []).append([at + whole, at + size])
-            at += size
-            if at >= _DRAIN_BYTES:
-                break
-        return self._batches(runs, connected), False
+            rest = size % segment if segment else 0  # the last of a coalesced batch may be shorter
+            for length in [size] * count if rest or not size else [size * count]:
+                _extend(groups.setdefault((source, local, segment), []), at, at + length - rest)
+                at += length
+                if rest:
+                    _extend(groups.setdefault((source, local, rest), []), at - rest, at)
+        return self._batches(groups, connected), error == errno.EAGAIN
 
     def send(self, rows: Bytes) -> int:
         """Send on a connected socket. Return how many rows are gone; the rest found the buffer full."""
@@ -163,11 +154,18 @@ class UdpSocket:
                 self.unfragmented = max(0, struct.unpack("i", value)[0] - _IP_AND_UDP_HEADERS[family])
         return segment, local
 
-    def _batches(self, runs: dict[tuple[Any, ...], list[list[int]]], connected: bool) -> list[Datagrams]:
+    def _batches(self, groups: dict[tuple[Any, ...], list[list[int]]], connected: bool) -> list[Datagrams]:
         batches = []
-        for (source, local, size), spans in runs.items():
+        for (source, local, size), spans in groups.items():
             parts = [self._buffer[start:stop] for start, stop in spans]
             flat = parts[0] if len(parts) == 1 else np.concatenate(parts)
             rows = flat.reshape(-1, size) if size else flat.reshape(len(spans), 0)
             batches.append(Datagrams(rows, None if connected else (source, local)))
         return batches
+
+
+def _extend(spans: list[list[int]], start: int, stop: int) -> None:
+    if spans and spans[-1][1] == start < stop:
+        spans[-1][1] = stop
+    else:
+        spans.append([start, stop])

@@ -7,7 +7,7 @@ so any relay may die and come back empty.
 from dataclasses import replace
 
 from occnet.datagrams import Datagrams
-from occnet.errors import MalformedError, StaleCopyError, TransferError
+from occnet.errors import MalformedError, StaleCopyError, TransferError, TryAgainError
 from occnet.events import Hop, Statistics
 from occnet.protocol.diagnosis import explain_refusal, explain_stall, suggest_mtu
 from occnet.protocol.extremes import RecentMaximum
@@ -42,10 +42,6 @@ _REFUSAL_PATIENCE = {HopState.OTHER_KEY: 2.0, HopState.BUSY: 5.0}
 _NOTICE_SILENCE_AFTER = 10.0
 
 _IDENTITY_SIZE = 8
-
-
-class ReceiverRestartedError(TransferError):
-    """The receiver has lost blocks that it had confirmed. A new attempt resumes from what is on its disk."""
 
 
 class FeedbackSender(Sender):
@@ -158,7 +154,7 @@ class FeedbackSender(Sender):
             return
         if receiver != self._receiver:
             if self._receipt.settled:
-                self.fail(ReceiverRestartedError("the receiver was restarted and has lost its place"), now)
+                self.fail(TryAgainError("the receiver was restarted and has lost its place"), now)
                 return
             self._receiver = receiver
         elif receipt.work <= self._receipt.work and receipt.verdict == Verdict.RECEIVING:

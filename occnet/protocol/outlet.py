@@ -105,11 +105,9 @@ class Outlet:
             served = False
             while outgoing := self._next_block(flow):
                 self._frame = self._link.frame_size(outgoing.block)
-                count = (
-                    min(allowance, self._pacer.budget(now, self._frame), self._window())
-                    if not scheduled
-                    else (allowance)
-                )
+                count = allowance
+                if not scheduled:
+                    count = min(count, self._pacer.budget(now, self._frame), self._window())
                 if count <= 0:
                     self._waiting = True
                     break
@@ -199,9 +197,8 @@ class Outlet:
             if now >= flow.probe_due(self._packet_time):
                 flow.probed(now)
                 # While data is flowing and waiting, a probe would only take its place.
-                if not (self._waiting and self._window() > 0 and flow.next_block()) or self.is_silent(
-                    flow, now
-                ):
+                flowing = self._waiting and self._window() > 0 and flow.next_block()
+                if not flowing or self.is_silent(flow, now):
                     probes.append(self._link.probe(flow.prefix))
                     self._path.note_sent(1, probes[-1].rows.size + self._context.next_hop.frame_overhead, now)
         return probes
@@ -220,10 +217,12 @@ class Outlet:
             return None
         if prefix.kind == Kind.REFUSAL:
             reason = parse_refusal(datagram[: -seal.size])
-            hearsay = reason == HopState.OTHER_KEY or (unsealed and context.seal.keyed)
-            if not hearsay or (
-                reason == HopState.OTHER_KEY and (flow.standing is None or self.is_silent(flow, now))
-            ):
+            if reason == HopState.OTHER_KEY:
+                # Anyone could have said it, so it counts only while nothing better is heard.
+                credible = flow.standing is None or self.is_silent(flow, now)
+            else:
+                credible = seal.keyed == context.seal.keyed
+            if credible:
                 flow.refusal = reason
             return None
         arrivals, standing = parse_feedback(datagram[: -seal.size])

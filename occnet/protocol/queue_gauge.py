@@ -54,7 +54,7 @@ class QueueGauge:
         floor = self._floor.add(delay, now, _FLOOR_MEMORY)
         # Long enough to hold two of the trials that drain the queue.
         base = self._base.add(delay, now, 2.5 * max(TRIAL_PERIOD + 0.3, 6 * path.rtt))
-        self.queue = self._smooth.add(delay, now, _SMOOTHING) - min(base, floor + self.target / 2)
+        self.queue = self._smooth.add(delay, now, _SMOOTHING) - min(base, floor + self.target / 4)
         self.is_shared = self._lasting.add(delay, now, _LASTING) - floor > self.target
 
     def rebase(self) -> None:

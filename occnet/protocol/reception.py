@@ -7,10 +7,11 @@ from occnet.coding.packets import Packets
 from occnet.coding.solver import Solver
 from occnet.errors import MalformedError, StaleCopyError, TransferError
 from occnet.events import Done, Failed, Progress
-from occnet.protocol.listener import Listener, Transfer
+from occnet.protocol.listener import Listener
 from occnet.protocol.node import PROGRESS_INTERVAL, transfer_name
 from occnet.protocol.numbers import NumberSet
 from occnet.protocol.store import BlockStore
+from occnet.protocol.transfer import Transfer
 from occnet.units import format_size
 from occnet.wire.data import Label
 from occnet.wire.end_seal import EndSeal
@@ -129,9 +130,13 @@ class Reception(Transfer):
             self.context.drop("forged_end")
             return
         self.sender_left = True
-        if not self.is_committing:
-            error = TransferError(f"the sender gave up: {reason}")
-            self.refuse(error, now, quietly=not self._data_packets)
+        if self.is_committing or self.closed:
+            return
+        error = TransferError(f"the sender gave up: {reason}")
+        if reason and not self._data_packets:
+            # Worth telling, but no transfer has failed here: none had begun.
+            self.context.notice("gave up", str(error), now, interval=1)
+        self.refuse(error, now, quietly=not (reason and self._data_packets))
 
     def give_up(self, reason: str | None, now: float) -> None:
         if reason is None and self.is_committing:
@@ -140,7 +145,8 @@ class Reception(Transfer):
         if reason is None:
             cause = "the output is not taking data" if self._in_hand else self._shortfall()
             reason = f"no progress for {now - self.last_progress:.3g} s: {cause}"
-        if self.is_proven or self._handed.floor or (self._data_packets and not self.closed):
+        was_a_stray = self.closed and not self.is_proven  # the table has just made room
+        if self._data_packets and not was_a_stray:
             self._report_failure(reason)
         self._close(Verdict.FAILED, reason)
 

@@ -4,9 +4,10 @@ from typing import Any
 
 from occnet.coding.block import Block
 from occnet.coding.packets import Packets
-from occnet.protocol.listener import Listener, Transfer
+from occnet.protocol.listener import Listener
 from occnet.protocol.outlet import Outlet
 from occnet.protocol.store import BlockStore
+from occnet.protocol.transfer import Transfer
 from occnet.wire.data import Label
 from occnet.wire.feedback import ALL_BLOCKS, FULL, Holding, Standing
 from occnet.wire.header import Kind, Prefix

@@ -11,12 +11,13 @@ from occnet.coding.redundancy import packets_per_block
 from occnet.datagrams import Bytes, Datagrams
 from occnet.limits import MAX_ONE_WAY_LOSS
 from occnet.protocol.diagnosis import mtu_advice
-from occnet.protocol.listener import Listener, Transfer
+from occnet.protocol.listener import Listener
 from occnet.protocol.node import NEVER
 from occnet.protocol.numbers import NumberSet
 from occnet.protocol.one_way import OneWayOutlet, burst_of, packets_per_second
 from occnet.protocol.pacer import Pacer
 from occnet.protocol.store import BlockStore
+from occnet.protocol.transfer import Transfer
 from occnet.units import format_rate
 from occnet.wire.data import Label, packet_size
 from occnet.wire.header import Kind, Prefix

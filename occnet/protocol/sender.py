@@ -7,7 +7,7 @@ from typing import NamedTuple
 from occnet.coding.block import Block
 from occnet.coding.code import Code, layout_of
 from occnet.datagrams import Bytes
-from occnet.errors import TransferError
+from occnet.errors import TransferError, TryAgainError
 from occnet.events import Done, Failed, Hop, Progress
 from occnet.protocol.node import PROGRESS_INTERVAL, Context, Node, transfer_name
 from occnet.wire.data import Terms
@@ -68,13 +68,18 @@ class Sender(Node):
     @abstractmethod
     def _send_last_word(self, last_word: bytes, now: float) -> None: ...
 
+    @property
+    def may_try_again(self) -> bool:
+        return isinstance(self.outcome, TryAgainError) and self.consignment.stream_size is not None
+
     def stop(self, reason: str, now: float) -> None:
         self.fail(TransferError(reason), now)
 
     def fail(self, error: TransferError, now: float) -> None:
         if not self.outcome:
             self.outcome = error
-            self._say_last(str(error), now)
+            # With a new attempt to follow, the receiver is not to count this one as a failure.
+            self._say_last("" if self.may_try_again else str(error), now)
 
     def failure(self) -> Failed:
         consignment = self.consignment

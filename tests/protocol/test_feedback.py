@@ -3,7 +3,6 @@ import pytest
 from occnet.errors import TransferError
 from occnet.events import Done, Failed, Notice
 from occnet.limits import MAX_OPEN_TRANSFERS, MIN_MEMORY
-from occnet.protocol.feedback_sender import ReceiverRestartedError
 from occnet.protocol.receiver import Receiver
 from tests.virtual import MIB, VirtualLine, noise
 
@@ -104,6 +103,13 @@ def test_a_sender_that_stops_tells_the_receiver():
     assert all(node.statistics().buffer_bytes == 0 for node in line.nodes[1:])
 
 
+def test_a_source_that_fails_before_its_first_block_is_named_at_the_receiver():
+    line = VirtualLine([""] * 2)
+    line.send(noise(1000)).sender.stop("cannot read it", line.now)
+    line.run(limit=2, until=lambda: line.events[2])
+    assert line.events[2] == [Notice(message="the sender gave up: cannot read it")]
+
+
 def test_a_receiver_that_stops_tells_the_sender():
     line = VirtualLine(["rate 10mbit"] * 2)
     transfer = line.send(noise(4 * MIB))
@@ -121,8 +127,9 @@ def test_a_restarted_receiver_is_noticed():
         line.nodes[-1] = line.receiver = Receiver(line.context(None), memory=MIN_MEMORY, timeout=5)
 
     line.at(1, restart)
-    line.run(limit=2, until=lambda: transfer.sender.outcome)
-    assert isinstance(transfer.sender.outcome, ReceiverRestartedError)
+    line.run(limit=3)
+    assert transfer.sender.may_try_again
+    assert line.of_kind(2, Failed) == []
 
 
 def test_transfers_share_a_relay_evenly():

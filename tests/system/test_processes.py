@@ -40,12 +40,12 @@ def test_with_both_ends_killed_the_second_attempt_sends_the_rest(sample, out):
 
 @pytest.mark.parametrize("victim", [0, 1, 2], ids=["sender", "relay", "receiver"])
 def test_any_one_node_may_be_killed_and_started_again(sample, out, victim):
-    with Line(["loss 5%"] * 2, out) as line:
+    with Line(["loss 5%"] * 2, out, recv_flags=["--once"]) as line:
         line.send(sample, "--rate=16mbit")
         wait_until(lambda: staged_bytes(out) > MIB)
         line.nodes[victim].kill()
         line.start(victim) if victim else line.send(sample, "--rate=16mbit")
-        assert line.nodes[0].wait() == 0
+        assert (line.nodes[0].wait(), line.receiver.wait()) == (0, 0)
     assert (out / "sample").read_bytes() == sample.read_bytes()
 
 

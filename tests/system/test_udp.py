@@ -1,0 +1,36 @@
+import select
+import socket
+
+import numpy as np
+import pytest
+
+from occnet.daemon import reading, udp
+from occnet.daemon.udp import UdpSocket
+
+
+@pytest.mark.parametrize("reader", [reading.read_runs, reading.read_in_python])
+@pytest.mark.parametrize("offload", [True, False])
+@pytest.mark.parametrize(("family", "host"), [(socket.AF_INET, "127.0.0.1"), (socket.AF_INET6, "::1")])
+def test_every_datagram_comes_out_under_its_peer_and_size(monkeypatch, reader, offload, family, host):
+    monkeypatch.setattr(udp, "read_runs", reader)
+    inlet, *outlets = (UdpSocket(family, offload) for _ in range(3))
+    inlet.listen((host, 0))
+    rng, sent, got = np.random.default_rng(1), {}, {}
+    for outlet in outlets:
+        outlet.socket.connect(inlet.socket.getsockname())
+    for _ in range(60):
+        outlet = outlets[rng.integers(2)]
+        rows = rng.integers(256, size=(rng.integers(1, 4), rng.choice([1, 100, 1400])), dtype=np.uint8)
+        assert outlet.send(rows) == len(rows)
+        sent.setdefault((outlet.socket.getsockname(), rows.shape[1]), []).extend(rows.tolist())
+    # An empty datagram, and a batch whose last segment is short.
+    outlets[0].socket.send(b"")
+    outlets[0].socket.sendmsg([b"aaabbbcc"], [(socket.IPPROTO_UDP, 103, b"\3\0")])
+    name = outlets[0].socket.getsockname()
+    sent |= {(name, 0): [[]], (name, 3): [list(b"aaa"), list(b"bbb")], (name, 2): [list(b"cc")]}
+    while select.select([inlet.socket], [], [], 0.1)[0]:
+        for batch in inlet.drain()[0]:
+            got.setdefault((batch.peer[0], batch.rows.shape[1]), []).extend(batch.rows.tolist())
+    for each in (inlet, *outlets):
+        each.socket.close()
+    assert got == sent
