@@ -1,15 +1,20 @@
 """Daemons in one process, on real sockets."""
 
 import os
+import random
+import socket
 from functools import partial
+from pathlib import Path
 
 import pytest
 import trio
 
 import occnet
-from occnet.lab.line import write_noise
+from occnet.coding.code import Layout
+from occnet.lab.line import Line, write_noise
 from tests.files.streams import make_tree, snapshot
-from tests.system.helpers import Tap
+from tests.protocol.test_guards import claim
+from tests.system.helpers import Tap, endpoint
 
 MODES = {"feedback": {}, "one-way": {"one_way": True, "rate": "20mbit", "expect_loss": 0.1}}
 
@@ -102,3 +107,21 @@ async def test_fifty_transfers_at_once(nursery, tmp_path, out):
         for source in sources:
             senders.start_soon(occnet.send, source, address)
     assert all((out / source.name).read_bytes() == source.read_bytes() for source in sources)
+
+
+async def test_a_relays_memory_is_flat_over_finished_and_abandoned_transfers(tmp_path, soak):
+    def resident_mib():
+        return int(Path(f"/proc/{line.nodes[1].process.pid}/statm").read_text().split()[1]) * 4096 >> 20
+
+    source, sizes = write_noise(tmp_path / "sample", 20_000), []
+    with Line(["", ""], None) as line, socket.socket(type=socket.SOCK_DGRAM) as deserter:
+        for _ in range(5):
+            for _ in range(500 if soak else 10):
+                await occnet.send(source, line.address(1))
+                transfer = random.getrandbits(63)
+                for sequence in range(4):
+                    packet = claim(transfer, Layout(32, 128, 16, "sweep"), sequence=sequence)
+                    deserter.sendto(packet.rows.tobytes(), endpoint(line.address(1)))
+            sizes.append(resident_mib())
+    print("resident MiB after each fifth:", sizes)
+    assert sizes[-1] - sizes[1] <= 8

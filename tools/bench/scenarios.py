@@ -14,6 +14,7 @@ from occnet.errors import OccnetError
 from occnet.lab.line import Line, write_noise
 from occnet.wire.keys import Key
 from tools.bench.contenders import Trial, tcp
+from tools.bench.disturbance import junk
 from tools.kernel_line import KernelLine, Wire, scratch_folder
 
 _MIB = 1 << 20
@@ -202,6 +203,7 @@ SCENARIOS: dict[str, tuple[str, Callable[[Path], str]]] = {
         ),
     ),
     "keys": ("98%", keys),
+    "junk": ("80%", junk),
     "many-files": ("3 times", many_files),
     "stdlib": ("nothing", standard_library),
 }
