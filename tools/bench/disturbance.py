@@ -41,7 +41,7 @@ def _through_tap(folder: Path, source: Path, disturb: bool) -> float:
 
 
 def _pass_on(tap: socket.socket, nodes: list[tuple[str, int]], disturb: bool, done: threading.Event) -> None:
-    """For each real datagram, every node gets one more: a replay, or random bytes with or without a true head."""
+    """For each real datagram every node gets one more: a replay, or junk with or without a true head."""
     seen: deque[bytes] = deque(maxlen=2000)
     sender = nodes[0]
     with socket.socket(type=socket.SOCK_DGRAM) as stranger:
