@@ -1,6 +1,6 @@
-"""Run the C kernel's tests under AddressSanitizer and UndefinedBehaviorSanitizer.
+"""Run the tests of the C extensions under AddressSanitizer and UndefinedBehaviorSanitizer.
 
-Each variant of the kernel is built into a temporary copy of the package, so the tree's own extension is never
+Each variant is built into a temporary copy of the package, so the tree's own extensions are never
 touched. Python itself is not instrumented: the sanitizer's runtime is preloaded, and Python is told to
 allocate with malloc, so that every buffer has guarded edges. Any finding aborts the tests.
 
@@ -19,21 +19,24 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 
 VARIANTS = {"usual": [], "portable": ["-DOCCNET_PORTABLE"]}
-TESTS = ("test_kernels.py", "test_native_arguments.py", "test_coders.py")
+SOURCES = {"coding/_native": "coding/native/*.c", "daemon/_syscalls": "daemon/_syscalls.c"}
+TESTS = ("coding/test_kernels", "coding/test_native_arguments", "coding/test_coders", "system/test_udp")
 
 _FLAGS = (
     "-shared -fPIC -std=c11 -O1 -g -Wall -Wextra -Werror -DPy_LIMITED_API=0x030B0000 "
     "-fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer"
 )
 
-# Without this, a kernel that failed to load would have its tests skipped, and the run would pass.
+# Without this, an extension that failed to load would have its twin tested, and the run would pass.
 _RUN_TESTS = """\
 import os, sys, pytest
 from occnet.coding import _native
-if not os.path.samefile(_native.__file__, sys.argv[1]):
-    sys.exit(f"loaded {_native.__file__} instead of the instrumented kernel")
+from occnet.daemon import _syscalls
+for module in (_native, _syscalls):
+    if not os.path.realpath(module.__file__).startswith(os.getcwd()):
+        sys.exit(f"loaded {module.__file__} instead of the instrumented build")
 print("instructions:", _native.instructions, flush=True)
-sys.exit(pytest.main(sys.argv[2:]))
+sys.exit(pytest.main(sys.argv[1:]))
 """
 
 
@@ -49,15 +52,13 @@ def sanitizer_runtime(compiler: list[str]) -> Path | None:
 def passes(compiler: list[str], runtime: Path, defines: list[str], pytest_arguments: list[str]) -> bool:
     with tempfile.TemporaryDirectory(prefix="occnet-sanitize-") as directory:
         copy = Path(directory)
-        for part in ("occnet", "tests/coding"):
+        for part in ("occnet", "tests"):
             shutil.copytree(ROOT / part, copy / part, ignore=shutil.ignore_patterns("*.so", "__pycache__"))
-        (copy / "tests/__init__.py").touch()
-
-        extension = copy / "occnet/coding/_native.abi3.so"
-        sources = sorted((copy / "occnet/coding/native").glob("*.c"))
-        headers = ["-isystem", sysconfig.get_path("include")]
-        if subprocess.call([*compiler, *_FLAGS.split(), *defines, *headers, *sources, "-o", extension]):
-            return False
+        build = [*compiler, *_FLAGS.split(), *defines, "-isystem", sysconfig.get_path("include")]
+        for name, pattern in SOURCES.items():
+            sources = sorted((copy / "occnet").glob(pattern))
+            if subprocess.call([*build, *sources, "-o", copy / f"occnet/{name}.abi3.so"]):
+                return False
 
         environment = os.environ | {
             "LD_PRELOAD": str(runtime),
@@ -70,8 +71,8 @@ def passes(compiler: list[str], runtime: Path, defines: list[str], pytest_argume
             "OCCNET_KERNEL": "c",
         }
         # Capturing the descriptors would swallow the report of a process that aborts.
-        options = ["-q", "--capture=sys", *pytest_arguments, *(f"tests/coding/{name}" for name in TESTS)]
-        command = [sys.executable, "-c", _RUN_TESTS, str(extension), *options]
+        options = ["-q", "--capture=sys", *pytest_arguments, *(f"tests/{name}.py" for name in TESTS)]
+        command = [sys.executable, "-c", _RUN_TESTS, *options]
         return subprocess.call(command, cwd=copy, env=environment) == 0
 
 

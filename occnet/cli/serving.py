@@ -10,6 +10,7 @@ from contextlib import closing
 
 import trio
 
+from occnet.cli.allocator import recycle_memory
 from occnet.cli.reports import Report
 from occnet.errors import TransferError
 from occnet.events import Done, Event, Failed
@@ -34,6 +35,7 @@ class _Service:
     async def run(self, daemon: Daemon) -> int:
         # The watcher is a system task, not a nursery's, so that the daemon's errors come out ungrouped.
         trio.lowlevel.spawn_system_task(self._watch_signals)
+        trio.lowlevel.spawn_system_task(recycle_memory)
         await self._watching.wait()
         try:
             with self._scope:

@@ -57,14 +57,15 @@ class Driver:
         previous, cost = -NEVER, 0.0
         while True:
             now = trio.current_time()
-            moved, drained = self._receive(node)
-            moved += self._transmit(node, trio.current_time())
+            received, drained = self._receive(node)
+            sent = self._transmit(node, trio.current_time())
+            moved = received + sent
             if after_step(trio.current_time()):
                 return
             cost += (trio.current_time() - now - cost) * _COST_GAIN
             tick = _tick_for(cost)
             pause = min(tick, (now - previous) * self._batch_size() / max(1, moved))
-            if not drained:
+            if not drained or sent >= MAX_BATCH:  # there is more where that came from
                 await trio.lowlevel.checkpoint()
             elif moved and now - previous < 2 * tick and pause >= _TIMER_RESOLUTION:
                 await self._pause_until(now + pause - _TIMER_RESOLUTION / 2)

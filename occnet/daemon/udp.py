@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from occnet.daemon.reading import LONGEST_READ, read_runs
+from occnet.daemon.syscalls import LONGEST_READ, read_runs, send_rows
 from occnet.datagrams import Bytes, Datagrams
 
 # Linux has these; the socket module does not name them.
@@ -113,9 +113,7 @@ class UdpSocket:
                     self.error = error
                 break
             sent += segments
-        while sent < count and self._send_one(flat[sent * size : (sent + 1) * size]):
-            sent += 1
-        return sent
+        return sent + self._send_apart(flat[sent * size :], size)
 
     def answer(self, batch: Datagrams) -> None:
         """Send to a peer that `drain` has named. Feedback that cannot go at once is not worth keeping."""
@@ -126,17 +124,18 @@ class UdpSocket:
             except OSError as error:
                 self.error = error
 
-    def _send_one(self, datagram: memoryview) -> bool:
-        # An ICMP error about an earlier datagram fails this one instead, so it gets a second try.
-        for _ in range(2):
+    def _send_apart(self, rows: memoryview, size: int) -> int:
+        gone, failed = 0, None
+        while gone * size < len(rows):
             try:
-                self.socket.send(datagram)
-                break
+                gone += send_rows(self.socket, rows[gone * size :], size)
             except BlockingIOError:
-                return False
+                break
             except OSError as error:
                 self.error = error
-        return True
+                # An ICMP error about an earlier datagram fails this one instead, so it gets a second try.
+                gone, failed = gone + (failed == gone), gone
+        return gone
 
     def _interpret(self, ancillary: list[tuple[int, int, bytes]], size: int) -> tuple[int, Ancillary]:
         """The size of each coalesced datagram, and what makes an answer leave from the right address."""

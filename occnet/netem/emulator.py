@@ -20,6 +20,9 @@ from occnet.netem.trace import Trace
 
 COUNTERS = ("submitted", "delivered", "lost", "overflowed", "duplicated", "corrupted", "reordered")
 
+# Batches that average fewer rows than this cost more to send apart than to copy together.
+_WORTH_MERGING = 32
+
 
 class Emulator:
     def __init__(
@@ -132,7 +135,9 @@ def _merged(batches: list[Datagrams]) -> list[Datagrams]:
     merged = []
     for _, run in itertools.groupby(batches, lambda batch: (batch.rows.shape[1], batch.peer, batch.is_data)):
         first, *rest = run
-        if rest:
-            first = first._replace(rows=np.concatenate([first.rows, *(batch.rows for batch in rest)]))
-        merged.append(first)
+        parts = [first.rows, *(batch.rows for batch in rest)]
+        if rest and sum(map(len, parts)) < _WORTH_MERGING * len(parts):
+            merged.append(first._replace(rows=np.concatenate(parts)))
+        else:
+            merged += first, *rest
     return merged

@@ -6,6 +6,7 @@ transfer.
 """
 
 from functools import lru_cache
+from itertools import repeat
 from typing import Protocol
 
 import numpy as np
@@ -25,7 +26,7 @@ class HopSeal(Protocol):
         """Fill in the last `size` bytes of each row. All rows have the same prefix."""
 
     def verify(self, rows: Bytes) -> NDArray[np.bool_]:
-        """Which rows end in the right tag."""
+        """Which rows end in the right tag. All rows have the same prefix."""
 
 
 class Checksum:
@@ -56,32 +57,32 @@ class Gmac:
         self._invalid = InvalidTag
 
     def seal(self, rows: Bytes) -> None:
-        flat, length = rows.reshape(-1).data, rows.shape[1]
-        encrypt = self._cipher(bytes(flat[:PREFIX_SIZE])).encrypt
-        first, last, covered = NONCE.start, NONCE.stop, length - self.size
-        tags = [
-            encrypt(flat[at + first : at + last], b"", flat[at : at + covered])
-            for at in range(0, len(flat), length)
-        ]
-        rows[:, covered:] = np.frombuffer(b"".join(tags), np.uint8).reshape(-1, self.size)
+        encrypt = self._cipher(rows[0, :PREFIX_SIZE].tobytes()).encrypt
+        tags = map(encrypt, _each(rows[:, NONCE]), repeat(b""), self._covered(rows))
+        rows[:, -self.size :] = np.frombuffer(b"".join(tags), np.uint8).reshape(-1, self.size)
 
     def verify(self, rows: Bytes) -> NDArray[np.bool_]:
-        flat, length = np.ascontiguousarray(rows).reshape(-1).data, rows.shape[1]
-        good = np.ones(len(rows), np.bool_)
-        first, last, covered = NONCE.start, NONCE.stop, length - self.size
-        prefix = flat[:PREFIX_SIZE]
-        decrypt = self._cipher(bytes(prefix)).decrypt
-        mixed = bool((rows[:, :PREFIX_SIZE] != rows[0, :PREFIX_SIZE]).any())
-        for at in range(0, len(flat), length):
-            if mixed:
-                decrypt = self._cipher(bytes(flat[at : at + PREFIX_SIZE])).decrypt
+        decrypt = self._cipher(rows[0, :PREFIX_SIZE].tobytes()).decrypt
+        checks = map(decrypt, _each(rows[:, NONCE]), _each(rows[:, -self.size :]), self._covered(rows))
+        good, checked = np.ones(len(rows), np.bool_), list[bytes]()
+        while len(checked) < len(rows):
             try:
-                decrypt(
-                    flat[at + first : at + last], flat[at + covered : at + length], flat[at : at + covered]
-                )
+                checked.extend(checks)  # it keeps what came before a failure, and `checks` goes on after it
             except self._invalid:
-                good[at // length] = False
+                good[len(checked)] = False
+                checked.append(b"")
         return good
+
+    def _covered(self, rows: Bytes) -> list[memoryview]:
+        flat, length = np.ascontiguousarray(rows).reshape(-1).data, rows.shape[1]
+        covered = length - self.size
+        return [flat[at : at + covered] for at in range(0, len(flat), length)]
+
+
+def _each(field: Bytes) -> list[bytes]:
+    """A short field of every row. numpy makes these faster than a loop could."""
+    values: list[bytes] = field.view(f"V{field.shape[1]}")[:, 0].tolist()
+    return values
 
 
 def hop_seal(key: Key | None) -> HopSeal:

@@ -1,3 +1,0 @@
-from occnet.daemon.reading import Run
-
-def read_runs(descriptor: int, buffer: memoryview, most: int, /) -> tuple[list[Run], int]: ...

@@ -1,0 +1,31 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import trio
+
+from occnet.daemon.driver import Driver
+from occnet.datagrams import Datagrams
+from occnet.protocol.node import MAX_BATCH, NEVER, TICK
+
+
+async def step_times(batch_sizes):
+    """When a node that has so many packets for each step gets its steps."""
+    sizes, times = iter(batch_sizes), []
+    node = SimpleNamespace(
+        transmit=lambda now, allowance: [Datagrams(np.zeros((next(sizes), 1), np.uint8))],
+        deadline=lambda: trio.current_time() + TICK,
+    )
+    driver = Driver()
+    await driver.run(node, lambda now: times.append(now) or len(times) == len(batch_sizes), lambda: NEVER)
+    driver.close()
+    return times
+
+
+async def test_a_busy_node_gathers_a_batch_between_steps(autojump_clock):
+    assert np.diff(await step_times([10] * 5)) == pytest.approx(TICK, rel=0.2)
+
+
+async def test_a_node_with_more_than_a_batch_to_send_does_not_rest(autojump_clock):
+    times = await step_times([10, 10, *[MAX_BATCH] * 5])
+    assert times[-1] == times[2]
