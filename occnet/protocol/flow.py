@@ -172,11 +172,12 @@ class Flow:
                 )
                 outgoing.repairs = Plan.repairs(outgoing.block.chunks_of(earners))
 
-    def probe_due(self, packet_time: float) -> float:
+    def probe_due(self, packet_time: float, answered: float) -> float:
+        """`answered` is the share of probes that get there and back. The fewer, the less silence means."""
         if self._last_probe > self.wanted_until:
             return NEVER
         quiet = self._last_probe - self._last_sent
-        return self._last_probe + min(_LAST_PROBE, max(_FIRST_PROBE, 2 * packet_time, quiet / 2))
+        return self._last_probe + min(_LAST_PROBE, max(_FIRST_PROBE, 2 * packet_time, quiet * answered / 2))
 
     def probed(self, now: float) -> None:
         self._last_probe = now

@@ -15,8 +15,7 @@ from numpy.typing import NDArray
 from occnet.wire.feedback import Arrivals
 
 # Packets further behind than this count as replays. It is 0.2 s of a gigabit link.
-_WINDOW_BITS = 14
-_WINDOW = 1 << _WINDOW_BITS
+_WINDOW = 1 << 14
 
 _MAX_PATIENCE = 1.0
 _PATIENCE_FACTOR = 1.3
@@ -42,8 +41,7 @@ class Inlet:
         self._history: deque[tuple[float, int]] = deque([(now, -1)], _MAX_HISTORY)  # when each high came
         self._peer_heard = now
         self._credit = 0
-        # Each slot holds the lap of the last number that fell on it, so nothing has to be cleared.
-        self._laps = np.full(_WINDOW, ((first >> _WINDOW_BITS) - 2) & 0xFF, np.uint8)
+        self._seen = np.zeros(_WINDOW, np.bool_)  # a ring of the numbers up to the highest
 
     @property
     def expected(self) -> int:
@@ -72,7 +70,7 @@ class Inlet:
             highest = int(sequences.max())
         else:
             highest = int(sequences[-1])
-        self._laps[sequences & _WINDOW - 1] = sequences >> _WINDOW_BITS
+        self._mark(sequences, highest)
         self.received += len(sequences)
         self.reordering *= 0.5 ** ((now - self.last_heard) / _REORDERING_HALF_LIFE)
         self.last_heard = now
@@ -97,9 +95,7 @@ class Inlet:
         self._counter = (self._counter + 1) & 0xFFFF_FFFF
         came = self._history[-1][0]
         frontier = max(self.frontier(now, self.patience), self._lowest - 1, self._highest - _WINDOW)
-        beyond = 0
-        if frontier < self._highest:
-            beyond = int(np.count_nonzero(self._has_seen(np.arange(frontier + 1, self._highest + 1))))
+        beyond = int(np.count_nonzero(self._seen[np.arange(frontier + 1, self._highest + 1) % _WINDOW]))
         return Arrivals(
             self._identity,
             self._counter,
@@ -119,15 +115,16 @@ class Inlet:
         self._credit -= size
         return True
 
-    def _has_seen(self, sequences: NDArray[np.int64]) -> NDArray[np.bool_]:
-        seen: NDArray[np.bool_] = self._laps[sequences & _WINDOW - 1] == (sequences >> _WINDOW_BITS).astype(
-            np.uint8
-        )
-        return seen
+    def _mark(self, sequences: NDArray[np.int64], highest: int) -> None:
+        if highest > self._highest:
+            start = (self._highest + 1) % _WINDOW
+            stop = start + min(_WINDOW, highest - self._highest)
+            self._seen[start:stop] = self._seen[: max(0, stop - _WINDOW)] = False
+        self._seen[sequences[sequences > highest - _WINDOW] % _WINDOW] = True
 
     def _unseen(self, sequences: NDArray[np.int64]) -> NDArray[np.intp]:
         numbers, firsts = np.unique(sequences, return_index=True)
-        seen = self._has_seen(numbers)
+        seen = self._seen[numbers % _WINDOW]
         return firsts[(numbers > self._highest) | (~seen & (numbers > self._highest - _WINDOW))]
 
     def _note_lateness(self, sequence: int, now: float) -> None:

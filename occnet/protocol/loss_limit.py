@@ -106,6 +106,11 @@ class LossLimit:
     def has_met_congestion(self) -> bool:
         return self._limit < math.inf
 
+    @property
+    def survival(self) -> float:
+        """The share of packets that random loss spares."""
+        return self._random.survival
+
     def cap(self, now: float) -> float:
         trial = self._trial
         if trial and (trial.cause != "routine" or now < trial.stop):

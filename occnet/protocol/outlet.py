@@ -15,6 +15,7 @@ from occnet.wire.header import FLAGS_AT, KEYED, NONCE, PREFIX_SIZE, Kind, Prefix
 from occnet.wire.hop_seal import Checksum
 
 _SILENT_AFTER = 2.0
+_LEAST_ANSWERED = 0.05
 
 # Early repairs pay only where there is loss to repair and a round trip to save.
 _EARLY_REPAIR_RTT = 0.015
@@ -55,10 +56,6 @@ class Outlet:
     @property
     def loss(self) -> float:
         return self._path.loss_since(Totals())
-
-    @property
-    def _packet_time(self) -> float:
-        return 8 * self._frame / self._pacer.rate
 
     def open(self, prefix: Prefix, now: float) -> Flow:
         if not self._flows and now - self._emptied > _FORGET_AFTER:
@@ -127,7 +124,7 @@ class Outlet:
     def deadline(self) -> float:
         if self._ends:
             return -NEVER
-        deadline = min((flow.probe_due(self._packet_time) for flow in self._flows.values()), default=NEVER)
+        deadline = min(map(self._probe_due, self._flows.values()), default=NEVER)
         if self._waiting and self._window() > 0 and not self._context.next_hop.scheduled:
             deadline = min(deadline, self._pacer.ready_at(MAX_BATCH * self._frame))
         return deadline
@@ -191,10 +188,14 @@ class Outlet:
         self._pacer.spend(0 if self._context.next_hop.scheduled else len(plan) * self._frame)
         return batch
 
+    def _probe_due(self, flow: Flow) -> float:
+        answered = max(_LEAST_ANSWERED, (1 - self.loss) / self._path.reports_per_heard)
+        return flow.probe_due(8 * self._frame / self._pacer.rate, answered)
+
     def _probes(self, now: float) -> list[Datagrams]:
         probes = []
         for flow in self._flows.values():
-            if now >= flow.probe_due(self._packet_time):
+            if now >= self._probe_due(flow):
                 flow.probed(now)
                 # While data is flowing and waiting, a probe would only take its place.
                 flowing = self._waiting and self._window() > 0 and flow.next_block()

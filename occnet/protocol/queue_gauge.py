@@ -5,6 +5,8 @@ The base may not drift far above the floor, the least of the last minute. Otherw
 keeps up would come to count as none, and this node would push that flow out step by step.
 """
 
+from collections import deque
+
 from occnet.protocol.extremes import RecentMinimum
 from occnet.protocol.loss_limit import TRIAL_PERIOD
 from occnet.protocol.path import Path, look_back
@@ -14,6 +16,13 @@ _LEAST_TARGET = 0.015
 _MOST_TARGET = 0.05
 # A burst queues behind itself for up to a step, and may wait as long again to be read.
 _STEPS_OF_NOISE = 2.3
+
+# Where jitter keeps order, one late packet holds up all behind it, and the delay jumps as no queue's does.
+# One jump may be a hiccup of either node, so it takes several.
+_LEAST_STALL, _LONGEST_STALL = 0.005, 0.1
+_STALL_MEMORY = 2.0
+_STALLS_TO_COUNT = 4
+_STALLS_OF_NOISE = 3
 
 _SMOOTHING = 0.03
 _LASTING = 0.7
@@ -30,6 +39,7 @@ class QueueGauge:
         self.queue = 0.0
         self.target = _LEAST_TARGET
         self.is_shared = False  # whether the queue has stayed longer than this node alone would keep it
+        self._stalls: deque[tuple[float, float]] = deque(maxlen=64)
         self._jitter = 0.0
         self._floor_rate = 0.0
         self._smooth, self._lasting, self._base, self._floor = (RecentMinimum() for _ in range(4))
@@ -44,7 +54,8 @@ class QueueGauge:
             self._jitter += (min(bend, 0.1) - self._jitter) / 32
         noise = max(_LEAST_TARGET, _STEPS_OF_NOISE * path.step, path.least_rtt / 6, 1.5 * self._jitter)
         two_packets = min(1.0, 2 * 8 * path.frame / rate)
-        self.target = min(_MOST_TARGET, noise) + two_packets + path.reordering / 4
+        noise = max(min(_MOST_TARGET, noise), _STALLS_OF_NOISE * (self._usual_stall(now) - two_packets))
+        self.target = noise + two_packets + path.reordering / 4
 
         earlier = look_back(points, _STEADY, 0, _STEADY)
         delivering = (points[-1].size - earlier.size) / max(_STEADY, points[-1].time - earlier.time)
@@ -56,6 +67,15 @@ class QueueGauge:
         base = self._base.add(delay, now, 2.5 * max(TRIAL_PERIOD + 0.3, 6 * path.rtt))
         self.queue = self._smooth.add(delay, now, _SMOOTHING) - min(base, floor + self.target / 4)
         self.is_shared = self._lasting.add(delay, now, _LASTING) - floor > self.target
+
+    def _usual_stall(self, now: float) -> float:
+        points = self._path.points
+        if len(points) > 1 and (jump := points[-1].delay - points[-2].delay) > _LEAST_STALL:
+            self._stalls.append((now, min(jump, _LONGEST_STALL)))
+        while self._stalls and self._stalls[0][0] < now - _STALL_MEMORY:
+            self._stalls.popleft()
+        jumps = sorted(jump for _, jump in self._stalls)
+        return jumps[-_STALLS_TO_COUNT] if len(jumps) >= _STALLS_TO_COUNT else 0.0
 
     def rebase(self) -> None:
         """Take the delay as it is now for that of an empty queue."""

@@ -24,6 +24,11 @@ _PROBING_GAIN = 1.25
 _LEAST_GAIN = 0.5
 _CALM_ROUNDS_TO_RESTART = 5
 
+# Packets that jump a queue hide it, and loss shows late. Whatever else says, send at most this many times
+# what has lately arrived, allowing for random loss.
+_MOST_OVERSHOOT = 4
+_DELIVERY_MEMORY = 1.0
+
 # A delay that outlasts slowing down this far is not our queue: the route has changed, or others fill it.
 _RETREAT = 0.3
 _PEAK_MEMORY = 10.0
@@ -79,15 +84,26 @@ class RateControl:
         was_busy = newest.busy - start.busy >= 0.8 * (newest.sent - start.sent)
         if gauge.queue < gauge.target and (self._starting or not was_busy):
             rate = max(rate, self.rate)  # the link was not asked for more, so this says nothing against it
-        self.rate = min(max(rate, _LEAST_RATE), self.ceiling or math.inf)
+        self.rate = min(max(rate, _LEAST_RATE), self.ceiling or self._credible(round_time, now))
 
     def _start(self) -> None:
         self._gauge = QueueGauge(self._path)
         self._loss = LossLimit(self._path)
         self._peak = RecentMaximum()
+        self._delivered = RecentMaximum()
         self._starting = True
         self._calm_since: float | None = None
         self._crowded_since: float | None = None
+
+    def _credible(self, round_time: float, now: float) -> float:
+        path, delivered = self._path, _FIRST_RATE
+        if len(path.tallies) > 1:
+            span = max(0.01, path.reordering)
+            start, newest = look_back(path.tallies, span, 8, at_most=2.0), path.tallies[-1]
+            bits = 8 * path.frame * (newest.received - start.received)
+            delivered = bits / max(newest.time - start.time, span)
+        best = self._delivered.add(delivered, now, 2 * round_time + _DELIVERY_MEMORY)
+        return max(_FIRST_RATE, _MOST_OVERSHOOT * best / self._loss.survival)
 
     def _watch_loss(self, round_time: float, now: float) -> None:
         gauge = self._gauge

@@ -77,3 +77,26 @@ def test_reordering_and_duplication_cost_little():
         line.run()
         goodputs.append(transfer.goodput)
     assert goodputs[1] > 0.95 * goodputs[0]
+
+
+def test_jitter_that_keeps_order_is_not_taken_for_a_queue():
+    line = VirtualLine(["delay 100ms 40ms distribution normal rate 10mbit"], ["delay 100ms"], tick=0.006)
+    endless(line)
+    assert rates(line, 2, 12)[1] > 6e6
+
+
+def test_packets_that_jump_the_queue_do_not_let_the_rate_run_away():
+    line = VirtualLine(["delay 30ms 20ms reorder 25% rate 10mbit"], ["delay 30ms"], tick=0.006)
+    endless(line)
+    offered, carried = rates(line, 0, 10)
+    assert 9e6 < carried < offered < 2.5 * carried
+
+
+@pytest.mark.parametrize(("forward", "back"), [("loss 60%", "loss 60%"), ("", "loss 85%")])
+def test_heavy_loss_does_not_leave_the_end_of_a_transfer_waiting(forward, back):
+    for seed in range(8):
+        line = VirtualLine([forward] * 2, [back] * 2, seed=seed, tick=0.006)
+        transfer = line.send(noise(200_000), rate=10e6)
+        line.run(until=lambda transfer=transfer: transfer.sender.outcome)
+        assert transfer.received == transfer.data
+        assert line.now < 4, seed
