@@ -25,6 +25,10 @@ _NO_ROWS = np.empty(0, np.int32)
 # A flow that has fallen quiet asks for a report soon, then ever less often.
 _FIRST_PROBE = 0.01
 _LAST_PROBE = 1.0
+_QUIET_BACKOFF = 0.5
+# A next hop that stops answering is more likely behind a run of losses than gone, so it gets some 70 probes
+# before they are a second apart.
+_UNANSWERED_BACKOFF = 0.08
 
 # Early repairs exceed the expected loss by this factor, and the newest chunk gets a few more.
 _EARLY_MARGIN = 1.6
@@ -172,12 +176,14 @@ class Flow:
                 )
                 outgoing.repairs = Plan.repairs(outgoing.block.chunks_of(earners))
 
-    def probe_due(self, packet_time: float, answered: float) -> float:
-        """`answered` is the share of probes that get there and back. The fewer, the less silence means."""
+    def probe_due(self, packet_time: float, rtt: float) -> float:
         if self._last_probe > self.wanted_until:
             return NEVER
-        quiet = self._last_probe - self._last_sent
-        return self._last_probe + min(_LAST_PROBE, max(_FIRST_PROBE, 2 * packet_time, quiet * answered / 2))
+        wait = (self._last_probe - self._last_sent) * _QUIET_BACKOFF
+        if self.standing and self.asked_since is not None:
+            overdue = self._last_probe - (self.asked_since + 1.5 * rtt + 2 * _FIRST_PROBE)
+            wait = min(wait, max(-overdue, overdue * _UNANSWERED_BACKOFF))
+        return self._last_probe + min(_LAST_PROBE, max(_FIRST_PROBE, 2 * packet_time, wait))
 
     def probed(self, now: float) -> None:
         self._last_probe = now

@@ -15,7 +15,6 @@ from occnet.wire.header import FLAGS_AT, KEYED, NONCE, PREFIX_SIZE, Kind, Prefix
 from occnet.wire.hop_seal import Checksum
 
 _SILENT_AFTER = 2.0
-_LEAST_ANSWERED = 0.05
 
 # Early repairs pay only where there is loss to repair and a round trip to save.
 _EARLY_REPAIR_RTT = 0.015
@@ -189,8 +188,7 @@ class Outlet:
         return batch
 
     def _probe_due(self, flow: Flow) -> float:
-        answered = max(_LEAST_ANSWERED, (1 - self.loss) / self._path.reports_per_heard)
-        return flow.probe_due(8 * self._frame / self._pacer.rate, answered)
+        return flow.probe_due(8 * self._frame / self._pacer.rate, self._path.rtt)
 
     def _probes(self, now: float) -> list[Datagrams]:
         probes = []

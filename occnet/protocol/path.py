@@ -22,8 +22,6 @@ _MAX_POINTS = 512
 _RTT_GAIN = 1 / 8
 _RTT_MEMORY = 10.0
 _STEP_GAIN = 1 / 8
-_REPORT_GAIN = 1 / 8
-_LONGEST_REPORT_GAP = 20
 _LONGEST_STEP = 0.04
 _LEAST_DATA_FRAME = 512
 
@@ -86,8 +84,6 @@ class Path:
         self.step = TICK  # how often the node sends, and so how large its bursts are
         self._stepped: float | None = None
         self.reordering = 0.0
-        self.reports_per_heard = 1.0  # above 1 as the way back loses them
-        self._report_counter = 0
         self.frame = 1514
         self.tallied = 0
         self.acknowledged_size = 0
@@ -124,9 +120,6 @@ class Path:
 
     def note_feedback(self, arrivals: Arrivals, now: float) -> bool:
         """Return whether the report adds a point."""
-        made = min(_LONGEST_REPORT_GAP, max(1, arrivals.counter - self._report_counter))
-        self._report_counter = arrivals.counter
-        self.reports_per_heard += (made - self.reports_per_heard) * _REPORT_GAIN
         if arrivals.highest <= self._highest:
             return False
         self._highest = arrivals.highest

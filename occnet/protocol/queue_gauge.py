@@ -13,7 +13,7 @@ from occnet.protocol.path import Path, look_back
 
 # Above the noise of scheduling, and more on long links, where corrections come late.
 _LEAST_TARGET = 0.015
-_MOST_TARGET = 0.05
+_MOST_TARGET = 0.1
 # A burst queues behind itself for up to a step, and may wait as long again to be read.
 _STEPS_OF_NOISE = 2.3
 

@@ -92,7 +92,10 @@ def test_packets_that_jump_the_queue_do_not_let_the_rate_run_away():
     assert 9e6 < carried < offered < 2.5 * carried
 
 
-@pytest.mark.parametrize(("forward", "back"), [("loss 60%", "loss 60%"), ("", "loss 85%")])
+@pytest.mark.parametrize(
+    ("forward", "back"),
+    [("loss 60%", "loss 60%"), ("", "loss 85%"), ("loss gemodel 5% 10%", "loss gemodel 5% 10%")],
+)
 def test_heavy_loss_does_not_leave_the_end_of_a_transfer_waiting(forward, back):
     for seed in range(8):
         line = VirtualLine([forward] * 2, [back] * 2, seed=seed, tick=0.006)
