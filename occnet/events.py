@@ -13,7 +13,7 @@ class Hop:
 
     link: int  # counted from 1 at the sender
     loss: float  # 0 to 1
-    rate_bps: float  # what the node sends while it has something to send, in whole frames
+    rate_bps: float  # what the node has sent, on average over the transfer, in whole frames
     rtt_seconds: float
     busy: float  # 0 to 1: the share of the time in which packets were waiting for this link
     silent: bool  # the far end of the link has stopped answering, or never did

@@ -1,17 +1,17 @@
 """Puts events into words, and finds what set a transfer's pace.
 
-A link carries its rate times what it does not lose. Only a link that had packets waiting for most of the
-transfer can have held it back, and of those the one that carries least did.
+Only a link that had packets waiting for most of the transfer can have held it back. All links carry the
+same file, so of those it was the busiest.
 """
 
 from occnet.events import Done, Failed, Hop, Listening, Statistics
 from occnet.units import format_rate, format_size, format_time
 
 _BUSY = 0.5
-_ALIKE = 0.97  # closer than this, the figures cannot tell two rates apart
+_ALIKE = 0.97  # closer than this, the figures cannot tell two links apart
 _SHORTEST_TELLING = 1.0  # seconds; a shorter transfer is mostly the search for each link's rate
 
-_HEADINGS = ("link", "loss", "rate", "carries", "round trip", "busy")
+_HEADINGS = ("link", "loss", "sent", "carried", "round trip", "busy")
 
 
 def listening(event: Listening) -> str:
@@ -67,8 +67,8 @@ def _carries(hop: Hop) -> float:
 
 def _bottlenecks(hops: tuple[Hop, ...]) -> list[Hop]:
     busy = [hop for hop in hops if hop.busy >= _BUSY]
-    least = min(map(_carries, busy), default=0.0)
-    return [hop for hop in busy if _ALIKE * _carries(hop) <= least]
+    most = max((hop.busy for hop in busy), default=0.0)
+    return [hop for hop in busy if hop.busy >= _ALIKE * most]
 
 
 def _row(hop: Hop) -> tuple[str, ...]:
@@ -81,6 +81,6 @@ def _verdict(slowest: list[Hop], ceiling: float | None) -> str:
         return "No link was kept busy: the source or the receiver set the pace."
     *others, last = (str(hop.link) for hop in slowest)
     links = f"links {', '.join(others)} and {last}" if others else f"link {last}"
-    if ceiling and all(hop.rate_bps >= _ALIKE * ceiling for hop in slowest):
+    if ceiling and all(hop.rate_bps >= _ALIKE * hop.busy * ceiling for hop in slowest):
         return f"--rate set the pace: {links} ran at that ceiling of {format_rate(ceiling)}."
     return f"{links.capitalize()} set the pace, carrying {format_rate(min(map(_carries, slowest)))}."

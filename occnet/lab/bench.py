@@ -101,7 +101,8 @@ def summarise(
     if standing and runs:
         hops = runs[-1].sent["hops"]
         row |= {"hops": len(hops), "loss": max(hop["loss"] for hop in hops)}
-        cut = min((min_cut(hop["rate_bps"], hop["loss"]) for hop in hops if hop["busy"] > 0.5), default=None)
+        busy = [hop for hop in hops if hop["busy"] > 0.5]
+        cut = min((min_cut(hop["rate_bps"] / hop["busy"], hop["loss"]) for hop in busy), default=None)
     per_node = list(zip(*(run.nodes for run in runs), strict=True))
     return row | {
         "goodput_bps": median(goodputs) if runs else None,

@@ -58,9 +58,8 @@ class FeedbackSender(Sender):
         self._unsettled_bytes = 0
         self._packet_size = 0
         self._last: SealedBlock | None = None
-        self._line_rate = (
-            consignment.terms.rate or self._outlet.rate
-        )  # the slowest link's, at its recent best
+        # The slowest link's, at its recent best.
+        self._line_rate = consignment.terms.rate or self._outlet.rate
         self._line_rates = RecentMaximum()
         self._line_rtt = 0.0
         self._hops: tuple[HopReport, ...] = ()
@@ -90,7 +89,7 @@ class FeedbackSender(Sender):
     def receive(self, batch: Datagrams, now: float) -> None:
         if not self._outlet.receive(batch, now) or not (standing := self._flow.standing):
             return
-        slowest = min([self._outlet.rate, *(hop.rate for hop in standing.hops)])
+        slowest = min([self._outlet.rate, *(hop.capacity for hop in standing.hops)])
         self._line_rate = self._line_rates.add(slowest, now, _RATE_MEMORY)
         self._line_rtt = self._outlet.rtt + sum(hop.rtt for hop in standing.hops)
         if sealed := standing.receipt:

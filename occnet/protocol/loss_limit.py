@@ -89,9 +89,8 @@ class LossLimit:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._random = _Sample()
-        self._variance = (
-            0.0  # of the loss, per packet: far above that of independent losses if they come in bursts
-        )
+        # Of the loss, per packet: far above that of independent losses if they come in bursts.
+        self._variance = 0.0
         self._trial: _Trial | None = None
         self._last_trial = -math.inf
         self._judged_until = -math.inf  # packets sent before this have had their trial

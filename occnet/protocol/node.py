@@ -62,9 +62,8 @@ class Context:
         self.rng = rng
         self.counters = Counters()
         self.next_hop = NextHop()
-        self.unfragmented = (
-            0  # set by the driver while datagrams arrive in fragments: the payload that would fit
-        )
+        # Set by the driver while datagrams arrive in fragments: the payload that would fit.
+        self.unfragmented = 0
         self.events: deque[Event] = deque(maxlen=_MAX_EVENTS)
         self._noticed: dict[str, float] = {}
 

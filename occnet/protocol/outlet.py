@@ -139,12 +139,14 @@ class Outlet:
         """This link, as it has been since the flow began."""
         start, totals = self._at_start.get(flow.prefix.transfer, Totals()), self._path.totals(now)
         elapsed, busy = totals.time - start.time, totals.busy - start.busy
+        bits = 8 * (totals.size - start.size)
         state = flow.refusal or (HopState.SILENT if self.is_silent(flow, now) else HopState.ANSWERING)
         return HopReport(
             state,
             busy=min(1.0, busy / elapsed) if elapsed > 0 else 0.0,
             loss=self._path.loss_since(start),
-            rate=8 * (totals.size - start.size) / busy if busy > 0.5 * elapsed > 0.25 else self._pacer.rate,
+            capacity=bits / busy if busy > 0.5 * elapsed > 0.25 else self._pacer.rate,
+            rate=bits / elapsed if elapsed > 0 else 0.0,
             max_payload=self._max_payload(),
             rtt=self._path.rtt,
         )

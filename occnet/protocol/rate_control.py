@@ -82,9 +82,10 @@ class RateControl:
 
         rate = consumed * self._gain(round_time, now)
         was_busy = newest.busy - start.busy >= 0.8 * (newest.sent - start.sent)
+        most = self.ceiling or self._credible(round_time, now)
         if gauge.queue < gauge.target and (self._starting or not was_busy):
             rate = max(rate, self.rate)  # the link was not asked for more, so this says nothing against it
-        self.rate = min(max(rate, _LEAST_RATE), self.ceiling or self._credible(round_time, now))
+        self.rate = min(max(rate, _LEAST_RATE), most if was_busy else max(most, self.rate))
 
     def _start(self) -> None:
         self._gauge = QueueGauge(self._path)

@@ -20,7 +20,7 @@ ALL_BLOCKS = 0xFFFF_FFFF
 
 _ARRIVALS = struct.Struct(">QIQIQHQII")
 _STANDING = struct.Struct(">IIIIIIBH")
-_HOP = struct.Struct(">BBHHHI")
+_HOP = struct.Struct(">BBHHHHI")
 _HOLDING = struct.Struct(">IHH")
 _FULL = 0xFFFF
 
@@ -47,7 +47,8 @@ class HopReport(NamedTuple):
     state: HopState
     busy: float
     loss: float
-    rate: float
+    capacity: float  # as far as the node can tell
+    rate: float  # what it has sent, on average
     max_payload: int  # the largest datagram that crosses unfragmented
     rtt: float
 
@@ -195,15 +196,17 @@ def parse_refusal(datagram: bytes) -> HopState:
 
 def _pack_hop(hop: HopReport) -> bytes:
     busy, loss = round(hop.busy * 0xFF), round(hop.loss * 0xFFFF)
-    return _HOP.pack(hop.state, busy, loss, pack_rate(hop.rate), hop.max_payload, _microseconds(hop.rtt))
+    rates = pack_rate(hop.capacity), pack_rate(hop.rate)
+    return _HOP.pack(hop.state, busy, loss, *rates, hop.max_payload, _microseconds(hop.rtt))
 
 
 def _parse_hop(data: bytes) -> HopReport:
-    state, busy, loss, rate, max_payload, rtt = _HOP.unpack(data)
+    state, busy, loss, *codes, max_payload, rtt = _HOP.unpack(data)
     if state > max(HopState):
         raise MalformedError("a hop is in an unknown state")
+    capacity, rate = (parse_rate(code) or 0.0 for code in codes)
     return HopReport(
-        HopState(state), busy / 0xFF, loss / 0xFFFF, parse_rate(rate) or 0.0, max_payload, rtt * _MICROSECOND
+        HopState(state), busy / 0xFF, loss / 0xFFFF, capacity, rate, max_payload, rtt * _MICROSECOND
     )
 
 

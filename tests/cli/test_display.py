@@ -36,11 +36,16 @@ def gauge_after(events):
 @pytest.mark.parametrize(
     ("hops", "ceiling", "marked", "verdict"),
     [
-        ([hop(1, 40), hop(2, 50, loss=0.5)], None, [2], "Link 2 set the pace, carrying 25 Mbit/s"),
-        ([hop(1, 50), hop(2, 10, busy=0.1)], None, [1], "Link 1 set the pace"),
-        ([hop(1, 50), hop(2, 90), hop(3, 50.5)], None, [1, 3], "Links 1 and 3 set the pace"),
-        ([hop(1, 50), hop(2, 50, loss=0.2)], 50e6, [2], "--rate set the pace"),
-        ([hop(1, 50), hop(2, 20)], 50e6, [2], "Link 2 set the pace"),
+        ([hop(1, 25, busy=0.6), hop(2, 50, loss=0.5)], None, [2], "Link 2 set the pace, carrying 25 Mbit/s"),
+        ([hop(1, 50), hop(2, 50, busy=0.1)], None, [1], "Link 1 set the pace"),
+        (
+            [hop(1, 50), hop(2, 50, busy=0.7), hop(3, 50, busy=0.99)],
+            None,
+            [1, 3],
+            "Links 1 and 3 set the pace",
+        ),
+        ([hop(1, 40, busy=0.8), hop(2, 50, loss=0.2)], 50e6, [2], "--rate set the pace"),
+        ([hop(1, 20, busy=0.4), hop(2, 20)], 50e6, [2], "Link 2 set the pace"),
         ([hop(1, 50, busy=0.2), hop(2, 20, busy=0.3)], 50e6, [], "the source or the receiver set the pace"),
     ],
 )

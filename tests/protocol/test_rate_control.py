@@ -103,3 +103,14 @@ def test_heavy_loss_does_not_leave_the_end_of_a_transfer_waiting(forward, back):
         line.run(until=lambda transfer=transfer: transfer.sender.outcome)
         assert transfer.received == transfer.data
         assert line.now < 4, seed
+
+
+def test_a_link_that_waits_for_a_slower_one_keeps_its_rate_and_reports_what_it_sent():
+    line = VirtualLine(["rate 50mbit", "rate 2mbit"], tick=0.006)
+    transfer = line.send(noise(2 * MIB))
+    line.run(until=lambda: line.now > 7)
+    assert transfer.sender.statistics().rate_bps > 12e6
+    line.run()
+    fast, slow = transfer.sender.outcome.hops
+    assert [fast.rate_bps, slow.rate_bps] == pytest.approx([2e6, 2e6], rel=0.1)
+    assert fast.busy < 0.5 < 0.9 < slow.busy

@@ -47,7 +47,8 @@ local FEEDBACK = layout {
 }
 local HOP = layout {
     { "report.state", 1, "State", STATES }, { "report.busy", 1, "Busy, in 255ths" },
-    { "report.loss", 2, "Loss, in 65535ths" }, { "report.rate", 2, "Rate, 2^(n/1024) bit/s" },
+    { "report.loss", 2, "Loss, in 65535ths" }, { "report.capacity", 2, "Capacity, 2^(n/1024) bit/s" },
+    { "report.rate", 2, "Rate sent, 2^(n/1024) bit/s" },
     { "report.payload", 2, "Largest payload" }, { "report.rtt", 4, "Round trip, us" },
 }
 local HOLDING = layout {
@@ -98,7 +99,7 @@ end
 local function feedback(tvb, tree, stop)
     local at, values = read(tvb, tree, 16, FEEDBACK)
     for _ = 1, values.hops do
-        at = read(tvb, tree:add(tvb(at, 12), "Hop report"), at, HOP)
+        at = read(tvb, tree:add(tvb(at, 14), "Hop report"), at, HOP)
     end
     at = bytes(tvb, tree, at, "receipt", values.receipt_length)
     while at < stop do
