@@ -112,17 +112,11 @@ class KernelLine:
         """Let every node reach every other through its neighbours."""
         links = len(self.wires)
         for index in range(links + 1):
-            script = [
-                f"ip route replace 10.77.{link}.0/24 dev {'west' if link < index else 'east'} {options} "
-                + (
-                    f"via 10.77.{index - 1}.1"
-                    if link < index - 1
-                    else f"via 10.77.{index}.2"
-                    if link > index
-                    else ""
-                )
-                for link in range(links)
-            ]
+            script = []
+            for link in range(links):
+                device, neighbour = ("west", f"{index - 1}.1") if link < index else ("east", f"{index}.2")
+                via = "" if link in (index - 1, index) else f"via 10.77.{neighbour}"
+                script.append(f"ip route replace 10.77.{link}.0/24 dev {device} {options} {via}")
             self.shell(index, "\n".join(script))
 
     def _build(self) -> None:

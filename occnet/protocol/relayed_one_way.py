@@ -129,6 +129,7 @@ class RelayedOneWay(Transfer):
         )
         if rate * growth > self.pacer.rate * _RATE_TOLERANCE:
             self._warn(
+                "weak link",
                 f"is slower or lossier than the sender assumed: at {loss:.0%} loss it needs "
                 f"{format_rate(rate * growth)} and has {format_rate(self.pacer.rate)}, so packets will queue",
                 now,
@@ -143,7 +144,11 @@ class RelayedOneWay(Transfer):
         memory, size = self.node.memory, len(plan) * recoding.packet_size
         if self._outlet.queued_bytes + size > memory.limit // 2 or not self._store.make_room(size, now):
             self.context.drop("queue_full", len(plan))
-            self._warn("cannot keep up with the sender, and packets are being dropped; lower its --rate", now)
+            self._warn(
+                "full queue",
+                "cannot keep up with the sender, and packets are being dropped; lower its --rate",
+                now,
+            )
             return []
         rows = self._outlet.link.make(recoding.prefix, recoding.label, recoding.block, plan)
         self._store.charge(rows.size)
@@ -184,8 +189,8 @@ class RelayedOneWay(Transfer):
         self._recodings.pop(key, None)
         self._tails.pop(key, None)
 
-    def _warn(self, trouble: str, now: float) -> None:
-        self.context.notice(f"next link {trouble[:6]}", f"link {self.hop + 1} {trouble}", now, interval=60)
+    def _warn(self, topic: str, trouble: str, now: float) -> None:
+        self.context.notice(topic, f"link {self.hop + 1} {trouble}", now, interval=60)
 
     def _release(self, remember: bool) -> None:
         self._store.clear()
