@@ -128,8 +128,15 @@ class LossLimit:
             sent = _rate_between(look_back(tallies, _TCP_ROUND, 0, _TCP_ROUND), tallies[-1])
             self._fair_share, self._gave_way_at = _TCP_BACKOFF * sent, now
 
-    def update(self, rate: float, queue: float, round_time: float, routine: bool, now: float) -> None:
-        """`queue` is the delay worth draining, and `routine` allows a trial that no loss has called for."""
+    def stop_giving_way(self) -> None:
+        self._fair_share = math.inf
+
+    def update(
+        self, rate: float, queue: float, roomy: bool, round_time: float, routine: bool, now: float
+    ) -> None:
+        """`queue` is the delay worth draining, `roomy` says that the buffer is far from full, and `routine`
+        allows a trial that no loss has called for.
+        """
         tallies = self._path.tallies
         if len(tallies) < 3:
             return
@@ -144,6 +151,9 @@ class LossLimit:
         recent = _Sample.between(start, newest)
         sent = _rate_between(start, newest)
         best = self._delivered.add(sent * recent.survival, now, max(0.5, 2 * round_time))
+        too_slow_for_trials = self._time_to_sample(rate) == _LONGEST_TRIAL
+        if roomy and too_slow_for_trials and recent.exceeds(self._random, self._variance):
+            self._random, self._limit, self._trial = recent, math.inf, None
         if self._trial:
             self._judge(self._trial, best, now)
         elif start.time < self._judged_until or sent < rate * _LEAST_USE:
@@ -190,14 +200,22 @@ class LossLimit:
         if trial.cause == "routine" and helped and trial.before.exceeds(sample, self._variance):
             self._random = _CLEAN  # what passed for random loss was partly ours, so it is all in doubt
         if not sample.exceeds(self._random, self._variance):
-            self._random = self._random.followed_by(sample)
-            if trial.cause != "routine":
-                self._limit, self._limited_at = max(trial.rate, best_delivered / self._random.survival), now
+            self._conclude(trial, sample, best_delivered, now)
         elif trial.cause == "earlier trial" and not helped:
             self._random = sample
         else:
             # Only another trial is a fair comparison: what came before this one may straddle the change.
             self._try_suspect("earlier trial", trial.rate, sample, now)
+
+    def _conclude(self, trial: _Trial, sample: _Sample, best_delivered: float, now: float) -> None:
+        """The trial has shown no excess. On a slow link it has too few packets to, so it must show a cure."""
+        if trial.cause == "routine":
+            self._random = self._random.followed_by(sample)
+        elif sample.loss < (self._random.loss + trial.before.loss) / 2:
+            self._random = self._random.followed_by(sample)
+            self._limit, self._limited_at = max(trial.rate, best_delivered / self._random.survival), now
+        else:
+            self._random = sample.followed_by(trial.before)
 
 
 def _lifted(limit: float, rounds: float) -> float:

@@ -7,7 +7,7 @@ keeps up would come to count as none, and this node would push that flow out ste
 
 from collections import deque
 
-from occnet.protocol.extremes import RecentMinimum
+from occnet.protocol.extremes import RecentMaximum, RecentMinimum
 from occnet.protocol.loss_limit import TRIAL_PERIOD
 from occnet.protocol.path import Path, look_back
 
@@ -26,6 +26,9 @@ _STALLS_OF_NOISE = 3
 
 _SMOOTHING = 0.03
 _LASTING = 0.7
+_ROUND_TRIPS_TO_REFILL = 20
+_DEPTH_MEMORY, _LATELY = 10.0, 1.0
+_ROOMY = 0.6
 _FLOOR_MEMORY = 60.0
 # On a link that has jitter and keeps order, sparse packets are faster than dense ones, which wait for each
 # other. So the floor holds only for rates like the one at which it was measured.
@@ -39,6 +42,10 @@ class QueueGauge:
         self.queue = 0.0
         self.target = _LEAST_TARGET
         self.is_shared = False  # whether the queue has stayed longer than this node alone would keep it
+        self.is_deserted = False  # whether it has stayed empty longer than TCP would leave it
+        self.is_roomy = False  # whether the buffer has been seen to hold far more than it has of late
+        self._queued_at = 0.0
+        self._targets, self._deepest, self._lately = (RecentMaximum() for _ in range(3))
         self._stalls: deque[tuple[float, float]] = deque(maxlen=64)
         self._jitter = 0.0
         self._floor_rate = 0.0
@@ -66,7 +73,16 @@ class QueueGauge:
         # Long enough to hold two of the trials that drain the queue.
         base = self._base.add(delay, now, 2.5 * max(TRIAL_PERIOD + 0.3, 6 * path.rtt))
         self.queue = self._smooth.add(delay, now, _SMOOTHING) - min(base, floor + self.target / 4)
-        self.is_shared = self._lasting.add(delay, now, _LASTING) - floor > self.target
+        self._interpret(self._lasting.add(delay, now, _LASTING) - floor, now)
+
+    def _interpret(self, standing: float, now: float) -> None:
+        deepest = self._deepest.add(self.queue, now, _DEPTH_MEMORY)
+        self.is_roomy = max(self.target, self._lately.add(self.queue, now, _LATELY)) < _ROOMY * deepest
+        aimed_for = self._targets.add(self.target, now, 2 * _LASTING)
+        self.is_shared = standing > aimed_for
+        if self.queue > self.target / 2:
+            self._queued_at = now
+        self.is_deserted = now - self._queued_at > 2 * _LASTING + _ROUND_TRIPS_TO_REFILL * self._path.rtt
 
     def _usual_stall(self, now: float) -> float:
         points = self._path.points

@@ -110,9 +110,11 @@ class RateControl:
         gauge = self._gauge
         worth_draining = gauge.queue if gauge.queue > gauge.target / 3 else 0.0
         settled = not self._starting or self.rate == self.ceiling
-        self._loss.update(self.pace(now), worth_draining, round_time, settled, now)
+        self._loss.update(self.pace(now), worth_draining, gauge.is_roomy, round_time, settled, now)
         if gauge.is_shared:
             self._loss.give_way(now)
+        elif gauge.is_deserted:
+            self._loss.stop_giving_way()
         self._starting = self._starting and not self._loss.has_met_congestion
 
     def _watch_lasting_delay(self, consumed: float, now: float) -> None:

@@ -114,3 +114,25 @@ def test_a_link_that_waits_for_a_slower_one_keeps_its_rate_and_reports_what_it_s
     fast, slow = transfer.sender.outcome.hops
     assert [fast.rate_bps, slow.rate_bps] == pytest.approx([2e6, 2e6], rel=0.1)
     assert fast.busy < 0.5 < 0.9 < slow.busy
+
+
+def test_the_rate_comes_back_soon_after_others_have_left_the_queue():
+    line = VirtualLine(["rate 10mbit loss 1%"], tick=0.006)
+    endless(line)
+    # To the node, a delay that it cannot drain is another flow's queue.
+    line.at(2, lambda: line.links[0].change("rate 10mbit loss 1% delay 27ms"))
+    line.at(4, lambda: line.links[0].change("rate 10mbit loss 1%"))
+    assert rates(line, 3.5, 4)[1] < 8e6
+    assert rates(line, 6.5, 7.5)[1] > 9e6
+
+
+def test_a_slow_link_with_too_few_packets_for_a_trial_keeps_its_rate():
+    for seed in range(10):
+        line = VirtualLine(["rate 1mbit limit 25"], ["loss 20%"], seed=seed, tick=0.008)
+
+        def lose_after_the_queue(batch, rng=line.rng):
+            return [batch._replace(rows=row[None]) for row in batch.rows if rng.random() >= 0.2]
+
+        line.links[0].tap = lose_after_the_queue
+        line.send(noise(MIB))
+        assert rates(line, 1, 7)[1] > 0.85e6, seed
