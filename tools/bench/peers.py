@@ -22,9 +22,9 @@ Row = dict[str, Any]
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--quick", action="store_true", help="three lines instead of sixteen")
-    parser.add_argument("--size", type=parse_size, default="16MiB")
+    parser.add_argument("--size", type=parse_size, default="32MiB")
     parser.add_argument(
-        "--cut-off", type=parse_time, default="5s", help="for streams; file tools get twice as long"
+        "--cut-off", type=parse_time, default="10s", help="for streams; file tools get twice as long"
     )
     parser.add_argument(
         "--out", type=Path, default=Path("build/bench"), help="gets the JSON, the table and the plot"

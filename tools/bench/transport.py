@@ -44,26 +44,22 @@ def run(arguments: argparse.Namespace) -> None:
         def show(
             case: str, netem: list[str], flags: Sequence[object] = (), path: Path | int = source
         ) -> None:
-            runs = [
-                _transfer(folder, path, netem, flags)
-                for _ in range(arguments.repeat if path is source else 1)
-            ]
-            rate, memory = (
-                median(rate for rate, _ in runs),
-                " / ".join(str(peak >> 20) for peak in runs[-1][1]),
+            rates, peaks = zip(
+                *(_transfer(folder, path, netem, flags) for _ in range(arguments.repeat)), strict=True
             )
+            rate = median(rates)
+            memory = " / ".join(str(max(node) >> 20) for node in zip(*peaks, strict=True))
             print(f"| {case} | {rate / 1e9:.2f} | {rate / bare[len(netem)]:.1%} | {memory} |", flush=True)
 
         show("1 clean link", [""])
         show("with keys", [""], ["--key", folder / "key"])
         show("with --no-offload", [""], ["--no-offload"])
         show("4 links of `loss 10%`", ["loss 10%"] * 4)
-        if arguments.long:
+        for size in (arguments.size, 10 * arguments.size) if arguments.long else ():
             with (folder / "sparse").open("wb") as sparse:
-                sparse.truncate(10 * arguments.size)
-            show(f"1 clean link, {format_size(10 * arguments.size)}", [""], path=folder / "sparse")
-            for size in (arguments.size, 10 * arguments.size):
-                show(f"a pipe of {format_size(size)}, discarded", [""], path=size)
+                sparse.truncate(size)
+            show(f"a sparse file of {format_size(size)}", [""], path=folder / "sparse")
+            show(f"a pipe of {format_size(size)}, discarded", [""], path=size)
         print(
             f"\nfirst packet: {median(_first_packet(source) for _ in range(7)):.2f} s after starting `send`"
         )
