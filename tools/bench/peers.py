@@ -113,4 +113,5 @@ def _race(links: int, loss: float, source: Path, cut_off: float) -> dict[str, fl
 def _cell(goodput: float | None, best: float | None) -> str:
     if goodput is None:
         return "-"
-    return f"**{goodput / 1e6:.1f}**" if goodput == best else f"{goodput / 1e6:.1f}"
+    shown = f"{goodput / 1e6:.1f}"
+    return f"**{shown}**" if best and shown == f"{best / 1e6:.1f}" else shown
