@@ -87,7 +87,8 @@ class KernelLine:
         # The bucket holds 1 ms of the rate, or 32 KiB: enough to keep a software link at its speed.
         shaper = f"tbf rate {wire.rate:.0f}bit burst {max(32 << 10, int(wire.rate / 8000))} latency 50ms"
         for index, device in ((link, "east"), (link + 1, "west")):
-            drop = f"meta protocol ip numgen random mod 10000 lt {round(wire.loss * 10000)} drop"
+            lost = round(wire.loss * 10000)
+            drop = f"meta protocol ip {f'numgen random mod 10000 lt {lost}' if lost < 10000 else ''} drop"
             self.shell(
                 index,
                 f"""tc qdisc replace dev {device} root {shaper}
