@@ -125,7 +125,7 @@ class UdpSocket:
                 self.error = error
 
     def _send_apart(self, rows: memoryview, size: int) -> int:
-        gone, failed = 0, None
+        gone, tried_once = 0, None
         while gone * size < len(rows):
             try:
                 gone += send_rows(self.socket, rows[gone * size :], size)
@@ -134,7 +134,10 @@ class UdpSocket:
             except OSError as error:
                 self.error = error
                 # An ICMP error about an earlier datagram fails this one instead, so it gets a second try.
-                gone, failed = gone + (failed == gone), gone
+                if tried_once == gone:
+                    gone += 1
+                else:
+                    tried_once = gone
         return gone
 
     def _interpret(self, ancillary: list[tuple[int, int, bytes]], size: int) -> tuple[int, Ancillary]:

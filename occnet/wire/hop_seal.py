@@ -63,14 +63,13 @@ class Gmac:
 
     def verify(self, rows: Bytes) -> NDArray[np.bool_]:
         decrypt = self._cipher(rows[0, :PREFIX_SIZE].tobytes()).decrypt
-        checks = map(decrypt, _each(rows[:, NONCE]), _each(rows[:, -self.size :]), self._covered(rows))
-        good, checked = np.ones(len(rows), np.bool_), list[bytes]()
-        while len(checked) < len(rows):
+        fields = _each(rows[:, NONCE]), _each(rows[:, -self.size :]), self._covered(rows)
+        good = np.ones(len(rows), np.bool_)
+        for index, (nonce, tag, covered) in enumerate(zip(*fields, strict=True)):
             try:
-                checked.extend(checks)  # it keeps what came before a failure, and `checks` goes on after it
+                decrypt(nonce, tag, covered)
             except self._invalid:
-                good[len(checked)] = False
-                checked.append(b"")
+                good[index] = False
         return good
 
     def _covered(self, rows: Bytes) -> list[memoryview]:
