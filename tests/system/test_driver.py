@@ -14,7 +14,8 @@ async def step_times(batch_sizes):
     sizes, times = iter(batch_sizes), []
     node = SimpleNamespace(
         transmit=lambda now, allowance: [Datagrams(np.zeros((next(sizes), 1), np.uint8))],
-        deadline=lambda: trio.current_time() + TICK,
+        # Due at once after the first step, so that any later rest is the driver's own.
+        deadline=lambda: trio.current_time() + TICK if len(times) == 1 else -NEVER,
     )
     driver = Driver()
     await driver.run(node, lambda now: times.append(now) or len(times) == len(batch_sizes), lambda: NEVER)
