@@ -1,7 +1,7 @@
 # Every target sets up what it needs, in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard occnet/coding/native/* occnet/daemon/*.c)
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard occnet/coding/native/* occnet/daemon/net/*.c)
 
 .PHONY: demo test lint root-test install-test image compose-test sanitize fuzz bench clean
 
@@ -41,7 +41,7 @@ bench: .venv/bench.stamp
 	$(BIN)/python -m tools.bench $(or $(BENCH),peers)
 
 clean:
-	rm -rf .venv build occnet.egg-info occnet/*/*.so
+	rm -rf .venv build occnet.egg-info occnet/*/*.so occnet/*/*/*.so
 
 # Debian's Python cannot put pip into a venv without python3-venv, but its own pip can.
 $(BIN)/pip:

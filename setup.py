@@ -22,7 +22,7 @@ setup(
             [f"occnet/coding/native/{name}.c" for name in ("module", "band", "crc32")],
             [f"occnet/coding/native/{name}.h" for name in ("band", "crc32")],
         ),
-        extension("occnet.daemon._syscalls", ["occnet/daemon/_syscalls.c"], []),
+        extension("occnet.daemon.net._syscalls", ["occnet/daemon/net/_syscalls.c"], []),
     ],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

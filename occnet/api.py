@@ -8,9 +8,9 @@ from typing import NoReturn, Protocol, runtime_checkable
 import trio
 
 from occnet.coding.code import Code
-from occnet.daemon.receiver import run_receiver
+from occnet.daemon.receive.receiver import run_receiver
 from occnet.daemon.relay import run_relay
-from occnet.daemon.sender import run_sender
+from occnet.daemon.send.sender import run_sender
 from occnet.daemon.settings import ReceiveSettings, RelaySettings, SendSettings
 from occnet.events import Done, Event, Listening
 from occnet.limits import DEFAULT_TIMEOUT

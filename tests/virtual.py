@@ -7,22 +7,22 @@ import numpy as np
 from blake3 import blake3
 
 from occnet.coding.code import Code
-from occnet.daemon.packer import Packer
-from occnet.daemon.unpacker import Unpacker
+from occnet.daemon.receive.unpacker import Unpacker
+from occnet.daemon.send.packer import Packer
 from occnet.datagrams import FRAME_OVERHEAD_IPV4, Datagrams
 from occnet.errors import TransferError
 from occnet.events import Done, Failed, Notice
 from occnet.limits import DEFAULT_MEMORY, DEFAULT_TIMEOUT
 from occnet.netem.shim import open_shim
 from occnet.netem.spec import parse_netem
-from occnet.protocol.feedback_sender import FeedbackSender
 from occnet.protocol.node import TICK, Context
-from occnet.protocol.one_way_sender import OneWaySender
-from occnet.protocol.receiver import Receiver
-from occnet.protocol.reception import Stock
-from occnet.protocol.relay import Relay
-from occnet.protocol.sender import Consignment
-from occnet.wire.data import Terms
+from occnet.protocol.receiver.node import Receiver
+from occnet.protocol.receiver.transfer import StorageProgress
+from occnet.protocol.relay.node import Relay
+from occnet.protocol.sender.base import TransferSpec
+from occnet.protocol.sender.feedback import FeedbackSender
+from occnet.protocol.sender.one_way import OneWaySender
+from occnet.wire.data import LinkAssumptions
 from occnet.wire.piece import Piece
 
 SYMBOL_SIZE = 1408
@@ -158,7 +158,7 @@ class VirtualLine:
         key=...,
     ):
         key = self.key if key is ... else key
-        consignment = Consignment(
+        spec = TransferSpec(
             transfer=int(self.rng.integers(1 << 62)),
             name="data",
             stream_size=len(data),
@@ -166,17 +166,15 @@ class VirtualLine:
             symbol_size=symbol_size,
             code=code or Code.choose(),
             fixed_k=code is not None,
-            terms=Terms(rate, loss, outage),
+            assumptions=LinkAssumptions(rate, loss, outage),
         )
         if one_way:
-            sender = OneWaySender(self.context(key), consignment, rounds, self.now)
+            sender = OneWaySender(self.context(key), spec, rounds, self.now)
         else:
-            sender = FeedbackSender(self.context(key), consignment, self.timeout, self.now)
-        packer = Packer(
-            MemorySource(data), key, consignment.transfer, symbol_size, discard=False, rounds=rounds
-        )
-        self.transfers[consignment.transfer] = Transfer(data, sender, packer, self.now)
-        return self.transfers[consignment.transfer]
+            sender = FeedbackSender(self.context(key), spec, self.timeout, self.now)
+        packer = Packer(MemorySource(data), key, spec.transfer, symbol_size, discard=False, rounds=rounds)
+        self.transfers[spec.transfer] = Transfer(data, sender, packer, self.now)
+        return self.transfers[spec.transfer]
 
     def deliver(self, index, batch):
         """Hand a node datagrams that came by no link of the line."""
@@ -269,7 +267,7 @@ class VirtualLine:
     def _store(self):
         while self.receiver.jobs:
             job = self.receiver.jobs.popleft()
-            reception = job.reception
+            reception = job.transfer
             if not job.solver:
                 self._sinks.pop(reception, None)
                 continue
@@ -284,17 +282,17 @@ class VirtualLine:
                 continue
             pieces[piece.offset] = piece
             stored = sum(len(each.data) for each in pieces.values())
-            stock = Stock("data", stored, 0, piece.stream_size, (), stored == piece.stream_size)
-            reception.stored(job, stock, self.now)
-            if stock.complete:
-                self._commit(reception, [pieces[offset] for offset in sorted(pieces)], stock)
+            progress = StorageProgress("data", stored, 0, piece.stream_size, (), stored == piece.stream_size)
+            reception.stored(job, progress, self.now)
+            if progress.complete:
+                self._commit(reception, [pieces[offset] for offset in sorted(pieces)], progress)
         self._step_node(len(self.links), self.receiver, [], None, eager=bool(self.receiver.context.events))
 
-    def _commit(self, reception, pieces, stock):
+    def _commit(self, reception, pieces, progress):
         content = b"".join(piece.data for piece in pieces)
         if blake3(content).digest() != pieces[-1].content_digest:
             reception.refuse(TransferError("the content failed verification"), self.now)
             return
-        reception.committed(pieces[-1].content_digest, stock, self.now)
+        reception.committed(pieces[-1].content_digest, progress, self.now)
         if transfer := self.transfers.get(reception.id):
             transfer.received, transfer.finished = content, self.now

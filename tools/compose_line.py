@@ -12,7 +12,7 @@ import sys
 from pathlib import Path
 
 from occnet.errors import UsageError
-from occnet.lab.compose_file import DEFAULT_LINKS, compose_file, parse_link
+from occnet.lab.testbed.compose_file import DEFAULT_LINKS, compose_file, parse_link
 
 ROOT = Path(__file__).resolve().parent.parent
 

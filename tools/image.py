@@ -12,7 +12,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from occnet.lab.compose_file import IMAGE
+from occnet.lab.testbed.compose_file import IMAGE
 
 ROOT = Path(__file__).resolve().parent.parent
 PUBLIC_BASE = "python:3.12-slim"

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from occnet.errors import OccnetError
-from occnet.lab.line import Line, Place, min_cut, write_noise
+from occnet.lab.testbed.line import Line, Place, min_cut, write_noise
 from occnet.units import parse_loss, parse_rate, parse_size
 
 PORT = 9000

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from types import ModuleType
 
-from occnet.cli.output import abandon, complain, write_json
+from occnet.cli.display.output import abandon, complain, write_json
 from occnet.cli.parsing import Parser, is_switched_on, name_variables, setting_of
 from occnet.errors import OccnetError, UsageError
 
@@ -116,7 +116,7 @@ def _import_command(name: str) -> ModuleType:
     # Imports make many objects and no garbage, so collecting during them, or scanning them later, is waste.
     gc.disable()
     try:
-        return importlib.import_module(f"occnet.cli.{name}")
+        return importlib.import_module(f"occnet.cli.commands.{name}")
     finally:
         gc.freeze()
         gc.enable()

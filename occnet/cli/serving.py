@@ -11,7 +11,7 @@ from contextlib import closing
 import trio
 
 from occnet.cli.allocator import recycle_memory
-from occnet.cli.reports import Report
+from occnet.cli.display.reports import Report
 from occnet.errors import TransferError
 from occnet.events import Done, Event, Failed
 

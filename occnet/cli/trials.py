@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
-from occnet.cli.output import print_json
+from occnet.cli.display.output import print_json
 from occnet.units import format_time, quoted
 
 T = TypeVar("T")

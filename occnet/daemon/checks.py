@@ -1,6 +1,12 @@
 """Settings that cannot work together, refused before anything is opened."""
 
-from occnet.daemon.settings import InletSettings, NodeSettings, OutletSettings, RelaySettings, SendSettings
+from occnet.daemon.settings import (
+    DownstreamSettings,
+    NodeSettings,
+    RelaySettings,
+    SendSettings,
+    UpstreamSettings,
+)
 from occnet.errors import UsageError
 from occnet.limits import MAX_MTU, MAX_ONE_WAY_LOSS, MAX_OUTAGE, MAX_ROUNDS, MIN_MEMORY, MIN_MTU, MIN_RATE
 from occnet.units import format_rate, format_size
@@ -8,9 +14,9 @@ from occnet.units import format_rate, format_size
 
 def check_settings(settings: NodeSettings) -> None:
     _require(settings.timeout > 0, "--timeout must be more than zero")
-    if isinstance(settings, InletSettings):
+    if isinstance(settings, UpstreamSettings):
         _require(settings.memory >= MIN_MEMORY, f"--memory must be at least {format_size(MIN_MEMORY)}")
-    if isinstance(settings, OutletSettings):
+    if isinstance(settings, DownstreamSettings):
         rate, loss = settings.rate, settings.expect_loss
         _require(rate is None or MIN_RATE <= rate < 1e15, f"--rate must be at least {format_rate(MIN_RATE)}")
         _require(

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import trio
 
-from occnet.daemon.downlink import Downlink
-from occnet.daemon.udp import UdpSocket
+from occnet.daemon.net.downlink import Downlink
+from occnet.daemon.net.udp import UdpSocket
 from occnet.datagrams import Datagrams
 from occnet.netem.shim import Shim
 from occnet.protocol.node import MAX_BATCH, NEVER, TICK, Node

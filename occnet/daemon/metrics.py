@@ -15,7 +15,7 @@ from prometheus_client.exposition import generate_latest
 from prometheus_client.process_collector import PROCESS_COLLECTOR
 from prometheus_client.registry import Collector
 
-from occnet.daemon.addresses import Address, resolve
+from occnet.daemon.net.addresses import Address, resolve
 from occnet.errors import TransferError
 from occnet.events import Statistics
 

@@ -4,11 +4,11 @@ from typing import NoReturn
 
 import trio
 
+from occnet.daemon.runtime import OnEvent, open_runtime
 from occnet.daemon.settings import RelaySettings
-from occnet.daemon.station import OnEvent, open_station
 from occnet.events import Listening
-from occnet.protocol.forwarder import Forwarder
-from occnet.protocol.relay import Relay
+from occnet.protocol.relay.forwarder import Forwarder
+from occnet.protocol.relay.node import Relay
 
 
 async def run_relay(
@@ -17,11 +17,11 @@ async def run_relay(
     *,
     task_status: trio.TaskStatus[Listening] = trio.TASK_STATUS_IGNORED,
 ) -> NoReturn:
-    async with open_station(settings, "relay", on_event) as station:
-        relay: Relay | Forwarder = Forwarder(station.context)
+    async with open_runtime(settings, "relay", on_event) as runtime:
+        relay: Relay | Forwarder = Forwarder(runtime.context)
         if settings.recode:
             relay = Relay(
-                station.context,
+                runtime.context,
                 rate=settings.rate,
                 expected_loss=settings.expect_loss,
                 memory=settings.memory,
@@ -29,14 +29,14 @@ async def run_relay(
             )
 
         def after_step(now: float) -> bool:
-            if station.recorder and station.recorder.link is None:
-                station.recorder.link = relay.link_number
-            station.report_events()
+            if runtime.recorder and runtime.recorder.link is None:
+                runtime.recorder.link = relay.link_number
+            runtime.report_events()
             return False
 
-        station.announce(task_status)
+        runtime.announce(task_status)
         try:
-            await station.run(relay, after_step)
+            await runtime.run(relay, after_step)
         finally:
-            on_event(station.statistics())
+            on_event(runtime.statistics())
     raise AssertionError("a relay runs until it is cancelled")

@@ -18,7 +18,7 @@ class NodeSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
-class OutletSettings:
+class DownstreamSettings:
     to: str  # HOST:PORT
     rate: float | None = None
     expect_loss: float | None = None
@@ -30,14 +30,14 @@ class OutletSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
-class InletSettings:
+class UpstreamSettings:
     listen: str  # HOST:PORT
     netem_back: NetemSpec | None = None
     memory: int = DEFAULT_MEMORY
 
 
 @dataclass(frozen=True, kw_only=True)
-class SendSettings(NodeSettings, OutletSettings):
+class SendSettings(NodeSettings, DownstreamSettings):
     source: tuple[Path, ...] | int  # paths, or the descriptor of a pipe
     name: str | None = None
     mtu: int | None = None
@@ -49,12 +49,12 @@ class SendSettings(NodeSettings, OutletSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RelaySettings(NodeSettings, InletSettings, OutletSettings):
+class RelaySettings(NodeSettings, UpstreamSettings, DownstreamSettings):
     recode: bool = True
 
 
 @dataclass(frozen=True, kw_only=True)
-class ReceiveSettings(NodeSettings, InletSettings):
+class ReceiveSettings(NodeSettings, UpstreamSettings):
     out: Path | int | None  # a folder, the descriptor of a pipe, or None to store nothing
     once: bool = False
     overwrite: bool = False

@@ -10,11 +10,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from occnet.datagrams import FRAME_OVERHEAD_IPV4, Bytes, Datagrams
-from occnet.netem.channel import Channel, first_intact_arrivals
-from occnet.netem.dice import Draw
-from occnet.netem.holding import Store, Timeline
-from occnet.netem.record import Recorder
+from occnet.netem.schedules.record import Recorder
 from occnet.netem.spec import NetemSpec
+from occnet.netem.stages.channel import Channel, first_intact_arrivals
+from occnet.netem.stages.delay_line import Store, Timeline
+from occnet.netem.stages.dice import Draw
 from occnet.netem.ticks import TICKS_PER_SECOND, Floats, to_tick
 from occnet.netem.trace import Trace
 

@@ -13,7 +13,7 @@ from occnet.errors import UsageError
 from occnet.netem.spec import NetemSpec
 
 if TYPE_CHECKING:
-    from occnet.netem.record import Recorder
+    from occnet.netem.schedules.record import Recorder
 
 
 class Shim(Protocol):
@@ -61,8 +61,8 @@ def open_shim(
 
     # Imported here so that nodes without a shim start sooner.
     from occnet.netem.emulator import Emulator
-    from occnet.netem.replay import Replay
-    from occnet.netem.schedule import read_link
+    from occnet.netem.schedules.replay import Replay
+    from occnet.netem.schedules.schedule import read_link
     from occnet.netem.trace import read_trace
 
     if schedule is not None:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from occnet.limits import MAX_HOPS
-from occnet.protocol.node import NextHop
+from occnet.protocol.node import Route
 from occnet.wire.feedback import HopReport, HopState
 
 _ETHERNET_HEADER = 14
@@ -12,8 +12,8 @@ _ETHERNET_HEADER = 14
 _LOSS_OF_A_BLACK_HOLE = 0.6
 
 
-def explain_refusal(state: HopState, index: int, next_hop: NextHop, keyed: bool) -> str:
-    node = _far_end(index, next_hop)
+def explain_refusal(state: HopState, index: int, route: Route, keyed: bool) -> str:
+    node = _far_end(index, route)
     if state == HopState.OTHER_KEY:
         if index or keyed:
             return f"{node} has another key, or none; give every node the same --key, or its relays' key"
@@ -25,12 +25,12 @@ def explain_refusal(state: HopState, index: int, next_hop: NextHop, keyed: bool)
     return f"the chain is longer than {MAX_HOPS} links, or runs in a circle"
 
 
-def explain_stall(hops: Sequence[HopReport], next_hop: NextHop, ever_answered: bool, forged: bool) -> str:
+def explain_stall(hops: Sequence[HopReport], route: Route, ever_answered: bool, forged: bool) -> str:
     if not ever_answered or hops[0].state == HopState.SILENT:
-        return f"no answer from {next_hop.name}" + (f" ({next_hop.trouble})" if next_hop.trouble else "")
+        return f"no answer from {route.name}" + (f" ({route.trouble})" if route.trouble else "")
     for index, hop in enumerate(hops):
         if hop.state == HopState.SILENT or not hop.rtt:
-            return f"no answer from {_far_end(index, next_hop)}"
+            return f"no answer from {_far_end(index, route)}"
     if forged:
         return "the receiver's confirmations do not verify; it has another key, or a relay is altering them"
     for link, hop in enumerate(hops, 1):
@@ -39,17 +39,17 @@ def explain_stall(hops: Sequence[HopReport], next_hop: NextHop, ever_answered: b
     return "the receiver is not taking data"
 
 
-def suggest_mtu(hops: Sequence[HopReport], packet_size: int, next_hop: NextHop) -> str | None:
+def suggest_mtu(hops: Sequence[HopReport], packet_size: int, route: Route) -> str | None:
     link, narrowest = min(enumerate(hops, 1), key=lambda numbered: numbered[1].max_payload)
-    return mtu_advice(link, narrowest.max_payload, packet_size, next_hop)
+    return mtu_advice(link, narrowest.max_payload, packet_size, route)
 
 
-def mtu_advice(link: int, max_payload: int, packet_size: int, next_hop: NextHop) -> str | None:
+def mtu_advice(link: int, max_payload: int, packet_size: int, route: Route) -> str | None:
     if not 0 < max_payload < packet_size:
         return None
-    mtu = max_payload + next_hop.frame_overhead - _ETHERNET_HEADER
+    mtu = max_payload + route.frame_overhead - _ETHERNET_HEADER
     return f"link {link} cuts each packet into fragments, which multiplies its loss; send with --mtu {mtu}"
 
 
-def _far_end(index: int, next_hop: NextHop) -> str:
-    return f"the node after relay {index} (link {index + 1})" if index else next_hop.name
+def _far_end(index: int, route: Route) -> str:
+    return f"the node after relay {index} (link {index + 1})" if index else route.name

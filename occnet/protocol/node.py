@@ -30,7 +30,7 @@ _MAX_NOTICE_TOPICS = 64
 
 
 @dataclass
-class NextHop:
+class Route:
     """What the driver knows of the way downstream. It keeps this up to date."""
 
     name: str = "the next hop"
@@ -61,7 +61,7 @@ class Context:
         self.seal = hop_seal(key)
         self.rng = rng
         self.counters = Counters()
-        self.next_hop = NextHop()
+        self.route = Route()
         # Set by the driver while datagrams arrive in fragments: the payload that would fit.
         self.unfragmented = 0
         self.events: deque[Event] = deque(maxlen=_MAX_EVENTS)

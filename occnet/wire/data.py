@@ -20,9 +20,9 @@ from occnet.wire.header import PREFIX_SIZE, Prefix, pack_rate, parse_rate
 
 _CHUNK = slice(PREFIX_SIZE, PREFIX_SIZE + 2)
 _SEQUENCE = slice(_CHUNK.stop, _CHUNK.stop + 6)
-_LABEL = struct.Struct(">IHHHHBBBB")
-LABEL = slice(_SEQUENCE.stop, _SEQUENCE.stop + _LABEL.size)
-HEADER_SIZE = LABEL.stop
+_BLOCK_HEADER = struct.Struct(">IHHHHBBBB")
+BLOCK_HEADER = slice(_SEQUENCE.stop, _SEQUENCE.stop + _BLOCK_HEADER.size)
+HEADER_SIZE = BLOCK_HEADER.stop
 
 SEQUENCE_BITS = 48
 MAX_DEPTH = 255
@@ -41,39 +41,41 @@ _PROBE_PADDING = 192
 _MOST_RUNS = 6
 
 
-class Terms(NamedTuple):
+class LinkAssumptions(NamedTuple):
     """What the sender was told about the line. Relays pass it on unchanged."""
 
     rate: float | None = None
     loss: float | None = None
     outage: float = 0.0
 
-    def rounded(self) -> "Terms":
+    def rounded(self) -> "LinkAssumptions":
         """As every other node will read them."""
-        return _parse_terms(*_pack_terms(self))
+        return _parse_assumptions(*_pack_assumptions(self))
 
 
-class Label(NamedTuple):
+class BlockHeader(NamedTuple):
     block: int
     layout: Layout
-    terms: Terms
+    assumptions: LinkAssumptions
     depth: int = 1  # this block has one in so many of the packets on the link
     round: int = 0
 
     def pack(self) -> bytes:
         k, aperture, stride, _ = self.layout
-        return _LABEL.pack(self.block, k, aperture, stride, *_pack_terms(self.terms), self.depth, self.round)
+        return _BLOCK_HEADER.pack(
+            self.block, k, aperture, stride, *_pack_assumptions(self.assumptions), self.depth, self.round
+        )
 
 
 @lru_cache(maxsize=1024)
-def parse_label(data: bytes, random_order: bool) -> Label:
-    if len(data) != _LABEL.size:
+def parse_block_header(data: bytes, random_order: bool) -> BlockHeader:
+    if len(data) != _BLOCK_HEADER.size:
         raise MalformedError("the packet is too short")
-    block, k, aperture, stride, rate, loss, outage, depth, round_ = _LABEL.unpack(data)
+    block, k, aperture, stride, rate, loss, outage, depth, round_ = _BLOCK_HEADER.unpack(data)
     if not (k and 0 < stride <= aperture and depth) or _LOSS_STEPS <= loss < _LOSS_UNKNOWN:
         raise MalformedError("the packet's code is impossible")
     layout = Layout(k, aperture, stride, "random" if random_order else "sweep")
-    return Label(block, layout, _parse_terms(rate, loss, outage), depth, round_)
+    return BlockHeader(block, layout, _parse_assumptions(rate, loss, outage), depth, round_)
 
 
 def symbol_size_for(payload: int, aperture: int, tag_size: int) -> int:
@@ -85,16 +87,16 @@ def packet_size(layout: Layout, symbol_size: int, tag_size: int) -> int:
     return HEADER_SIZE + layout.vector_size + symbol_size + tag_size
 
 
-def start_packets(header: bytes, chunks: NDArray[np.int32], size: int) -> Bytes:
+def start_packets(head: bytes, chunks: NDArray[np.int32], size: int) -> Bytes:
     """Rows with their headers filled in, but for the sequence number."""
     rows = np.empty((len(chunks), size), np.uint8)
-    rows[:, :HEADER_SIZE] = np.frombuffer(header, np.uint8)
+    rows[:, :HEADER_SIZE] = np.frombuffer(head, np.uint8)
     rows[:, _CHUNK].view(">u2")[:, 0] = chunks
     return rows
 
 
-def pack_header(prefix: Prefix, label: Label, keyed: bool) -> bytes:
-    return prefix.pack(keyed) + bytes(LABEL.start - PREFIX_SIZE) + label.pack()
+def pack_header(prefix: Prefix, header: BlockHeader, keyed: bool) -> bytes:
+    return prefix.pack(keyed) + bytes(BLOCK_HEADER.start - PREFIX_SIZE) + header.pack()
 
 
 def body_of(rows: Bytes, layout: Layout, tag_size: int) -> tuple[Bytes, Bytes]:
@@ -152,22 +154,22 @@ def _edges(words: NDArray[np.uint64]) -> list[int]:
     return edges
 
 
-def _pack_terms(terms: Terms) -> tuple[int, int, int]:
+def _pack_assumptions(assumptions: LinkAssumptions) -> tuple[int, int, int]:
     """Loss and outage are rounded up, which errs on the side of more redundancy."""
     loss = (
         _LOSS_UNKNOWN
-        if terms.loss is None
-        else min(_LOSS_STEPS - 1, math.ceil(terms.loss * _LOSS_STEPS - 1e-6))
+        if assumptions.loss is None
+        else min(_LOSS_STEPS - 1, math.ceil(assumptions.loss * _LOSS_STEPS - 1e-6))
     )
     outage = 0
-    if terms.outage > 0:
-        octaves = math.log2(max(1, terms.outage / _SHORTEST_OUTAGE))
+    if assumptions.outage > 0:
+        octaves = math.log2(max(1, assumptions.outage / _SHORTEST_OUTAGE))
         outage = min(255, 1 + math.ceil(octaves * _OUTAGE_STEPS_PER_OCTAVE - 1e-6))
-    return pack_rate(terms.rate), loss, outage
+    return pack_rate(assumptions.rate), loss, outage
 
 
-def _parse_terms(rate: int, loss: int, outage: int) -> Terms:
-    return Terms(
+def _parse_assumptions(rate: int, loss: int, outage: int) -> LinkAssumptions:
+    return LinkAssumptions(
         parse_rate(rate),
         None if loss == _LOSS_UNKNOWN else loss / _LOSS_STEPS,
         _SHORTEST_OUTAGE * 2 ** ((outage - 1) / _OUTAGE_STEPS_PER_OCTAVE) if outage else 0.0,

@@ -18,15 +18,15 @@ from occnet.wire.header import NONCE, PREFIX_SIZE, pack_rate, parse_rate
 # As `settled`, it says that the transfer is over. As the end of a range, that the range has none.
 ALL_BLOCKS = 0xFFFF_FFFF
 
-_ARRIVALS = struct.Struct(">QIQIQHQII")
-_STANDING = struct.Struct(">IIIIIIBH")
+_LINK_REPORT = struct.Struct(">QIQIQHQII")
+_TRANSFER_REPORT = struct.Struct(">IIIIIIBH")
 _HOP = struct.Struct(">BBHHHHI")
-_HOLDING = struct.Struct(">IHH")
+_PIVOT_SET = struct.Struct(">IHH")
 _FULL = 0xFFFF
 
 # Fits the smallest IPv6 link, with any tag.
 _USUAL_SIZE = 1200
-_LEAST_ROOM_FOR_HOLDINGS = 300
+_LEAST_ROOM_FOR_PIVOTS = 300
 
 _MICROSECOND = 1e-6
 _MOST = 0xFFFF_FFFF
@@ -53,10 +53,10 @@ class HopReport(NamedTuple):
     rtt: float
 
 
-class Arrivals(NamedTuple):
+class LinkReport(NamedTuple):
     """What an inlet has seen of one link, over all transfers."""
 
-    inlet: int  # drawn afresh whenever the counts start again
+    previous_hop: int  # drawn afresh whenever the counts start again
     counter: int
     highest: int  # sequence number
     frontier: int  # whatever is missing up to here is lost, not late
@@ -67,14 +67,14 @@ class Arrivals(NamedTuple):
     reordering: float  # how late packets have come
 
 
-class Holding(NamedTuple):
+class PivotSet(NamedTuple):
     """The pivots that a node has of one block: all below `start`, then those set in `bits`."""
 
     start: int
     bits: bytes
 
     @classmethod
-    def of(cls, held: NDArray[np.bool_]) -> "Holding":
+    def of(cls, held: NDArray[np.bool_]) -> "PivotSet":
         start = int(held.argmin())
         return cls(start, np.packbits(held[start:], bitorder="little").tobytes().rstrip(b"\0"))
 
@@ -86,16 +86,16 @@ class Holding(NamedTuple):
         return lacking
 
 
-FULL = Holding(_FULL, b"")
-EMPTY = Holding(0, b"")
+FULL = PivotSet(_FULL, b"")
+EMPTY = PivotSet(0, b"")
 
 
-class Standing(NamedTuple):
+class TransferReport(NamedTuple):
     """Where one transfer stands, at a node and beyond it."""
 
     settled: int  # the receiver has stored every block below this
     complete: int  # this node needs nothing of the blocks below this
-    holdings: dict[int, Holding]  # a block in `described` that is not listed is empty
+    pivot_sets: dict[int, PivotSet]  # a block in `described` that is not listed is empty
     room: int  # bytes of further blocks that the node would take
     news: int  # changes when the receipt says something that should not wait
     hops: tuple[HopReport, ...]
@@ -103,58 +103,62 @@ class Standing(NamedTuple):
     described: range = range(ALL_BLOCKS)
 
 
-def split_standing(standing: Standing) -> Iterator[Standing]:
+def split_report(report: TransferReport) -> Iterator[TransferReport]:
     """Parts that each fit a datagram, and together describe every block."""
     fixed = (
-        PREFIX_SIZE + _ARRIVALS.size + _STANDING.size + _HOP.size * len(standing.hops) + len(standing.receipt)
+        PREFIX_SIZE
+        + _LINK_REPORT.size
+        + _TRANSFER_REPORT.size
+        + _HOP.size * len(report.hops)
+        + len(report.receipt)
     )
-    room = max(_USUAL_SIZE - fixed, _LEAST_ROOM_FOR_HOLDINGS)
+    room = max(_USUAL_SIZE - fixed, _LEAST_ROOM_FOR_PIVOTS)
     first, used = 0, 0
-    part: dict[int, Holding] = {}
-    for block, holding in sorted(standing.holdings.items()):
-        size = _HOLDING.size + len(holding.bits)
+    part: dict[int, PivotSet] = {}
+    for block, pivot_set in sorted(report.pivot_sets.items()):
+        size = _PIVOT_SET.size + len(pivot_set.bits)
         if part and used + size > room:
-            yield standing._replace(holdings=part, described=range(first, block))
+            yield report._replace(pivot_sets=part, described=range(first, block))
             first, used, part = block, 0, {}
-        part[block] = holding
+        part[block] = pivot_set
         used += size
-    yield standing._replace(holdings=part, described=range(first, ALL_BLOCKS))
+    yield report._replace(pivot_sets=part, described=range(first, ALL_BLOCKS))
 
 
-def pack_feedback(arrivals: Arrivals, standing: Standing) -> bytes:
+def pack_feedback(link_report: LinkReport, report: TransferReport) -> bytes:
     """What follows the prefix."""
-    hops = standing.hops[:MAX_HOPS]
+    hops = report.hops[:MAX_HOPS]
     parts = [
-        _ARRIVALS.pack(
-            arrivals.inlet,
-            arrivals.counter,
-            arrivals.highest,
-            min(_MOST, arrivals.highest - arrivals.frontier),
-            arrivals.received,
-            arrivals.unfragmented,
-            round(arrivals.clock / _MICROSECOND),
-            _microseconds(arrivals.waited),
-            _microseconds(arrivals.reordering),
+        _LINK_REPORT.pack(
+            link_report.previous_hop,
+            link_report.counter,
+            link_report.highest,
+            min(_MOST, link_report.highest - link_report.frontier),
+            link_report.received,
+            link_report.unfragmented,
+            round(link_report.clock / _MICROSECOND),
+            _microseconds(link_report.waited),
+            _microseconds(link_report.reordering),
         ),
-        _STANDING.pack(
-            standing.settled,
-            min(ALL_BLOCKS, standing.complete),
-            standing.described.start,
-            standing.described.stop,
-            min(_MOST, standing.room),
-            standing.news,
+        _TRANSFER_REPORT.pack(
+            report.settled,
+            min(ALL_BLOCKS, report.complete),
+            report.described.start,
+            report.described.stop,
+            min(_MOST, report.room),
+            report.news,
             len(hops),
-            len(standing.receipt),
+            len(report.receipt),
         ),
         *map(_pack_hop, hops),
-        standing.receipt,
+        report.receipt,
     ]
-    for block, (start, bits) in standing.holdings.items():
-        parts += _HOLDING.pack(block, start, len(bits)), bits
+    for block, (start, bits) in report.pivot_sets.items():
+        parts += _PIVOT_SET.pack(block, start, len(bits)), bits
     return b"".join(parts)
 
 
-def parse_feedback(datagram: bytes) -> tuple[Arrivals, Standing]:
+def parse_feedback(datagram: bytes) -> tuple[LinkReport, TransferReport]:
     """Takes the datagram without its tag."""
     at = PREFIX_SIZE
 
@@ -165,22 +169,32 @@ def parse_feedback(datagram: bytes) -> tuple[Arrivals, Standing]:
             raise MalformedError("the feedback is cut short")
         return datagram[at - size : at]
 
-    inlet, counter, highest, lag, received, unfragmented, *times = _ARRIVALS.unpack(take(_ARRIVALS.size))
-    arrivals = Arrivals(
-        inlet, counter, highest, highest - lag, received, unfragmented, *(t * _MICROSECOND for t in times)
+    previous_hop, counter, highest, lag, received, unfragmented, *times = _LINK_REPORT.unpack(
+        take(_LINK_REPORT.size)
     )
-    settled, complete, first, stop, room, news, hop_count, receipt_size = _STANDING.unpack(
-        take(_STANDING.size)
+    link_report = LinkReport(
+        previous_hop,
+        counter,
+        highest,
+        highest - lag,
+        received,
+        unfragmented,
+        *(t * _MICROSECOND for t in times),
+    )
+    settled, complete, first, stop, room, news, hop_count, receipt_size = _TRANSFER_REPORT.unpack(
+        take(_TRANSFER_REPORT.size)
     )
     if hop_count > MAX_HOPS or receipt_size > _USUAL_SIZE:
         raise MalformedError("the feedback is too long")
     hops = tuple(_parse_hop(take(_HOP.size)) for _ in range(hop_count))
     receipt = take(receipt_size)
-    holdings = {}
+    pivot_sets = {}
     while at < len(datagram):
-        block, start, size = _HOLDING.unpack(take(_HOLDING.size))
-        holdings[block] = Holding(start, take(size))
-    return arrivals, Standing(settled, complete, holdings, room, news, hops, receipt, range(first, stop))
+        block, start, size = _PIVOT_SET.unpack(take(_PIVOT_SET.size))
+        pivot_sets[block] = PivotSet(start, take(size))
+    return link_report, TransferReport(
+        settled, complete, pivot_sets, room, news, hops, receipt, range(first, stop)
+    )
 
 
 def pack_refusal(nonce: bytes, reason: HopState) -> bytes:

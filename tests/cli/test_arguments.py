@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from occnet.cli import recv, relay, send
+from occnet.cli.commands import recv, relay, send
 from occnet.cli.main import main
 from occnet.coding.code import Code
 from occnet.daemon.settings import ReceiveSettings, RelaySettings, SendSettings

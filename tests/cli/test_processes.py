@@ -122,7 +122,9 @@ def test_data_is_not_written_to_a_closed_output(occnet):
 
 
 def test_send_imports_nothing_heavy_that_it_can_do_without():
-    script = "import sys, occnet.cli.main, occnet.cli.send; print(*sys.modules)"
+    script = "import sys, occnet.cli.main, occnet.cli.commands.send; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).split()
     assert "trio" in modules
-    assert not {"rich", "shtab", "prometheus_client", "occnet.lab", "occnet.daemon.receiver"} & {*modules}
+    assert not {"rich", "shtab", "prometheus_client", "occnet.lab", "occnet.daemon.receive.receiver"} & {
+        *modules
+    }

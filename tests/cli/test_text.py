@@ -6,7 +6,7 @@ import unicodedata
 import numpy as np
 import pytest
 
-from occnet.cli.output import print_json
+from occnet.cli.display.output import print_json
 from occnet.text import printable
 
 

@@ -11,7 +11,7 @@ from occnet.coding.kernel import KERNELS
 from occnet.coding.orders import draw, source_plan
 from occnet.coding.packets import Packets
 from occnet.coding.solver import Solver
-from occnet.lab import reference
+from occnet.lab.simulation import reference
 from tests.coding.helpers import columns, in_batches, joined, layouts, random_bytes, seeded, seeds
 
 symbol_sizes = st.sampled_from([1, 3, 8, 13, 33])

@@ -3,9 +3,9 @@ import subprocess
 
 import pytest
 
-from occnet.lab.compose_file import IMAGE, Link
-from occnet.lab.compose_line import ComposeLine, compose_command, run
-from occnet.lab.line import write_noise
+from occnet.lab.testbed.compose_file import IMAGE, Link
+from occnet.lab.testbed.compose_line import ComposeLine, compose_command, run
+from occnet.lab.testbed.line import write_noise
 from tests.system.helpers import MIB, staged_bytes, wait_until
 from tests.tools.test_compose_file import ROOT
 

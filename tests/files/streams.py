@@ -4,8 +4,8 @@ import os
 import stat
 from dataclasses import replace
 
-from occnet.files.destination import Destination
-from occnet.files.source import open_source
+from occnet.files.reading.source import open_source
+from occnet.files.storing.destination import Destination
 
 
 def pieces_of(*paths, size=1000, name=None):

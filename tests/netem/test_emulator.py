@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from occnet.netem import holding
-from occnet.netem.channel import arrival_times
 from occnet.netem.spec import parse_netem
+from occnet.netem.stages import delay_line
+from occnet.netem.stages.channel import arrival_times
 from occnet.netem.trace import parse_trace
 from tests.netem.driving import drain, emulator, numbers, order, packets, run, times
 
@@ -81,7 +81,7 @@ def test_dropped_packets_take_none_of_the_rate():
 
 
 def test_held_bytes_are_bounded_whatever_the_limit(monkeypatch):
-    monkeypatch.setattr(holding, "MAX_HELD_BYTES", 10 * 1536)
+    monkeypatch.setattr(delay_line, "MAX_HELD_BYTES", 10 * 1536)
     assert len(run(emulator("delay 1s limit 1000000"), [0, 2], 50, length=1472)) == 20
 
 
@@ -125,7 +125,7 @@ def test_neighbours_of_one_kind_merge_and_others_keep_their_labels(spec):
 
 
 def test_the_timeline_is_a_stable_priority_queue():
-    random, timeline, plain, made = np.random.default_rng(1), holding.Timeline(), [], 0
+    random, timeline, plain, made = np.random.default_rng(1), delay_line.Timeline(), [], 0
     for now in range(400):
         ticks = now + random.integers(0, 60, random.integers(0, 40)).astype(float)
         timeline.push(ticks, np.arange(made, made + len(ticks)))

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from occnet.lab.line import write_noise
+from occnet.lab.testbed.line import write_noise
 from tests.tools.test_compose_file import ROOT
 
 pytestmark = pytest.mark.install

@@ -22,7 +22,7 @@ def test_sizes_at_every_boundary_arrive(mode, order):
         line.run()
         assert transfer.received == transfer.data, size
         assert isinstance(transfer.sender.outcome, Done)
-        del line.transfers[transfer.sender.consignment.transfer]
+        del line.transfers[transfer.sender.spec.transfer]
 
 
 @pytest.mark.parametrize("order", ["sweep", "random"])

@@ -3,7 +3,7 @@ import pytest
 from occnet.errors import TransferError
 from occnet.events import Done, Failed, Notice
 from occnet.limits import MAX_OPEN_TRANSFERS, MIN_MEMORY
-from occnet.protocol.receiver import Receiver
+from occnet.protocol.receiver.node import Receiver
 from tests.virtual import MIB, VirtualLine, noise
 
 LOSSY = "loss 20%"

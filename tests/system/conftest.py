@@ -1,6 +1,6 @@
 import pytest
 
-from occnet.lab.line import write_noise
+from occnet.lab.testbed.line import write_noise
 from occnet.wire.keys import Key
 from tests.system.helpers import MIB
 

@@ -10,10 +10,10 @@ import time
 import pytest
 
 from occnet.coding.code import Layout
-from occnet.lab.line import Line, write_noise
+from occnet.lab.testbed.line import Line, write_noise
 from occnet.limits import MAX_BLOCK_SYMBOLS
 from occnet.wire.keys import Key
-from tests.protocol.test_guards import claim
+from tests.protocol.inbound.test_guards import claim
 from tests.system.helpers import MIB, ONE_WAY, Tap, endpoint, staged_bytes, wait_until
 
 

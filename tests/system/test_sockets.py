@@ -11,9 +11,9 @@ import trio
 
 import occnet
 from occnet.coding.code import Layout
-from occnet.lab.line import Line, write_noise
+from occnet.lab.testbed.line import Line, write_noise
 from tests.files.streams import make_tree, snapshot
-from tests.protocol.test_guards import claim
+from tests.protocol.inbound.test_guards import claim
 from tests.system.helpers import Tap, endpoint
 
 MODES = {"feedback": {}, "one-way": {"one_way": True, "rate": "20mbit", "expect_loss": 0.1}}

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from occnet.lab.line import Line, write_noise
+from occnet.lab.testbed.line import Line, write_noise
 
 
 def results(*arguments):

@@ -6,7 +6,7 @@ import pytest
 import yaml
 
 from occnet.errors import UsageError
-from occnet.lab.compose_file import compose_file, parse_link
+from occnet.lab.testbed.compose_file import compose_file, parse_link
 
 ROOT = Path(__file__).parents[2]
 

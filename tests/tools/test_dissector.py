@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from occnet.lab.line import Line
+from occnet.lab.testbed.line import Line
 from occnet.wire.keys import Key
 from tests.system.helpers import endpoint, wait_until
 from tests.tools.test_compose_file import ROOT

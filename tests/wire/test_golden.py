@@ -11,7 +11,7 @@ from occnet.coding.code import Layout
 from occnet.wire import data, feedback
 from occnet.wire.end_seal import EndSeal
 from occnet.wire.envelope import Envelope, close_envelope, open_envelope, space_for_data
-from occnet.wire.feedback import FULL, Arrivals, Holding, HopReport, HopState, Standing
+from occnet.wire.feedback import FULL, HopReport, HopState, LinkReport, PivotSet, TransferReport
 from occnet.wire.header import Kind, Prefix, parse_prefix
 from occnet.wire.hop_seal import hop_seal, sealed
 from occnet.wire.keys import Key
@@ -21,7 +21,9 @@ from occnet.wire.receipt import Receipt, Verdict, parse_receipt
 KEY = Key(bytes(range(32)), is_endpoint=True)
 TRANSFER = 0x1122334455667788
 PREFIX = Prefix(Kind.DATA, 0xAABBCCDD, TRANSFER, hop=2, one_way=True)
-LABEL = data.Label(7, Layout(64, 16, 4, "sweep"), data.Terms(2.0**25, 0.2, 0.256), depth=3, round=1)
+BLOCK_HEADER = data.BlockHeader(
+    7, Layout(64, 16, 4, "sweep"), data.LinkAssumptions(2.0**25, 0.2, 0.256), depth=3, round=1
+)
 
 # Written out from docs/wire.md, field by field.
 DATA = """cc 01 10 02 aabbccdd 1122334455667788 0005 010203040506
@@ -43,9 +45,11 @@ def derive(key, purpose, subject=b""):
 
 def data_packet(key):
     seal = hop_seal(key)
-    header = data.pack_header(PREFIX, LABEL, seal.keyed)
-    rows = data.start_packets(header, np.array([5], np.int32), data.packet_size(LABEL.layout, 8, seal.size))
-    vectors, symbols = data.body_of(rows, LABEL.layout, seal.size)
+    header = data.pack_header(PREFIX, BLOCK_HEADER, seal.keyed)
+    rows = data.start_packets(
+        header, np.array([5], np.int32), data.packet_size(BLOCK_HEADER.layout, 8, seal.size)
+    )
+    vectors, symbols = data.body_of(rows, BLOCK_HEADER.layout, seal.size)
     vectors[:], symbols[:] = [0x81, 0x01], list(SYMBOL)
     data.number(rows, 0x010203040506)
     seal.seal(rows)
@@ -56,9 +60,9 @@ def test_data_with_a_checksum():
     covered, rows = bytes.fromhex(DATA) + SYMBOL, data_packet(None)
     assert rows.tobytes() == covered + zlib.crc32(covered).to_bytes(4)
     assert parse_prefix(covered[:16]) == PREFIX
-    assert data.parse_label(covered[data.LABEL], False) == LABEL
+    assert data.parse_block_header(covered[data.BLOCK_HEADER], False) == BLOCK_HEADER
     assert data.sequences_of(rows).tolist() == [0x010203040506]
-    assert data.parse_packets(rows, LABEL.layout, 4).chunks.tolist() == [5]
+    assert data.parse_packets(rows, BLOCK_HEADER.layout, 4).chunks.tolist() == [5]
 
 
 def test_data_with_a_key():
@@ -77,16 +81,16 @@ def test_end():
 
 
 def test_feedback():
-    arrivals = Arrivals(9, 4, 1000, 990, 800, 1252, 1.5, 0.002, 0.03)
+    link_report = LinkReport(9, 4, 1000, 990, 800, 1252, 1.5, 0.002, 0.03)
     hop = HopReport(HopState.SILENT, 1.0, 0.2, 2.0**25, 2.0**24, 1472, 0.04)
-    holding = Holding.of(np.array([1] * 8 + [0, 1, 1] + [0] * 20, bool))
-    standing = Standing(2, 3, {3: holding, 4: FULL}, 1 << 16, 5, (hop,), b"\xab\xcd")
+    pivot_set = PivotSet.of(np.array([1] * 8 + [0, 1, 1] + [0] * 20, bool))
+    report = TransferReport(2, 3, {3: pivot_set, 4: FULL}, 1 << 16, 5, (hop,), b"\xab\xcd")
     head = Prefix(Kind.FEEDBACK, 0xAABBCCDD, TRANSFER, 2).pack(keyed=False)
-    assert head + feedback.pack_feedback(arrivals, standing) == bytes.fromhex(FEEDBACK)
+    assert head + feedback.pack_feedback(link_report, report) == bytes.fromhex(FEEDBACK)
     parsed = feedback.parse_feedback(bytes.fromhex(FEEDBACK))
-    assert parsed[0] == pytest.approx(arrivals)
+    assert parsed[0] == pytest.approx(link_report)
     assert parsed[1].hops[0] == pytest.approx(hop)
-    assert parsed[1]._replace(hops=()) == standing._replace(hops=())
+    assert parsed[1]._replace(hops=()) == report._replace(hops=())
 
 
 def test_refusal():

@@ -9,7 +9,7 @@ from occnet.errors import MalformedError, UsageError
 from occnet.wire import data, feedback
 from occnet.wire.end_seal import EndSeal
 from occnet.wire.envelope import open_envelope
-from occnet.wire.feedback import Arrivals, Holding, Standing
+from occnet.wire.feedback import LinkReport, PivotSet, TransferReport
 from occnet.wire.header import parse_prefix
 from occnet.wire.hop_seal import hop_seal
 from occnet.wire.keys import Key
@@ -20,7 +20,7 @@ seeded = settings(derandomize=True, deadline=None, database=None, max_examples=1
 
 PARSERS = [
     lambda raw: parse_prefix(raw[:16]),
-    lambda raw: data.parse_label(raw[data.LABEL], False),
+    lambda raw: data.parse_block_header(raw[data.BLOCK_HEADER], False),
     data.parse_control,
     feedback.parse_feedback,
     feedback.parse_refusal,
@@ -57,11 +57,11 @@ def test_every_flipped_bit_is_caught(key):
 @seeded
 @given(st.floats(1e3, 1e12), st.floats(0, 0.95), st.floats(0, 600))
 def test_terms_round_to_the_safe_side_and_then_stay(rate, loss, outage):
-    terms = data.Terms(rate, loss, outage).rounded()
-    assert 0.9993 * rate <= terms.rate <= rate * (1 + 1e-8)
-    assert loss - 1e-8 <= terms.loss < loss + 0.004
-    assert outage * (1 - 1e-6) <= terms.outage <= max(0.001, outage * 1.06)
-    assert terms.rounded() == terms
+    assumptions = data.LinkAssumptions(rate, loss, outage).rounded()
+    assert 0.9993 * rate <= assumptions.rate <= rate * (1 + 1e-8)
+    assert loss - 1e-8 <= assumptions.loss < loss + 0.004
+    assert outage * (1 - 1e-6) <= assumptions.outage <= max(0.001, outage * 1.06)
+    assert assumptions.rounded() == assumptions
 
 
 @seeded
@@ -71,14 +71,16 @@ def test_a_long_report_is_split_without_losing_a_pivot(seed, k, blocks):
     held = {2 * block: rng.random(k) < rng.random() for block in range(blocks)}
     for pivots in held.values():
         pivots[rng.integers(k)] = False
-    standing = Standing(0, 0, {block: Holding.of(pivots) for block, pivots in held.items()}, 0, 0, (), b"")
+    report = TransferReport(
+        0, 0, {block: PivotSet.of(pivots) for block, pivots in held.items()}, 0, 0, (), b""
+    )
     described = []
-    for part in feedback.split_standing(standing):
-        datagram = bytes(16) + feedback.pack_feedback(Arrivals(0, 0, 0, 0, 0, 0, 0, 0, 0), part)
+    for part in feedback.split_report(report):
+        datagram = bytes(16) + feedback.pack_feedback(LinkReport(0, 0, 0, 0, 0, 0, 0, 0, 0), part)
         assert len(datagram) <= 1200
         heard = feedback.parse_feedback(datagram)[1]
         for block in filter(heard.described.__contains__, held):
-            assert (heard.holdings[block].lacking(k) == ~held[block]).all()
+            assert (heard.pivot_sets[block].lacking(k) == ~held[block]).all()
             described.append(block)
     assert described == list(held)
 

@@ -8,8 +8,8 @@ import threading
 from collections import deque
 from pathlib import Path
 
-from occnet.daemon.addresses import Address, parse_address
-from occnet.lab.line import Line, write_noise
+from occnet.daemon.net.addresses import Address, parse_address
+from occnet.lab.testbed.line import Line, write_noise
 from occnet.wire.keys import Key
 
 _LINKS = 3

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from occnet.errors import OccnetError
-from occnet.lab.line import end_to_end_limit, min_cut, write_noise
+from occnet.lab.testbed.line import end_to_end_limit, min_cut, write_noise
 from occnet.units import parse_size, parse_time
 from tools.bench.contenders import CONTENDERS, PROGRAMS, Trial
 from tools.kernel_line import KernelLine, Wire, scratch_folder
@@ -64,7 +64,7 @@ def table(rows: list[Row]) -> str:
 
 
 def plot(rows: list[Row], path: Path, loss: float = 0.2) -> None:
-    from occnet.lab.charts import COLOURS, new_figure, save
+    from occnet.lab.plots.charts import COLOURS, new_figure, save
 
     rows = [row for row in rows if row["loss"] == loss]
     links = [row["links"] for row in rows]

@@ -11,7 +11,7 @@ from pathlib import Path
 from statistics import median
 
 from occnet.errors import OccnetError
-from occnet.lab.line import Line, write_noise
+from occnet.lab.testbed.line import Line, write_noise
 from occnet.wire.keys import Key
 from tools.bench.contenders import Trial, tcp
 from tools.bench.disturbance import junk

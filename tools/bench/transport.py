@@ -12,7 +12,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from statistics import median
 
-from occnet.lab.line import Daemon, Line, write_noise
+from occnet.lab.testbed.line import Daemon, Line, write_noise
 from occnet.units import format_size, parse_size
 from occnet.wire.keys import Key
 from tools.kernel_line import scratch_folder

@@ -13,16 +13,16 @@ from occnet.coding.code import Code
 from occnet.datagrams import Datagrams
 from occnet.errors import MalformedError, UsageError
 from occnet.limits import MIN_MEMORY
-from occnet.netem.schedule import parse_schedule
+from occnet.netem.schedules.schedule import parse_schedule
 from occnet.netem.spec import parse_netem
 from occnet.netem.trace import parse_trace
-from occnet.protocol.feedback_sender import FeedbackSender
 from occnet.protocol.node import Context, Node
-from occnet.protocol.one_way_sender import OneWaySender
-from occnet.protocol.receiver import Receiver
-from occnet.protocol.relay import Relay
-from occnet.protocol.sender import Consignment, SealedBlock, Sender
-from occnet.wire.data import Terms
+from occnet.protocol.receiver.node import Receiver
+from occnet.protocol.relay.node import Relay
+from occnet.protocol.sender.base import SealedBlock, Sender, TransferSpec
+from occnet.protocol.sender.feedback import FeedbackSender
+from occnet.protocol.sender.one_way import OneWaySender
+from occnet.wire.data import LinkAssumptions
 from occnet.wire.end_seal import EndSeal
 from occnet.wire.envelope import open_envelope
 from occnet.wire.hop_seal import Checksum, sealed
@@ -100,7 +100,7 @@ def _receiver() -> Receiver:
 
 
 def _sender(one_way: bool = False, code: Code | None = None) -> Sender:
-    consignment = Consignment(
+    spec = TransferSpec(
         transfer=1,
         name="seed",
         stream_size=1000,
@@ -108,13 +108,9 @@ def _sender(one_way: bool = False, code: Code | None = None) -> Sender:
         symbol_size=_SYMBOL,
         code=code or Code(k=8, aperture=4, chunks=4),
         fixed_k=True,
-        terms=Terms(1e6, 0.1),
+        assumptions=LinkAssumptions(1e6, 0.1),
     )
-    sender = (
-        OneWaySender(_context(), consignment, 1, 0)
-        if one_way
-        else FeedbackSender(_context(), consignment, 5, 0)
-    )
+    sender = OneWaySender(_context(), spec, 1, 0) if one_way else FeedbackSender(_context(), spec, 5, 0)
     while request := sender.request():
         symbols = np.zeros((request.k, _SYMBOL), np.uint8)
         sender.supply(request, SealedBlock(symbols, 1, bytes(32), last=request.number == 1, flush=True), 0)

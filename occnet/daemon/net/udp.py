@@ -1,0 +1,173 @@
+"""A non-blocking UDP socket that moves batches, with Linux's segmentation offloads where they work."""
+
+import errno
+import os
+import socket
+import struct
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from occnet.daemon.net.syscalls import LONGEST_READ, read_runs, send_rows
+from occnet.datagrams import Bytes, Datagrams
+
+# Linux has these; the socket module does not name them.
+_UDP_SEGMENT, _UDP_GRO = 103, 104
+_SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_MEMINFO = 32, 33, 55
+_IP_PKTINFO, _IP_RECVFRAGSIZE, _IPV6_RECVFRAGSIZE = 8, 25, 77
+_MEMINFO = struct.Struct("9I")
+
+_MAX_SEGMENTS = 64
+_MAX_DATAGRAM = 65_507
+_SOCKET_BUFFER = 8 << 20
+
+# A drain is bounded, to leave the node time for its other duties.
+_DRAIN_BYTES = 6 << 20
+_DRAIN_READS = 4096
+
+_IP_AND_UDP_HEADERS = {socket.AF_INET: 20 + 8, socket.AF_INET6: 40 + 8}
+
+Ancillary = tuple[tuple[int, int, bytes], ...]
+
+
+class UdpSocket:
+    def __init__(self, family: socket.AddressFamily, offload: bool) -> None:
+        self.socket = socket.socket(family, socket.SOCK_DGRAM)
+        self.socket.setblocking(False)
+        self.headers = _IP_AND_UDP_HEADERS[family]
+        self.error: OSError | None = None  # the latest; on UDP, an error is only loss
+        self.unfragmented = 0  # while datagrams come in fragments, the payload that would not
+        self.largest_segment = _MAX_DATAGRAM if offload else 0
+        self._buffer = np.empty(_DRAIN_BYTES + LONGEST_READ, np.uint8)
+        for forced, plain in ((_SO_RCVBUFFORCE, socket.SO_RCVBUF), (_SO_SNDBUFFORCE, socket.SO_SNDBUF)):
+            if not self.try_option(socket.SOL_SOCKET, forced, _SOCKET_BUFFER):
+                self.try_option(socket.SOL_SOCKET, plain, _SOCKET_BUFFER)
+        self.receive_buffer = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+        if offload:
+            self.try_option(socket.IPPROTO_UDP, _UDP_GRO, 1)
+
+    def try_option(self, level: int, option: int, value: int) -> bool:
+        try:
+            self.socket.setsockopt(level, option, value)
+        except OSError:
+            return False
+        return True
+
+    def listen(self, sockaddr: tuple[Any, ...]) -> None:
+        """On a wildcard, also learn which address each datagram was written to, so as to answer from it."""
+        wildcard = sockaddr[0] in ("0.0.0.0", "::")
+        self.try_option(socket.IPPROTO_IP, _IP_RECVFRAGSIZE, 1)
+        if self.socket.family == socket.AF_INET6:
+            self.try_option(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
+            self.try_option(socket.IPPROTO_IPV6, _IPV6_RECVFRAGSIZE, 1)
+            self.try_option(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, wildcard)
+        else:
+            self.try_option(socket.IPPROTO_IP, _IP_PKTINFO, wildcard)
+        self.socket.bind(sockaddr)
+
+    @property
+    def kernel_drops(self) -> int:
+        with suppress(OSError, struct.error):
+            return int(
+                _MEMINFO.unpack(self.socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size))[8]
+            )
+        return 0
+
+    def drain(self, connected: bool = False) -> tuple[list[Datagrams], bool]:
+        """Read what is waiting, sorted by peer and size, and say whether that was all.
+
+        The rows are valid until the next call.
+        """
+        runs, error = read_runs(self.socket, self._buffer.data, _DRAIN_READS)
+        if error not in (0, errno.EAGAIN):
+            self.error = OSError(error, os.strerror(error))
+        groups: dict[tuple[Any, ...], list[list[int]]] = {}
+        at = 0
+        for size, count, ancillary, source in runs:
+            segment, local = self._interpret(ancillary, size) if ancillary else (size, ())
+            rest = size % segment if segment else 0  # the last of a coalesced batch may be shorter
+            for length in [size] * count if rest or not size else [size * count]:
+                _extend(groups.setdefault((source, local, segment), []), at, at + length - rest)
+                at += length
+                if rest:
+                    _extend(groups.setdefault((source, local, rest), []), at - rest, at)
+        return self._batches(groups, connected), error == errno.EAGAIN
+
+    def send(self, rows: Bytes) -> int:
+        """Send on a connected socket. Return how many rows are gone; the rest found the buffer full."""
+        count, size = rows.shape
+        flat = np.ascontiguousarray(rows).reshape(-1).data
+        sent = 0
+        while count - sent > 1 and size <= self.largest_segment:
+            segments = min(count - sent, _MAX_SEGMENTS, _MAX_DATAGRAM // size)
+            offload = ((socket.IPPROTO_UDP, _UDP_SEGMENT, struct.pack("H", size)),)
+            try:
+                self.socket.sendmsg((flat[sent * size : (sent + segments) * size],), offload)
+            except BlockingIOError:
+                return sent
+            except OSError as error:
+                if error.errno in (errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT):
+                    self.largest_segment = size - 1
+                else:
+                    self.error = error
+                break
+            sent += segments
+        return sent + self._send_apart(flat[sent * size :], size)
+
+    def answer(self, batch: Datagrams) -> None:
+        """Send to a peer that `drain` has named. Feedback that cannot go at once is not worth keeping."""
+        source, local = batch.peer
+        for row in batch.rows:
+            try:
+                self.socket.sendmsg((row.tobytes(),), local, 0, source)
+            except OSError as error:
+                self.error = error
+
+    def _send_apart(self, rows: memoryview, size: int) -> int:
+        gone, tried_once = 0, None
+        while gone * size < len(rows):
+            try:
+                gone += send_rows(self.socket, rows[gone * size :], size)
+            except BlockingIOError:
+                break
+            except OSError as error:
+                self.error = error
+                # An ICMP error about an earlier datagram fails this one instead, so it gets a second try.
+                if tried_once == gone:
+                    gone += 1
+                else:
+                    tried_once = gone
+        return gone
+
+    def _interpret(self, ancillary: list[tuple[int, int, bytes]], size: int) -> tuple[int, Ancillary]:
+        """The size of each coalesced datagram, and what makes an answer leave from the right address."""
+        segment = size
+        local: Ancillary = ()
+        for level, kind, value in ancillary:
+            if (level, kind) == (socket.IPPROTO_UDP, _UDP_GRO):
+                segment = struct.unpack("i", value)[0]
+            elif (level, kind) == (socket.IPPROTO_IP, _IP_PKTINFO):
+                local = ((level, kind, bytes(4) + value[4:8] + bytes(4)),)
+            elif (level, kind) == (socket.IPPROTO_IPV6, socket.IPV6_PKTINFO):
+                local = ((level, kind, value[:16] + bytes(4)),)
+            elif kind in (_IP_RECVFRAGSIZE, _IPV6_RECVFRAGSIZE):
+                family = socket.AF_INET if level == socket.IPPROTO_IP else socket.AF_INET6
+                self.unfragmented = max(0, struct.unpack("i", value)[0] - _IP_AND_UDP_HEADERS[family])
+        return segment, local
+
+    def _batches(self, groups: dict[tuple[Any, ...], list[list[int]]], connected: bool) -> list[Datagrams]:
+        batches = []
+        for (source, local, size), spans in groups.items():
+            parts = [self._buffer[start:stop] for start, stop in spans]
+            flat = parts[0] if len(parts) == 1 else np.concatenate(parts)
+            rows = flat.reshape(-1, size) if size else flat.reshape(len(spans), 0)
+            batches.append(Datagrams(rows, None if connected else (source, local)))
+        return batches
+
+
+def _extend(spans: list[list[int]], start: int, stop: int) -> None:
+    if spans and spans[-1][1] == start < stop:
+        spans[-1][1] = stop
+    else:
+        spans.append([start, stop])

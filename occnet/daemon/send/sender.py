@@ -1,0 +1,155 @@
+"""The sending daemon: one source, in as many attempts as it takes."""
+
+import os
+from dataclasses import replace
+
+import trio
+
+from occnet.coding.block import Block
+from occnet.coding.code import Code, layout_of
+from occnet.daemon.runtime import LAST_WORDS_PATIENCE, OnEvent, Runtime, open_runtime
+from occnet.daemon.send.packer import Packer
+from occnet.daemon.settings import SendSettings
+from occnet.errors import StaleCopyError, TransferError, UsageError
+from occnet.events import Done, Notice
+from occnet.files.reading.source import Source, open_source
+from occnet.limits import MAX_BLOCK_BYTES, MIN_MTU
+from occnet.protocol.sender.base import Sender, TransferSpec
+from occnet.protocol.sender.feedback import FeedbackSender
+from occnet.protocol.sender.one_way import OneWaySender
+from occnet.units import format_size
+from occnet.wire.data import LinkAssumptions, symbol_size_for
+
+_ETHERNET_HEADER = 14
+_USUAL_MTU = 1500
+_SMALLEST_SYMBOL = 128
+
+_MAX_STALE_RETRIES = 3
+_MAX_ATTEMPTS = 100
+
+
+async def run_sender(settings: SendSettings, on_event: OnEvent) -> Done:
+    async with open_runtime(settings, "sender", on_event) as runtime:
+        code = settings.code or Code.choose()
+        symbol_size = _symbol_size(settings, code, runtime)
+        warnings: list[str] = []
+        source = await trio.to_thread.run_sync(
+            open_source, settings.source, settings.name, warnings.append, abandon_on_cancel=True
+        )
+        for warning in warnings:
+            on_event(Notice(message=warning))
+        spec = TransferSpec(
+            transfer=0,
+            name=source.name,
+            stream_size=source.stream_size,
+            manifest_size=source.manifest_size,
+            symbol_size=symbol_size,
+            code=code,
+            fixed_k=settings.code is not None,
+            assumptions=LinkAssumptions(settings.rate, settings.expect_loss, settings.expect_outage),
+        )
+        try:
+            return await _send(settings, runtime, source, spec, on_event)
+        finally:
+            source.close()
+
+
+async def _send(
+    settings: SendSettings, runtime: Runtime, source: Source, spec: TransferSpec, on_event: OnEvent
+) -> Done:
+    started = trio.current_time()
+    stale_retries = 0
+    for attempt in range(1, _MAX_ATTEMPTS + 1):
+        sender = _new_sender(settings, runtime, replace(spec, transfer=int.from_bytes(os.urandom(8))))
+        again = False
+        try:
+            await _attempt(settings, runtime, source, sender)
+            stale_retries += isinstance(sender.outcome, StaleCopyError)
+            again = sender.may_try_again and stale_retries <= _MAX_STALE_RETRIES and attempt < _MAX_ATTEMPTS
+        finally:
+            await runtime.stop("interrupted")
+            if not again:
+                outcome = _conclude(
+                    runtime, sender, trio.current_time() - started if attempt > 1 else None, on_event
+                )
+        if not again:
+            break
+        on_event(Notice(message=f"{sender.outcome}; sending what is missing"))
+        source.rewind()
+    if isinstance(outcome, Done):
+        return outcome
+    raise outcome
+
+
+def _new_sender(settings: SendSettings, runtime: Runtime, spec: TransferSpec) -> Sender:
+    if settings.one_way:
+        return OneWaySender(runtime.context, spec, settings.rounds, trio.current_time())
+    return FeedbackSender(runtime.context, spec, settings.timeout, trio.current_time())
+
+
+async def _attempt(settings: SendSettings, runtime: Runtime, source: Source, sender: Sender) -> None:
+    spec = sender.spec
+    packer = Packer(
+        source,
+        runtime.context.key,
+        spec.transfer,
+        spec.symbol_size,
+        discard=settings.discard,
+        rounds=settings.rounds,
+    )
+    is_pipe = source.stream_size is None
+    wanted = trio.lowlevel.ParkingLot()
+
+    async def read() -> None:
+        try:
+            while True:
+                while request := sender.request():
+                    block = await trio.to_thread.run_sync(packer.pack, request, abandon_on_cancel=is_pipe)
+                    sender.supply(request, block, trio.current_time())
+                    runtime.driver.wake()
+                await wanted.park()
+        except TransferError as error:
+            sender.fail(error, trio.current_time())
+            runtime.driver.wake()
+
+    def after_step(now: float) -> bool:
+        runtime.report_events()
+        if wanted and sender.request():
+            wanted.unpark()
+        return sender.outcome is not None
+
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(read)
+        await runtime.run(sender, after_step)
+        nursery.cancel_scope.cancel()
+    # A one-way sender's last packets may still be waiting out a shim's delay.
+    await runtime.driver.finish(sender, settings.timeout if settings.one_way else LAST_WORDS_PATIENCE)
+
+
+def _conclude(
+    runtime: Runtime, sender: Sender, seconds: float | None, on_event: OnEvent
+) -> Done | TransferError:
+    outcome = sender.outcome or TransferError("interrupted")
+    if isinstance(outcome, Done) and seconds:
+        outcome = replace(outcome, seconds=seconds, goodput_bps=8 * outcome.bytes / seconds)
+    runtime.context.counters.transfers_failed += not isinstance(outcome, Done)
+    runtime.report_events()
+    on_event(runtime.statistics())
+    on_event(outcome if isinstance(outcome, Done) else sender.failure())
+    return outcome
+
+
+def _symbol_size(settings: SendSettings, code: Code, runtime: Runtime) -> int:
+    route = runtime.context.route
+    headers = route.frame_overhead - _ETHERNET_HEADER
+    first_link = max(MIN_MTU, route.max_payload + headers) if route.max_payload else _USUAL_MTU
+    mtu = settings.mtu or min(_USUAL_MTU, first_link)
+    size = symbol_size_for(mtu - headers, code.aperture, runtime.context.seal.size)
+    if size < _SMALLEST_SYMBOL:
+        raise UsageError(f"an aperture of {code.aperture} leaves no room for a symbol in an MTU of {mtu}")
+    if settings.code and (needed := Block.size_at_relay(layout_of(code), size)) > MAX_BLOCK_BYTES:
+        raise UsageError(
+            f"a block of this code takes {format_size(needed)} at a relay, and the limit is "
+            f"{format_size(MAX_BLOCK_BYTES)}; lower --k, --chunks or --mtu"
+        )
+    return size

@@ -1,0 +1,1 @@
+"""Paths and pipes, read as a stream."""

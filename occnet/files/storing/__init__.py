@@ -1,0 +1,1 @@
+"""A stream, verified and stored."""

@@ -1,0 +1,1 @@
+"""Schedules: reading, recording, replaying, and their capacity."""

@@ -1,0 +1,1 @@
+"""The stages that a packet passes in an emulated link."""

@@ -1,0 +1,1 @@
+"""How fast a link may be sent on."""

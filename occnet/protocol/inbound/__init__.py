@@ -1,0 +1,1 @@
+"""What a relay or the receiver does with datagrams from upstream."""

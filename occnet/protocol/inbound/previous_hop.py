@@ -1,0 +1,134 @@
+"""The receiving end of one link: what has come, how late, from where, and how much may be said back.
+
+Every datagram on a link carries the next sequence number. From those alone an inlet drops duplicates and
+replays, counts the loss, and learns how long a missing packet may still turn up.
+"""
+
+from bisect import bisect_right
+from collections import deque
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from occnet.wire.feedback import LinkReport
+
+# Packets further behind than this count as replays. It is 0.2 s of a gigabit link.
+_WINDOW = 1 << 14
+
+_MAX_PATIENCE = 1.0
+_PATIENCE_FACTOR = 1.3
+_REORDERING_HALF_LIFE = 10.0
+_MAX_HISTORY = 2048
+
+# A new address takes over only once the old one has stopped, so a copy of a packet cannot steal the link.
+_QUIET_BEFORE_MOVING = 0.25
+
+
+class PreviousHop:
+    def __init__(self, link: int, identity: int, peer: Any, first: int, now: float) -> None:
+        self.link = link
+        self.peer = peer
+        self.opened = now
+        self.last_heard = now
+        self.received = 0
+        self.reordering = 0.0
+        self._identity = identity
+        self._counter = 0
+        self._lowest = first
+        self._highest = first - 1
+        self._history: deque[tuple[float, int]] = deque([(now, -1)], _MAX_HISTORY)  # when each high came
+        self._peer_heard = now
+        self._credit = 0
+        self._seen = np.zeros(_WINDOW, np.bool_)  # a ring of the numbers up to the highest
+
+    @property
+    def expected(self) -> int:
+        return self._highest + 1 - self._lowest
+
+    @property
+    def loss(self) -> float:
+        return 1 - self.received / max(1, self.expected)
+
+    @property
+    def patience(self) -> float:
+        """How long a missing packet is waited for."""
+        return min(_MAX_PATIENCE, _PATIENCE_FACTOR * self.reordering)
+
+    def admit(
+        self, sequences: NDArray[np.int64], size: int, peer: Any, now: float
+    ) -> NDArray[np.intp] | None:
+        """Record authentic datagrams. Return the positions of the fresh ones, or None if all are."""
+        fresh = None
+        if sequences[0] <= self._highest or (sequences[1:] <= sequences[:-1]).any():
+            fresh = self._unseen(sequences)
+            if not len(fresh):
+                return fresh
+            sequences = sequences[fresh]
+            self._note_lateness(int(sequences.min()), now)
+            highest = int(sequences.max())
+        else:
+            highest = int(sequences[-1])
+        self._mark(sequences, highest)
+        self.received += len(sequences)
+        self.reordering *= 0.5 ** ((now - self.last_heard) / _REORDERING_HALF_LIFE)
+        self.last_heard = now
+        if highest > self._highest:
+            self._highest = highest
+            if self._history[-1][0] == now:
+                self._history.pop()
+            self._history.append((now, highest))
+            if peer != self.peer and now - self._peer_heard > _QUIET_BEFORE_MOVING:
+                self.peer, self._credit = peer, 0
+        if peer == self.peer:
+            self._peer_heard = now
+            self._credit += size * len(sequences)
+        return fresh
+
+    def frontier(self, now: float, patience: float) -> int:
+        """The highest sequence number as of `patience` ago."""
+        index = bisect_right(self._history, now - patience, key=itemgetter(0))
+        return self._history[index - 1][1] if index else -1
+
+    def link_report(self, now: float, unfragmented: int) -> LinkReport:
+        self._counter = (self._counter + 1) & 0xFFFF_FFFF
+        came = self._history[-1][0]
+        frontier = max(self.frontier(now, self.patience), self._lowest - 1, self._highest - _WINDOW)
+        beyond = int(np.count_nonzero(self._seen[np.arange(frontier + 1, self._highest + 1) % _WINDOW]))
+        return LinkReport(
+            self._identity,
+            self._counter,
+            self._highest,
+            frontier,
+            self.received - beyond,
+            unfragmented,
+            came - self.opened,
+            now - came,
+            self.reordering,
+        )
+
+    def afford(self, size: int) -> bool:
+        """Pay for an answer out of the bytes that this address has sent. No address is taken on trust."""
+        if size > self._credit:
+            return False
+        self._credit -= size
+        return True
+
+    def _mark(self, sequences: NDArray[np.int64], highest: int) -> None:
+        if highest > self._highest:
+            start = (self._highest + 1) % _WINDOW
+            stop = start + min(_WINDOW, highest - self._highest)
+            self._seen[start:stop] = self._seen[: max(0, stop - _WINDOW)] = False
+        self._seen[sequences[sequences > highest - _WINDOW] % _WINDOW] = True
+
+    def _unseen(self, sequences: NDArray[np.int64]) -> NDArray[np.intp]:
+        numbers, firsts = np.unique(sequences, return_index=True)
+        seen = self._seen[numbers % _WINDOW]
+        return firsts[(numbers > self._highest) | (~seen & (numbers > self._highest - _WINDOW))]
+
+    def _note_lateness(self, sequence: int, now: float) -> None:
+        self._lowest = min(self._lowest, sequence)
+        overtaken = bisect_right(self._history, sequence, key=itemgetter(1))
+        if overtaken < len(self._history):
+            self.reordering = max(self.reordering, min(_MAX_PATIENCE, now - self._history[overtaken][0]))

@@ -1,0 +1,213 @@
+"""What relays and receivers share: a bounded table of transfers behind an intake."""
+
+import math
+from abc import abstractmethod
+from collections import OrderedDict
+from dataclasses import replace
+from typing import Generic, TypeVar
+
+from occnet.datagrams import Datagrams
+from occnet.events import Statistics
+from occnet.limits import MAX_OPEN_TRANSFERS
+from occnet.protocol.inbound.admission import Admission, Arrival
+from occnet.protocol.inbound.memory import Memory
+from occnet.protocol.inbound.reordering import ReorderBuffer
+from occnet.protocol.inbound.transfer import Transfer
+from occnet.protocol.node import MAX_BATCH, NEVER, Context, Node
+from occnet.wire.data import BlockHeader
+from occnet.wire.feedback import HopState
+from occnet.wire.header import Kind, Prefix
+
+# A live sender is heard every second. One that has been quiet for longer may lose its place to another, and
+# so may, at any time, a transfer that has never been more than a stray packet or two.
+_IDLE_AFTER = 3.0
+
+_MAX_CLOSED = 1024
+_MAX_REORDER_BUFFERS = 4
+
+# The inbound loss is judged on this many packets, and must pass the sender's figure by a margin.
+_PACKETS_TO_JUDGE = 1000
+
+T = TypeVar("T", bound=Transfer)
+
+
+class ListeningNode(Node, Generic[T]):
+    role: str
+    restores_order: bool
+
+    def __init__(self, context: Context, memory: int, timeout: float) -> None:
+        super().__init__(context)
+        self.memory = Memory(memory, self._reclaim)
+        self.transfers: OrderedDict[int, T] = OrderedDict()  # the least recently heard first
+        self._closed: OrderedDict[int, T] = OrderedDict()  # kept to answer stragglers
+        self._answering: set[Transfer] = set()  # those with feedback to send
+        self._gathering: set[Transfer] = set()  # those with packets held back
+        self.admission = Admission(context)
+        self._timeout = timeout
+        self._next_expiry = NEVER
+
+    @abstractmethod
+    def open(self, first: Prefix, now: float) -> T: ...
+
+    def receive(self, batch: Datagrams, now: float) -> None:
+        for arrival in self.admission.admit(batch, now):
+            transfer = self._find(arrival, now)
+            if transfer is None:
+                continue
+            transfer.last_heard = now
+            transfer.packets += len(arrival.rows)
+            if arrival.prefix.kind == Kind.END:
+                self._release(transfer, now, everything=True)
+                if last_word := self.admission.last_word(arrival):
+                    transfer.end(last_word, now)
+                continue
+            if not transfer.one_way:
+                transfer.reporter.heard(arrival)
+                self._answering.add(transfer)
+            if arrival.prefix.kind != Kind.DATA:
+                continue
+            if transfer.closed:
+                self.context.drop("closed", len(arrival.rows))
+            elif ready := self._reorder(transfer, arrival, now) if transfer.one_way else arrival:
+                self._absorb(transfer, ready, now)
+
+    def transmit(self, now: float, allowance: int = MAX_BATCH) -> list[Datagrams]:
+        for transfer in list(self._gathering):
+            self._release(transfer, now)
+        if now >= self._next_expiry:
+            self._expire(now)
+        answers = self.admission.take_refusals()
+        for transfer in list(self._answering):
+            if now >= transfer.reporter.deadline():
+                answers += transfer.reporter.report(transfer.report(now), now)
+            if transfer.reporter.deadline() == NEVER:
+                self._answering.remove(transfer)
+        return answers
+
+    def deadline(self) -> float:
+        return min(
+            [
+                self._next_expiry,
+                *(transfer.reporter.deadline() for transfer in self._answering),
+                *(held.deadline() for transfer in self._gathering for held in transfer.reorder_buffers),
+            ]
+        )
+
+    def statistics(self) -> Statistics:
+        return replace(
+            self.context.statistics(self.role),
+            inbound_loss=self.admission.loss,
+            transfers_open=len(self.transfers),
+            buffer_bytes=self.memory.used + self._held_back(),
+        )
+
+    def lookup(self, transfer: int) -> T | None:
+        return self.transfers.get(transfer) or self._closed.get(transfer)
+
+    def announce(self, transfer: Transfer, urgent: bool = False) -> None:
+        if not transfer.one_way:
+            transfer.reporter.announce(urgent)
+            self._answering.add(transfer)
+
+    def close(self, transfer: Transfer, remember: bool = True) -> None:
+        """Take a transfer off the table. Its late packets will not open it again, if it is remembered."""
+        transfer.closed = True
+        transfer.reorder_buffers.clear()
+        self._gathering.discard(transfer)
+        if (was_open := self.transfers.pop(transfer.id, None)) and remember:
+            self._closed[transfer.id] = was_open
+            if len(self._closed) > _MAX_CLOSED:
+                self._closed.popitem(last=False)
+
+    def _find(self, arrival: Arrival, now: float) -> T | None:
+        prefix = arrival.prefix
+        transfer = self.transfers.get(prefix.transfer)
+        if transfer:
+            self.transfers.move_to_end(transfer.id)
+        elif not (transfer := self._closed.get(prefix.transfer)):
+            if len(self.transfers) >= MAX_OPEN_TRANSFERS and not self._reclaim(now, None):
+                self.admission.refuse(arrival, HopState.BUSY, now)
+                return None
+            transfer = self.transfers[prefix.transfer] = self.open(prefix, now)
+            self._next_expiry = min(self._next_expiry, now + self._timeout)
+        if transfer.one_way != prefix.one_way:
+            self.context.drop("malformed", len(arrival.rows))
+            return None
+        return transfer
+
+    def _absorb(self, transfer: Transfer, arrival: Arrival, now: float) -> None:
+        blocks = []
+        for header, packets in self.admission.blocks_in(arrival, now):
+            if transfer.block_size(header, packets.symbols.shape[1]) > self.memory.largest_block:
+                self.admission.refuse(arrival._replace(rows=packets.symbols), HopState.BLOCK_TOO_LARGE, now)
+                self.context.notice(
+                    "size", "refusing blocks that are too large for --memory or the limits", now
+                )
+            else:
+                blocks.append((header, packets))
+        if blocks:
+            transfer.absorb(arrival.prefix, blocks, now)
+            if transfer.one_way:
+                self._judge_loss(arrival, blocks[0][0], now)
+
+    def _judge_loss(self, arrival: Arrival, header: BlockHeader, now: float) -> None:
+        previous_hop, assumed = arrival.previous_hop, header.assumptions.loss or 0.0
+        if (
+            previous_hop.expected >= _PACKETS_TO_JUDGE
+            and not header.assumptions.outage
+            and now - previous_hop.opened > 5 * previous_hop.patience
+        ):
+            margin = (
+                0.03
+                + 4 * math.sqrt(0.25 / previous_hop.expected)
+                + previous_hop.patience / max(now - previous_hop.opened, 1e-3)
+            )
+            if previous_hop.loss > assumed + margin:
+                message = (
+                    f"link {arrival.prefix.hop} loses {previous_hop.loss:.0%} of its packets and the sender "
+                    f"assumed {assumed:.0%}: it is lossier or slower than --expect-loss and --rate say"
+                )
+                self.context.notice("inbound loss", message, now, interval=60)
+
+    def _reorder(self, transfer: T, arrival: Arrival, now: float) -> Arrival | None:
+        held = next((held for held in transfer.reorder_buffers if held.fits(arrival)), None)
+        if held is None:
+            if len(transfer.reorder_buffers) >= _MAX_REORDER_BUFFERS:
+                self._release(transfer, now, everything=True)
+                del transfer.reorder_buffers[:1]
+            held = ReorderBuffer(arrival, self.restores_order)
+            transfer.reorder_buffers.append(held)
+        ready = held.push(arrival, now)
+        if held.held_bytes:
+            self._gathering.add(transfer)
+            if len(self._gathering) > 1 and self._held_back() > self.memory.limit // 8:
+                return held.release(now, everything=True)
+        return ready
+
+    def _release(self, transfer: Transfer, now: float, everything: bool = False) -> None:
+        for held in list(transfer.reorder_buffers):
+            if ready := held.release(now, everything):
+                self._absorb(transfer, ready, now)
+        if not any(held.held_bytes for held in transfer.reorder_buffers):
+            self._gathering.discard(transfer)
+
+    def _held_back(self) -> int:
+        return sum(held.held_bytes for transfer in self._gathering for held in transfer.reorder_buffers)
+
+    def _expire(self, now: float) -> None:
+        for transfer in list(self.transfers.values()):
+            if now >= transfer.last_progress + self._timeout:
+                transfer.give_up(None, now)
+        oldest = min((transfer.last_progress for transfer in self.transfers.values()), default=NEVER)
+        self._next_expiry = oldest + self._timeout
+
+    def _reclaim(self, now: float, asker: int | None) -> bool:
+        """Give up one transfer that nobody seems to want."""
+        for transfer in self.transfers.values():
+            if transfer.id != asker and (not transfer.is_proven or now - transfer.last_heard > _IDLE_AFTER):
+                self.context.drop("evicted_transfer")
+                self.close(transfer, remember=False)
+                transfer.give_up("the sender fell silent, and another transfer needed the room", now)
+                self._answering.discard(transfer)
+                return True
+        return False

@@ -1,0 +1,1 @@
+"""What a sender or a relay does to get packets to its next hops."""

@@ -1,0 +1,56 @@
+"""The sending end of one link: it makes packets, numbers them and seals them."""
+
+import numpy as np
+
+from occnet.coding.block import Block
+from occnet.coding.packets import Plan
+from occnet.datagrams import Bytes, Datagrams
+from occnet.protocol.node import Context
+from occnet.wire import data
+from occnet.wire.data import BlockHeader
+from occnet.wire.header import Kind, Prefix
+from occnet.wire.hop_seal import sealed
+
+# Nobody confirms an end. This many copies all miss a link of 20% loss once in 400,000 times.
+_END_COPIES = 8
+
+
+class Link:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self.id = context.draw(32)
+        # A random start keeps nonces apart even if two links draw the same id.
+        self.next_sequence = context.draw(data.SEQUENCE_BITS - 1)
+
+    def frame_size(self, block: Block) -> int:
+        size = data.packet_size(block.layout, block.symbol_size, self._context.seal.size)
+        return size + self._context.route.frame_overhead
+
+    def make(self, prefix: Prefix, header: BlockHeader, block: Block, plan: Plan) -> Bytes:
+        """The planned packets, still to be stamped."""
+        context = self._context
+        head = data.pack_header(prefix._replace(link=self.id), header, context.seal.keyed)
+        size = data.packet_size(block.layout, block.symbol_size, context.seal.size)
+        rows = data.start_packets(head, plan.chunks, size)
+        block.emit_into(plan, context.rng, *data.body_of(rows, block.layout, context.seal.size))
+        context.counters.packets_recoded += int(np.count_nonzero(plan.horizons))
+        return rows
+
+    def stamp(self, rows: Bytes) -> Datagrams:
+        data.number(rows, self.next_sequence)
+        self.next_sequence += len(rows)
+        self._context.seal.seal(rows)
+        self._context.counters.packets_sent += len(rows)
+        return Datagrams(rows, is_data=True)
+
+    def probe(self, prefix: Prefix) -> Datagrams:
+        return self._control(prefix, Kind.PROBE, b"")
+
+    def end(self, prefix: Prefix, last_word: bytes) -> list[Datagrams]:
+        return [self._control(prefix, Kind.END, last_word) for _ in range(_END_COPIES)]
+
+    def _control(self, prefix: Prefix, kind: Kind, body: bytes) -> Datagrams:
+        seal = self._context.seal
+        prefix = Prefix(kind, self.id, prefix.transfer, prefix.hop, prefix.one_way)
+        self.next_sequence += 1
+        return Datagrams(sealed(seal, data.pack_control(prefix, self.next_sequence - 1, body, seal.keyed)))

@@ -1,0 +1,207 @@
+"""One transfer's traffic on a link that has feedback: which rows the next hop still needs.
+
+The next hop reports its pivots. Our row at a pivot that it lacks is certain to be innovative there, so a
+flow sends each row once, and again whenever a report shows that it was lost. Nothing is remembered that a
+later report cannot undo: a next hop that comes back empty is simply sent everything again.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from occnet.coding.band import Columns
+from occnet.coding.block import Block
+from occnet.coding.orders import draw
+from occnet.coding.packets import Plan
+from occnet.protocol.node import NEVER
+from occnet.wire.data import BlockHeader
+from occnet.wire.feedback import ALL_BLOCKS, EMPTY, FULL, HopState, LinkReport, TransferReport
+from occnet.wire.header import Prefix
+
+_UNSENT = -1
+_MAX_REMEMBERED = 1024
+_NO_ROWS = np.empty(0, np.int32)
+
+# A flow that has fallen quiet asks for a report soon, then ever less often.
+_FIRST_PROBE = 0.01
+_LAST_PROBE = 1.0
+_QUIET_BACKOFF = 0.5
+# A next hop that stops answering is more likely behind a run of losses than gone, so it gets some 70 probes
+# before they are a second apart.
+_UNANSWERED_BACKOFF = 0.08
+
+# Early repairs exceed the expected loss by this factor, and the newest chunk gets a few more.
+_EARLY_MARGIN = 1.6
+_EARLY_TAIL = 3
+
+# In the random order a relay may send this many packets for each that its link needs to match an arrival.
+_RANDOM_HEADROOM = 2
+
+
+class Outgoing:
+    """One block on its way to the next hop."""
+
+    def __init__(self, prefix: Prefix, header: BlockHeader, block: Block) -> None:
+        self.prefix = prefix
+        self.header = header
+        self.block = block
+        self.due = _NO_ROWS  # pivots to send
+        self.sent_as = np.full(block.layout.k, _UNSENT, np.int64)  # each row's latest sequence number
+        self.first_sent: int | None = None
+        self.delivered = False
+        self.repairs: Plan | None = None
+
+    @property
+    def size(self) -> int:
+        return self.block.layout.k * self.block.symbol_size
+
+
+class Flow:
+    def __init__(self, prefix: Prefix, now: float) -> None:
+        self.prefix = prefix
+        self.blocks: dict[int, Outgoing] = {}
+        self.report: TransferReport | None = None  # the next hop's latest report
+        self.ceiling: float | None = None
+        self.wanted_until = NEVER  # how long to keep asking for news
+        self.refusal: HopState | None = None
+        self.asked_since: float | None = None  # the first packet since the last report
+        self._last_sent = self._last_probe = now
+        self._report_order = (-1, -1)
+        self._acknowledged = _UNSENT
+        self._repaired = _UNSENT  # rows sent up to this number have had their early repairs
+        self._room = 1
+        self._started = -1  # the latest block that has begun
+        self._flushing = False
+        self._credit = 0.0
+
+    def offer(self, prefix: Prefix, header: BlockHeader, block: Block, pivots: Columns | None = None) -> None:
+        """Queue the rows that packets have just landed on, or all of a source's."""
+        outgoing = self.blocks.get(header.block)
+        if outgoing is None:
+            outgoing = Outgoing(prefix, header, block)
+            latest = next(reversed(self.blocks), -1)
+            self.blocks[header.block] = outgoing
+            if header.block < latest:
+                self.blocks = dict(sorted(self.blocks.items()))
+            else:
+                self._flushing = prefix.flush
+            self.ceiling = header.assumptions.rate
+        if prefix.random_order:
+            self._credit += NEVER if pivots is None else len(pivots) * _RANDOM_HEADROOM
+        elif pivots is None:
+            outgoing.due = np.arange(block.layout.k, dtype=np.int32)
+        elif not outgoing.delivered:
+            outgoing.due = np.concatenate([outgoing.due, pivots[pivots >= 0]])
+
+    def withdraw(self, number: int) -> None:
+        self.blocks.pop(number, None)
+
+    def next_hop_has(self, number: int) -> bool:
+        report = self.report
+        return report is not None and (number < report.complete or report.pivot_sets.get(number) == FULL)
+
+    def unsent_blocks(self) -> int:
+        return sum(out.first_sent is None and not out.delivered for out in self.blocks.values())
+
+    def hear(self, link_report: LinkReport, report: TransferReport) -> bool:
+        """Take a report in, unless a later one has come already."""
+        if (link_report.highest, link_report.counter) <= self._report_order:
+            return False
+        self._report_order = link_report.highest, link_report.counter
+        self._acknowledged = link_report.highest
+        self.asked_since = None
+        self._room = report.room
+        for number, outgoing in self.blocks.items():
+            if outgoing.first_sent is not None and outgoing.first_sent > link_report.highest:
+                self._room -= outgoing.size
+            if number < report.complete or number in report.described:
+                self._revise(outgoing, report, link_report.frontier)
+        if self.report and report.described != range(ALL_BLOCKS):
+            # One part of a long report leaves what the other parts said of full blocks as it was.
+            elsewhere = {
+                number: FULL
+                for number, pivot_set in self.report.pivot_sets.items()
+                if pivot_set == FULL and number not in report.described and number >= report.complete
+            }
+            if len(elsewhere) <= _MAX_REMEMBERED:
+                report = report._replace(pivot_sets=elsewhere | report.pivot_sets)
+        self.report = report
+        return True
+
+    def next_block(self) -> Outgoing | None:
+        """The earliest block with something to send."""
+        for number, outgoing in self.blocks.items():
+            if outgoing.delivered:
+                continue
+            if outgoing.prefix.random_order:
+                return outgoing if self._credit >= 1 else None
+            if len(outgoing.due) or outgoing.repairs:
+                return outgoing if number <= self._started or self._room > 0 else None
+        return None
+
+    def take(
+        self, outgoing: Outgoing, most: int, sequence: int, loss: float, rng: np.random.Generator, now: float
+    ) -> Plan:
+        """Plan packets that will go out with the numbers from `sequence` on."""
+        if outgoing.first_sent is None:
+            outgoing.first_sent = sequence
+            self._room -= outgoing.size
+            self._started = max(self._started, outgoing.header.block)
+        self._last_sent = self._last_probe = now
+        self.asked_since = now if self.asked_since is None else self.asked_since
+        if outgoing.prefix.random_order:
+            count = int(min(most, self._credit / max(0.05, 1 - loss)))
+            self._credit -= count * max(0.05, 1 - loss)
+            return draw(outgoing.block.layout, count, rng)
+        if outgoing.repairs and not len(outgoing.due):
+            plan, outgoing.repairs = outgoing.repairs[:most], outgoing.repairs[most:]
+            return plan
+        pivots, outgoing.due = outgoing.due[:most], outgoing.due[most:]
+        outgoing.sent_as[pivots] = np.arange(sequence, sequence + len(pivots))
+        return outgoing.block.plain(pivots)
+
+    def plan_early_repairs(self, loss: float, next_sequence: int) -> None:
+        """At the end of a transfer the link would idle for a round trip. Use that time to save one."""
+        since = max(self._acknowledged, self._repaired)
+        if not self._flushing or self.prefix.random_order or since >= next_sequence - 1:
+            return
+        self._repaired = next_sequence - 1
+        for outgoing in self._undelivered():
+            in_flight = np.flatnonzero(outgoing.sent_as > since).astype(np.int32)
+            if len(in_flight):
+                count = int(len(in_flight) * _EARLY_MARGIN * loss / max(0.1, 1 - loss)) + 1
+                earners = in_flight[(np.arange(1, count + 1) * len(in_flight) - 1) // count]
+                earners = np.concatenate(
+                    [earners, np.repeat(in_flight[-1], min(_EARLY_TAIL, len(in_flight)))]
+                )
+                outgoing.repairs = Plan.repairs(outgoing.block.chunks_of(earners))
+
+    def probe_due(self, packet_time: float, rtt: float) -> float:
+        if self._last_probe > self.wanted_until:
+            return NEVER
+        wait = (self._last_probe - self._last_sent) * _QUIET_BACKOFF
+        if self.report and self.asked_since is not None:
+            overdue = self._last_probe - (self.asked_since + 1.5 * rtt + 2 * _FIRST_PROBE)
+            wait = min(wait, max(-overdue, overdue * _UNANSWERED_BACKOFF))
+        return self._last_probe + min(_LAST_PROBE, max(_FIRST_PROBE, 2 * packet_time, wait))
+
+    def probed(self, now: float) -> None:
+        self._last_probe = now
+        self.asked_since = now if self.asked_since is None else self.asked_since
+
+    def _undelivered(self) -> Iterator[Outgoing]:
+        return (outgoing for outgoing in self.blocks.values() if not outgoing.delivered)
+
+    def _revise(self, outgoing: Outgoing, report: TransferReport, frontier: int) -> None:
+        number = outgoing.header.block
+        pivot_set = FULL if number < report.complete else report.pivot_sets.get(number, EMPTY)
+        was_delivered, outgoing.delivered = outgoing.delivered, pivot_set == FULL
+        if outgoing.delivered:
+            outgoing.due, outgoing.repairs = _NO_ROWS, None
+        elif not outgoing.prefix.random_order and (
+            was_delivered or outgoing.first_sent is not None or pivot_set != EMPTY
+        ):
+            lost = pivot_set.lacking(outgoing.block.layout.k) & (outgoing.sent_as <= max(frontier, _UNSENT))
+            if not outgoing.block.basis.is_full:
+                lost &= outgoing.block.basis.held()
+            outgoing.due = lost.nonzero()[0].astype(np.int32)

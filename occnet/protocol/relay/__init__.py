@@ -1,0 +1,1 @@
+"""The relay, with feedback and one-way."""

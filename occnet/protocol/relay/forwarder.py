@@ -1,0 +1,50 @@
+"""A relay with recoding switched off: a baseline. The two ends then see the whole chain as one link."""
+
+from dataclasses import replace
+
+from occnet.datagrams import Datagrams
+from occnet.errors import MalformedError
+from occnet.events import Statistics
+from occnet.protocol.inbound.admission import Admission
+from occnet.protocol.node import MAX_BATCH, NEVER, Context, Node
+from occnet.wire.header import PREFIX_SIZE, Kind, parse_prefix
+
+
+class Forwarder(Node):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.link_number: int | None = None  # it cannot tell: no node before it has counted the hops
+        self._admission = Admission(context)
+        self._passing: list[Datagrams] = []
+
+    def receive(self, batch: Datagrams, now: float) -> None:
+        counters = self.context.counters
+        if batch.peer is not None:
+            for prefix, _, rows in self._admission.admit(batch, now):
+                counters.packets_sent += len(rows) * (prefix.kind == Kind.DATA)
+                self._passing.append(Datagrams(rows.copy(), is_data=prefix.kind == Kind.DATA))
+            return
+        for row in batch.rows:
+            try:
+                previous_hop = self._admission.previous_hop_on(parse_prefix(row[:PREFIX_SIZE].tobytes()).link)
+            except MalformedError:
+                previous_hop = None
+            if previous_hop and previous_hop.afford(len(row)):
+                counters.feedback_received += 1
+                counters.feedback_sent += 1
+                self._passing.append(Datagrams.single(row.tobytes(), previous_hop.peer))
+            else:
+                self.context.drop("stale_feedback")
+
+    def transmit(self, now: float, allowance: int = MAX_BATCH) -> list[Datagrams]:
+        passing, self._passing = self._passing, []
+        return passing + self._admission.take_refusals()
+
+    def deadline(self) -> float:
+        return NEVER
+
+    def stop(self, reason: str, now: float) -> None:
+        """It holds nothing."""
+
+    def statistics(self) -> Statistics:
+        return replace(self.context.statistics("relay"), inbound_loss=self._admission.loss)

@@ -1,0 +1,1 @@
+"""The sender, with feedback and one-way."""
