@@ -1,5 +1,6 @@
 """The unit in which packets move between sockets, shims and the protocol."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,13 @@ FRAME_OVERHEAD_IPV4 = 14 + 20 + 8
 FRAME_OVERHEAD_IPV6 = 14 + 40 + 8
 
 
+@dataclass(frozen=True, slots=True)
+class NextHopId:
+    """Names one of a node's next hops, to the protocol and to its driver alike."""
+
+    index: int
+
+
 class Datagrams(NamedTuple):
     """Datagrams of one length on one path, one to a row.
 
@@ -20,11 +28,16 @@ class Datagrams(NamedTuple):
     """
 
     rows: Bytes
-    # The upstream neighbour, as an opaque hashable value. None stands for the next hop.
-    peer: Any = None
+    # The neighbour: a NextHopId, or else a previous hop's address, which only the driver can read.
+    peer: Any
     # Whether the rows carry coded symbols. Schedules and records count only those.
     is_data: bool = False
 
+    @property
+    def is_downstream(self) -> bool:
+        """Whether they go to a next hop, or have come from one."""
+        return isinstance(self.peer, NextHopId)
+
     @classmethod
-    def single(cls, datagram: bytes | bytearray, peer: Any = None) -> "Datagrams":
+    def single(cls, datagram: bytes | bytearray, peer: Any) -> "Datagrams":
         return cls(np.frombuffer(datagram, np.uint8).reshape(1, len(datagram)), peer)

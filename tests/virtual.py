@@ -9,7 +9,7 @@ from blake3 import blake3
 from occnet.coding.code import Code
 from occnet.daemon.receive.unpacker import Unpacker
 from occnet.daemon.send.packer import Packer
-from occnet.datagrams import FRAME_OVERHEAD_IPV4, Datagrams
+from occnet.datagrams import FRAME_OVERHEAD_IPV4, Datagrams, NextHopId
 from occnet.errors import TransferError
 from occnet.events import Done, Failed, Notice
 from occnet.limits import DEFAULT_MEMORY, DEFAULT_TIMEOUT
@@ -231,7 +231,7 @@ class VirtualLine:
         for batch in inbox:
             node.receive(batch, self.now)
         for batch in node.transmit(self.now):
-            if batch.peer is None:
+            if batch.is_downstream:
                 link = self.links[index]
                 link.offered += len(batch.rows)
                 if not link.is_down(self.now):
@@ -257,7 +257,7 @@ class VirtualLine:
         link = self.links[index]
         for shim in link.back:
             for batch in shim.release(self.now):
-                arrived = [Datagrams(batch.rows.copy())]
+                arrived = [Datagrams(batch.rows.copy(), NextHopId(0))]
                 arrived = link.tap_back(arrived[0]) if link.tap_back else arrived
                 if index and batch.peer == "upstream":
                     self._inboxes[index] += arrived

@@ -11,7 +11,7 @@ import trio
 
 from occnet.daemon.net.downlink import Downlink
 from occnet.daemon.net.udp import UdpSocket
-from occnet.datagrams import Datagrams
+from occnet.datagrams import Datagrams, NextHopId
 from occnet.netem.shim import Shim
 from occnet.protocol.node import MAX_BATCH, NEVER, TICK, Node
 
@@ -30,10 +30,12 @@ _BUFFER_SHARE = 1 / 3
 
 
 class Driver:
+    """Holds a node's sockets and shims: one of each upstream, and one of each for every next hop."""
+
     def __init__(self) -> None:
         self.uplink: UdpSocket | None = None
-        self.downlink: Downlink | None = None
-        self.shim: Shim | None = None
+        self.downlinks: dict[NextHopId, Downlink] = {}
+        self.shims: dict[NextHopId, Shim] = {}
         self.shim_back: Shim | None = None
         self._selector = selectors.DefaultSelector()
         self._waiting = trio.CancelScope()
@@ -42,9 +44,9 @@ class Driver:
         self.uplink = uplink
         self._selector.register(uplink.socket, selectors.EVENT_READ)
 
-    def change_downstream_socket(self, fresh: UdpSocket | None) -> None:
-        if self.downlink and self.downlink.socket:
-            self._selector.unregister(self.downlink.socket.socket)
+    def change_downstream_socket(self, old: UdpSocket | None, fresh: UdpSocket | None) -> None:
+        if old:
+            self._selector.unregister(old.socket)
         if fresh:
             self._selector.register(fresh.socket, selectors.EVENT_READ)
 
@@ -77,22 +79,23 @@ class Driver:
         """Send the node's last words, and let the shims deliver what they hold."""
         with trio.move_on_after(patience):
             self._transmit(node, trio.current_time())
-            while any(shim and shim.pending for shim in (self.shim, self.shim_back)) or self._is_blocked():
+            while any(shim.pending for shim in self._all_shims()) or self._is_blocked():
                 await trio.sleep(_SHIM_RESOLUTION)
                 self._release(trio.current_time())
 
     def close(self) -> None:
-        if self.downlink:
-            self.downlink.close()
+        for downlink in self.downlinks.values():
+            downlink.close()
         if self.uplink:
             self.uplink.socket.close()
         self._selector.close()
 
     def _receive(self, node: Node) -> tuple[int, bool]:
         count, drained = 0, True
-        for source in (self.downlink and self.downlink.socket, self.uplink):
+        sources = [(link.socket, next_hop) for next_hop, link in self.downlinks.items()]
+        for source, next_hop in (*sources, (self.uplink, None)):
             if source:
-                batches, emptied = source.drain(connected=source is not self.uplink)
+                batches, emptied = source.drain(next_hop)
                 drained &= emptied
                 # Read afterwards: a time before a packet's arrival would spoil the link's base delay.
                 now = trio.current_time()
@@ -104,12 +107,14 @@ class Driver:
         return count, drained
 
     def _transmit(self, node: Node, now: float) -> int:
-        allowance = self.shim.allowance(now) if self.shim else None
-        allowance = 0 if self._is_blocked() else min(MAX_BATCH, MAX_BATCH if allowance is None else allowance)
+        for next_hop, downlink in self.downlinks.items():
+            allowance = self.shims[next_hop].allowance(now) if next_hop in self.shims else None
+            allowance = MAX_BATCH if allowance is None else min(MAX_BATCH, allowance)
+            downlink.route.allowance = 0 if downlink.is_blocked else allowance
         count = 0
-        for batch in node.transmit(now, allowance):
+        for batch in node.transmit(now):
             count += len(batch.rows)
-            if shim := self.shim if batch.peer is None else self.shim_back:
+            if shim := self.shims.get(batch.peer) if batch.is_downstream else self.shim_back:
                 shim.submit(batch, now)
             else:
                 self._send(batch)
@@ -117,20 +122,23 @@ class Driver:
         return count
 
     def _release(self, now: float) -> None:
-        if self.downlink:
-            self.downlink.flush()
-        for shim in (self.shim, self.shim_back):
-            for batch in shim.release(now) if shim else ():
+        for downlink in self.downlinks.values():
+            downlink.flush()
+        for shim in self._all_shims():
+            for batch in shim.release(now):
                 self._send(batch)
 
     def _send(self, batch: Datagrams) -> None:
-        if batch.peer is None and self.downlink:
-            self.downlink.send(batch)
+        if batch.is_downstream:
+            self.downlinks[batch.peer].send(batch)
         elif self.uplink:
             self.uplink.answer(batch)
 
     def _is_blocked(self) -> bool:
-        return bool(self.downlink and self.downlink.is_blocked)
+        return any(downlink.is_blocked for downlink in self.downlinks.values())
+
+    def _all_shims(self) -> list[Shim]:
+        return [*self.shims.values(), *([self.shim_back] if self.shim_back else [])]
 
     def _batch_size(self) -> float:
         """How many packets a pause may let gather."""
@@ -145,7 +153,7 @@ class Driver:
         return min(node.deadline(), self._shim_deadline())
 
     def _shim_deadline(self) -> float:
-        deadlines = (shim.deadline() for shim in (self.shim, self.shim_back) if shim)
+        deadlines = (shim.deadline() for shim in self._all_shims())
         return min((deadline for deadline in deadlines if deadline is not None), default=NEVER)
 
     async def _pause_until(self, end: float) -> None:

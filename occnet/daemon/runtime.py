@@ -3,7 +3,8 @@
 import resource
 import stat
 import time
-from collections.abc import AsyncIterator, Callable
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from contextlib import ExitStack, asynccontextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -38,6 +39,8 @@ _RESOLVE_INTERVAL = 1.0
 
 
 class Runtime:
+    """What surrounds a protocol node in a daemon: its context, its driver and the tasks that serve them."""
+
     def __init__(self, settings: NodeSettings, role: str, on_event: OnEvent, nursery: trio.Nursery) -> None:
         key = _load_key(settings.key, role, on_event)
         self.context = Context(key, np.random.default_rng())
@@ -78,7 +81,7 @@ class Runtime:
             kernel_drops=driver.uplink.kernel_drops if driver.uplink else 0,
             cpu_seconds=usage.ru_utime + usage.ru_stime,
             peak_memory_bytes=_peak_memory() or usage.ru_maxrss * 1024,
-            netem=dict(driver.shim.statistics()) if driver.shim else {},
+            netem=_added(shim.statistics() for shim in driver.shims.values()),
             netem_back=dict(driver.shim_back.statistics()) if driver.shim_back else {},
         )
 
@@ -119,10 +122,12 @@ class Runtime:
         return Address(*uplink.socket.getsockname()[:2])
 
     async def _open_downstream(self, settings: DownstreamSettings, cleanup: ExitStack) -> None:
-        driver, route = self.driver, self.context.route
+        driver, route = self.driver, self.context.routes[0]
         address = parse_address(settings.to, "--to")
-        downlink = Downlink(address, self._settings.offload, self.context, driver.change_downstream_socket)
-        driver.downlink = downlink
+        downlink = Downlink(
+            address, self._settings.offload, self.context, route, driver.change_downstream_socket
+        )
+        driver.downlinks[route.id] = downlink
         try:
             await downlink.connect()
         except TransferError as error:
@@ -132,7 +137,7 @@ class Runtime:
             self._on_event(Notice(message=f"{error}; trying for up to {self._settings.timeout:g} s"))
             self.nursery.start_soon(self._keep_resolving, downlink)
         self.nursery.start_soon(
-            downlink.maintain, lambda now: bool(self.node and self.node.awaits_answer(now))
+            downlink.maintain, lambda now: bool(self.node and self.node.awaits_answer(route.id, now))
         )
         if settings.record:
             from occnet.netem.schedules.record import Recorder
@@ -141,7 +146,7 @@ class Runtime:
             self.recorder = Recorder(settings.record, link, time.time() - trio.current_time())
             cleanup.callback(self.recorder.close)
         route.scheduled = settings.schedule is not None
-        driver.shim = open_shim(
+        shim = open_shim(
             spec=settings.netem,
             trace=settings.trace,
             schedule=settings.schedule,
@@ -149,6 +154,8 @@ class Runtime:
             frame_overhead=route.frame_overhead,
             record=self.recorder,
         )
+        if shim:
+            driver.shims[route.id] = shim
 
     async def _keep_resolving(self, downlink: Downlink) -> None:
         give_up_at = trio.current_time() + self._settings.timeout
@@ -201,6 +208,13 @@ def _load_key(path: Path | None, role: str, on_event: OnEvent) -> Key | None:
     if stat.S_ISREG(status.st_mode) and status.st_mode & stat.S_IROTH:
         on_event(Notice(message=f"other users can read the key {path}; `chmod 600` it"))
     return key.for_relays() if role == "relay" else key
+
+
+def _added(counts: Iterable[Mapping[str, int]]) -> dict[str, int]:
+    total: Counter[str] = Counter()
+    for each in counts:
+        total.update(each)
+    return dict(total)
 
 
 def _peak_memory() -> int | None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from occnet.coding.kernel import KERNEL
-from occnet.datagrams import FRAME_OVERHEAD_IPV4, Datagrams
+from occnet.datagrams import FRAME_OVERHEAD_IPV4, Datagrams, NextHopId
 from occnet.events import Event, Notice, Statistics
 from occnet.wire.hop_seal import hop_seal
 from occnet.wire.keys import Key
@@ -31,17 +31,21 @@ _MAX_NOTICE_TOPICS = 64
 
 @dataclass
 class Route:
-    """What the driver knows of the way downstream. It keeps this up to date."""
+    """What the driver knows of the way to one next hop. It keeps this up to date."""
 
+    id: NextHopId
     name: str = "the next hop"
     frame_overhead: int = FRAME_OVERHEAD_IPV4
     max_payload: int = 0  # 0 while unknown
     trouble: str = ""  # the last thing that the system said against it
     scheduled: bool = False  # a schedule sets the pace, so there is no rate to find
+    allowance: int = MAX_BATCH  # the most data packets that the socket or the shim takes in this step
 
 
 @dataclass
 class Counters:
+    """The running totals that `Statistics` reports."""
+
     packets_received: int = 0
     packets_innovative: int = 0
     packets_sent: int = 0
@@ -56,12 +60,12 @@ class Counters:
 class Context:
     """What the parts of one node share."""
 
-    def __init__(self, key: Key | None, rng: np.random.Generator) -> None:
+    def __init__(self, key: Key | None, rng: np.random.Generator, next_hops: int = 1) -> None:
         self.key = key
         self.seal = hop_seal(key)
         self.rng = rng
         self.counters = Counters()
-        self.route = Route()
+        self.routes = [Route(NextHopId(index)) for index in range(next_hops)]
         # Set by the driver while datagrams arrive in fragments: the payload that would fit.
         self.unfragmented = 0
         self.events: deque[Event] = deque(maxlen=_MAX_EVENTS)
@@ -97,8 +101,8 @@ class Node(ABC):
     def receive(self, batch: Datagrams, now: float) -> None: ...
 
     @abstractmethod
-    def transmit(self, now: float, allowance: int = MAX_BATCH) -> list[Datagrams]:
-        """All that is due, with at most `allowance` data packets."""
+    def transmit(self, now: float) -> list[Datagrams]:
+        """All that is due, within each route's allowance."""
 
     @abstractmethod
     def deadline(self) -> float:
@@ -111,8 +115,8 @@ class Node(ABC):
     @abstractmethod
     def statistics(self) -> Statistics: ...
 
-    def awaits_answer(self, now: float) -> bool:
-        """Whether the next hop has been asked and stays silent."""
+    def awaits_answer(self, next_hop: NextHopId, now: float) -> bool:
+        """Whether this next hop has been asked and stays silent."""
         return False
 
 

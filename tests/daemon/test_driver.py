@@ -13,7 +13,7 @@ async def step_times(batch_sizes):
     """When a node that has so many packets for each step gets its steps."""
     sizes, times = iter(batch_sizes), []
     node = SimpleNamespace(
-        transmit=lambda now, allowance: [Datagrams(np.zeros((next(sizes), 1), np.uint8))],
+        transmit=lambda now: [Datagrams(np.zeros((next(sizes), 1), np.uint8), "peer")],
         # Due at once after the first step, so that any later rest is the driver's own.
         deadline=lambda: trio.current_time() + TICK if len(times) == 1 else -NEVER,
     )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from occnet.coding.code import Code
-from occnet.datagrams import Datagrams
+from occnet.datagrams import Datagrams, NextHopId
 from occnet.errors import MalformedError, UsageError
 from occnet.limits import MIN_MEMORY
 from occnet.netem.schedules.schedule import parse_schedule
@@ -52,7 +52,7 @@ def packets(data: bytes) -> None:
 
 def feedback(data: bytes) -> None:
     sender = _sender()
-    _feed(sender, data, None, ids=sender.transmit(0.0)[0].rows[0, 3:16].tobytes())
+    _feed(sender, data, NextHopId(0), ids=sender.transmit(0.0)[0].rows[0, 3:16].tobytes())
     with suppress(MalformedError):
         parse_receipt(data)
 
@@ -77,18 +77,20 @@ def trace(data: bytes) -> None:
         parse_trace(data)
 
 
-def _feed(node: Node, data: bytes, peer: str | None, ids: bytes | None = None) -> None:
+def _feed(node: Node, data: bytes, peer: object, ids: bytes | None = None) -> None:
     for step, datagram in enumerate(data.split(_BETWEEN)[:_MOST_DATAGRAMS], 1):
         body = datagram[:3] + ids + datagram[16:] if ids else datagram
         node.receive(Datagrams(sealed(Checksum(), body), peer), step * _STEP)
-        node.transmit(step * _STEP, 16)
+        node.transmit(step * _STEP)
         node.deadline()
-    node.transmit(10.0, 16)
+    node.transmit(10.0)
     node.statistics()
 
 
 def _context() -> Context:
-    return Context(None, np.random.default_rng(1))
+    context = Context(None, np.random.default_rng(1))
+    context.routes[0].allowance = 16
+    return context
 
 
 def _relay() -> Relay:
@@ -126,7 +128,7 @@ def _packet_seeds() -> list[bytes]:
     for one_way in (False, True):
         for code in (None, Code(k=8, aperture=4, chunks=4, order="random")):
             sender = _sender(one_way, code)
-            first = sender.transmit(0.0, 9)
+            first = sender.transmit(0.0)
             sender.stop("enough", 0.0)
             seeds.append(_joined(first + sender.transmit(0.0)[:1]))
     return seeds
@@ -139,7 +141,7 @@ def _feedback_seeds() -> list[bytes]:
         for step in range(4):
             for batch in sender.transmit(step * _STEP):
                 node.receive(Datagrams(batch.rows[::2], "upstream"), step * _STEP)
-            answers += [batch for batch in node.transmit(step * _STEP) if batch.peer]
+            answers += [batch for batch in node.transmit(step * _STEP) if not batch.is_downstream]
         seeds.append(_joined(answers))
     return seeds
 

@@ -1,4 +1,4 @@
-"""The socket towards the next hop. It follows the hop's name and route as they change."""
+"""The socket towards one next hop. It follows the hop's name and route as they change."""
 
 import errno
 import socket
@@ -12,7 +12,7 @@ from occnet.daemon.net.addresses import Address, Resolved, resolve
 from occnet.daemon.net.udp import UdpSocket
 from occnet.datagrams import FRAME_OVERHEAD_IPV4, FRAME_OVERHEAD_IPV6, Bytes, Datagrams
 from occnet.errors import TransferError
-from occnet.protocol.node import Context
+from occnet.protocol.node import Context, Route
 
 _IP_MTU_DISCOVER, _IP_MTU, _IPV6_MTU = 10, 14, 24
 _IP_PMTUDISC_DONT = 0
@@ -25,17 +25,23 @@ _MAX_UNSENT_BATCHES = 1024
 
 class Downlink:
     def __init__(
-        self, address: Address, offload: bool, context: Context, on_socket: Callable[[UdpSocket | None], None]
+        self,
+        address: Address,
+        offload: bool,
+        context: Context,
+        route: Route,
+        on_socket: Callable[[UdpSocket | None, UdpSocket | None], None],
     ) -> None:
         self.socket: UdpSocket | None = None
+        self.route = route
         self._address = address
         self._offload = offload
         self._context = context
-        self._on_socket = on_socket  # told before the socket in use changes
+        self._on_socket = on_socket  # told the old socket and the new, before they change
         self._target: Resolved | None = None
         self._unsent: deque[Bytes] = deque()
         self._used = trio.Event()
-        context.route.name = str(address)
+        route.name = str(address)
 
     @property
     def is_blocked(self) -> bool:
@@ -85,7 +91,7 @@ class Downlink:
         try:
             targets = await resolve(self._address)
         except TransferError as error:
-            self._context.route.trouble = str(error)
+            self.route.trouble = str(error)
             return
         if self._target not in targets:
             self._open(targets[0])
@@ -96,7 +102,7 @@ class Downlink:
             self._open(self._target, only_if_rerouted=True)
 
     def _open(self, target: Resolved, only_if_rerouted: bool = False) -> bool:
-        route = self._context.route
+        route = self.route
         self._target = target
         fresh = None
         try:
@@ -125,7 +131,7 @@ class Downlink:
         return True
 
     def _replace(self, fresh: UdpSocket | None) -> None:
-        self._on_socket(fresh)
+        self._on_socket(self.socket, fresh)
         if self.socket:
             self.socket.socket.close()
         self.socket = fresh
@@ -135,7 +141,7 @@ class Downlink:
             return None
         error, self.socket.error = self.socket.error, None
         if error:
-            self._context.route.trouble = _describe(error)
+            self.route.trouble = _describe(error)
         return error.errno if error else None
 
     def _read_mtu(self) -> None:
@@ -143,7 +149,7 @@ class Downlink:
             is_ipv6 = self.socket.socket.family == socket.AF_INET6
             option = (socket.IPPROTO_IPV6, _IPV6_MTU) if is_ipv6 else (socket.IPPROTO_IP, _IP_MTU)
             with suppress(OSError):
-                self._context.route.max_payload = self.socket.socket.getsockopt(*option) - self.socket.headers
+                self.route.max_payload = self.socket.socket.getsockopt(*option) - self.socket.headers
 
 
 def _describe(error: OSError) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from occnet.daemon.net.syscalls import LONGEST_READ, read_runs, send_rows
-from occnet.datagrams import Bytes, Datagrams
+from occnet.datagrams import Bytes, Datagrams, NextHopId
 
 # Linux has these; the socket module does not name them.
 _UDP_SEGMENT, _UDP_GRO = 103, 104
@@ -74,10 +74,10 @@ class UdpSocket:
             )
         return 0
 
-    def drain(self, connected: bool = False) -> tuple[list[Datagrams], bool]:
+    def drain(self, next_hop: NextHopId | None = None) -> tuple[list[Datagrams], bool]:
         """Read what is waiting, sorted by peer and size, and say whether that was all.
 
-        The rows are valid until the next call.
+        On a connected socket, the peer is `next_hop`. The rows are valid until the next call.
         """
         runs, error = read_runs(self.socket, self._buffer.data, _DRAIN_READS)
         if error not in (0, errno.EAGAIN):
@@ -92,7 +92,7 @@ class UdpSocket:
                 at += length
                 if rest:
                     _extend(groups.setdefault((source, local, rest), []), at - rest, at)
-        return self._batches(groups, connected), error == errno.EAGAIN
+        return self._batches(groups, next_hop), error == errno.EAGAIN
 
     def send(self, rows: Bytes) -> int:
         """Send on a connected socket. Return how many rows are gone; the rest found the buffer full."""
@@ -156,13 +156,15 @@ class UdpSocket:
                 self.unfragmented = max(0, struct.unpack("i", value)[0] - _IP_AND_UDP_HEADERS[family])
         return segment, local
 
-    def _batches(self, groups: dict[tuple[Any, ...], list[list[int]]], connected: bool) -> list[Datagrams]:
+    def _batches(
+        self, groups: dict[tuple[Any, ...], list[list[int]]], next_hop: NextHopId | None
+    ) -> list[Datagrams]:
         batches = []
         for (source, local, size), spans in groups.items():
             parts = [self._buffer[start:stop] for start, stop in spans]
             flat = parts[0] if len(parts) == 1 else np.concatenate(parts)
             rows = flat.reshape(-1, size) if size else flat.reshape(len(spans), 0)
-            batches.append(Datagrams(rows, None if connected else (source, local)))
+            batches.append(Datagrams(rows, next_hop or (source, local)))
         return batches
 
 

@@ -140,7 +140,7 @@ def _conclude(
 
 
 def _symbol_size(settings: SendSettings, code: Code, runtime: Runtime) -> int:
-    route = runtime.context.route
+    route = runtime.context.routes[0]
     headers = route.frame_overhead - _ETHERNET_HEADER
     first_link = max(MIN_MTU, route.max_payload + headers) if route.max_payload else _USUAL_MTU
     mtu = settings.mtu or min(_USUAL_MTU, first_link)

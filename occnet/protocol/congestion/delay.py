@@ -11,7 +11,7 @@ import math
 
 from occnet.protocol.congestion.extremes import RecentMaximum
 from occnet.protocol.congestion.loss_trials import LossTrials
-from occnet.protocol.congestion.measurements import Path, look_back
+from occnet.protocol.congestion.measurements import LinkMeasurements, look_back
 from occnet.protocol.congestion.queue_gauge import QueueGauge
 
 _FIRST_RATE = 6e6
@@ -35,7 +35,7 @@ _PEAK_MEMORY = 10.0
 
 
 class DelayController:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: LinkMeasurements) -> None:
         self._path = path
         self.rate = _FIRST_RATE
         self.ceiling: float | None = None

@@ -12,7 +12,7 @@ import math
 from typing import Literal, NamedTuple, Self
 
 from occnet.protocol.congestion.extremes import RecentMaximum
-from occnet.protocol.congestion.measurements import Path, Tally, look_back
+from occnet.protocol.congestion.measurements import LinkMeasurements, Tally, look_back
 
 TRIAL_PERIOD = 1.5
 
@@ -86,7 +86,7 @@ class _Trial(NamedTuple):
 
 
 class LossTrials:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: LinkMeasurements) -> None:
         self._path = path
         self._random = _Sample()
         # Of the loss, per packet: far above that of independent losses if they come in bursts.

@@ -73,7 +73,7 @@ class _Batch(NamedTuple):
 Mark = TypeVar("Mark", Point, Tally)
 
 
-class Path:
+class LinkMeasurements:
     def __init__(self, first_sequence: int) -> None:
         # Both start again after an outage, and when the far end does.
         self.points: deque[Point] = deque(maxlen=_MAX_POINTS)

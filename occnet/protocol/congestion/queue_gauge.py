@@ -9,7 +9,7 @@ from collections import deque
 
 from occnet.protocol.congestion.extremes import RecentMaximum, RecentMinimum
 from occnet.protocol.congestion.loss_trials import TRIAL_PERIOD
-from occnet.protocol.congestion.measurements import Path, look_back
+from occnet.protocol.congestion.measurements import LinkMeasurements, look_back
 
 # Above the noise of scheduling, and more on long links, where corrections come late.
 _LEAST_TARGET = 0.015
@@ -37,7 +37,7 @@ _STEADY = 0.2
 
 
 class QueueGauge:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: LinkMeasurements) -> None:
         self._path = path
         self.queue = 0.0
         self.target = _LEAST_TARGET

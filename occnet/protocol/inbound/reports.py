@@ -20,10 +20,12 @@ _LINK_LIFETIME = 3.0
 
 
 class Reporter:
-    def __init__(self, context: Context, admission: Admission, transfer: int) -> None:
+    """Answers one transfer's previous hops, as often as is useful and as far as they have paid for it."""
+
+    def __init__(self, context: Context, admission: Admission, first: Prefix) -> None:
         self._context = context
         self._admission = admission
-        self._transfer = transfer
+        self._first = first
         self._links: dict[int, tuple[float, int]] = {}  # when each was heard, and its hop; the latest last
         self._asking: set[int] = set()
         self._repeats = 0
@@ -54,7 +56,7 @@ class Reporter:
         for link, (heard, hop) in self._links.items():
             wanted = link in self._asking or (self._repeats and latest - heard < _LINK_LIFETIME)
             if wanted and (previous_hop := self._admission.previous_hop_on(link)):
-                head = Prefix(Kind.FEEDBACK, link, self._transfer, hop).pack(seal.keyed)
+                head = Prefix(Kind.FEEDBACK, link, self._first.transfer, hop).pack(seal.keyed)
                 for part in split_report(report):
                     body = head + pack_feedback(
                         previous_hop.link_report(now, self._context.unfragmented), part

@@ -1,4 +1,4 @@
-"""What relays and receivers share: a bounded table of transfers behind an intake."""
+"""What relays and receivers share: a bounded table of transfers behind the admission checks."""
 
 import math
 from abc import abstractmethod
@@ -12,8 +12,8 @@ from occnet.limits import MAX_OPEN_TRANSFERS
 from occnet.protocol.inbound.admission import Admission, Arrival
 from occnet.protocol.inbound.memory import Memory
 from occnet.protocol.inbound.reordering import ReorderBuffer
-from occnet.protocol.inbound.transfer import Transfer
-from occnet.protocol.node import MAX_BATCH, NEVER, Context, Node
+from occnet.protocol.inbound.transfer import ReportingTransfer, Transfer
+from occnet.protocol.node import NEVER, Context, Node
 from occnet.wire.data import BlockHeader
 from occnet.wire.feedback import HopState
 from occnet.wire.header import Kind, Prefix
@@ -32,16 +32,19 @@ T = TypeVar("T", bound=Transfer)
 
 
 class ListeningNode(Node, Generic[T]):
+    """Finds or opens each packet's transfer, runs the transfers' timers, and ends dead ones."""
+
     role: str
-    restores_order: bool
+    restores_order: bool  # whether one-way packets are put back in order
 
     def __init__(self, context: Context, memory: int, timeout: float) -> None:
         super().__init__(context)
         self.memory = Memory(memory, self._reclaim)
         self.transfers: OrderedDict[int, T] = OrderedDict()  # the least recently heard first
         self._closed: OrderedDict[int, T] = OrderedDict()  # kept to answer stragglers
-        self._answering: set[Transfer] = set()  # those with feedback to send
+        self._answering: set[ReportingTransfer] = set()  # those with feedback to send
         self._gathering: set[Transfer] = set()  # those with packets held back
+        self._timers: dict[Transfer, float] = {}
         self.admission = Admission(context)
         self._timeout = timeout
         self._next_expiry = NEVER
@@ -61,7 +64,7 @@ class ListeningNode(Node, Generic[T]):
                 if last_word := self.admission.last_word(arrival):
                     transfer.end(last_word, now)
                 continue
-            if not transfer.one_way:
+            if isinstance(transfer, ReportingTransfer) and not transfer.one_way:
                 transfer.reporter.heard(arrival)
                 self._answering.add(transfer)
             if arrival.prefix.kind != Kind.DATA:
@@ -71,9 +74,12 @@ class ListeningNode(Node, Generic[T]):
             elif ready := self._reorder(transfer, arrival, now) if transfer.one_way else arrival:
                 self._absorb(transfer, ready, now)
 
-    def transmit(self, now: float, allowance: int = MAX_BATCH) -> list[Datagrams]:
+    def transmit(self, now: float) -> list[Datagrams]:
         for transfer in list(self._gathering):
             self._release(transfer, now)
+        for transfer in [transfer for transfer, when in self._timers.items() if now >= when]:
+            self._timers.pop(transfer, None)
+            transfer.on_timer(now)
         if now >= self._next_expiry:
             self._expire(now)
         answers = self.admission.take_refusals()
@@ -88,6 +94,7 @@ class ListeningNode(Node, Generic[T]):
         return min(
             [
                 self._next_expiry,
+                *self._timers.values(),
                 *(transfer.reporter.deadline() for transfer in self._answering),
                 *(held.deadline() for transfer in self._gathering for held in transfer.reorder_buffers),
             ]
@@ -104,15 +111,22 @@ class ListeningNode(Node, Generic[T]):
     def lookup(self, transfer: int) -> T | None:
         return self.transfers.get(transfer) or self._closed.get(transfer)
 
-    def announce(self, transfer: Transfer, urgent: bool = False) -> None:
+    def announce(self, transfer: ReportingTransfer, urgent: bool = False) -> None:
         if not transfer.one_way:
             transfer.reporter.announce(urgent)
             self._answering.add(transfer)
+
+    def set_timer(self, transfer: Transfer, when: float) -> None:
+        if when < NEVER:
+            self._timers[transfer] = when
+        else:
+            self._timers.pop(transfer, None)
 
     def close(self, transfer: Transfer, remember: bool = True) -> None:
         """Take a transfer off the table. Its late packets will not open it again, if it is remembered."""
         transfer.closed = True
         transfer.reorder_buffers.clear()
+        self._timers.pop(transfer, None)
         self._gathering.discard(transfer)
         if (was_open := self.transfers.pop(transfer.id, None)) and remember:
             self._closed[transfer.id] = was_open
@@ -208,6 +222,6 @@ class ListeningNode(Node, Generic[T]):
                 self.context.drop("evicted_transfer")
                 self.close(transfer, remember=False)
                 transfer.give_up("the sender fell silent, and another transfer needed the room", now)
-                self._answering.discard(transfer)
+                self._answering -= {transfer}
                 return True
         return False

@@ -32,8 +32,11 @@ class TransferHost(Protocol):
     admission: Admission
     memory: Memory
 
-    def announce(self, transfer: "Transfer", urgent: bool = False) -> None:
+    def announce(self, transfer: "ReportingTransfer", urgent: bool = False) -> None:
         """Report upstream though nobody has asked."""
+
+    def set_timer(self, transfer: "Transfer", when: float) -> None:
+        """Have `on_timer` called then, in place of any earlier wish. NEVER cancels it."""
 
     def close(self, transfer: "Transfer", remember: bool = True) -> None:
         """Take a transfer off the table."""
@@ -48,7 +51,6 @@ class Transfer(ABC):
         self.id = first.transfer
         self.hop = first.hop
         self.one_way = first.one_way
-        self.reporter = Reporter(node.context, node.admission, self.id)
         self.reorder_buffers: list[ReorderBuffer] = []
         self.packets = 0
         self.started = self.last_heard = self.last_progress = now
@@ -68,9 +70,8 @@ class Transfer(ABC):
     def give_up(self, reason: str | None, now: float) -> None:
         """Close the transfer and free its blocks. No reason means that it has stalled."""
 
-    def report(self, now: float) -> TransferReport:
-        """What to report upstream. A one-way transfer is never asked."""
-        raise NotImplementedError
+    def on_timer(self, now: float) -> None:  # noqa: B027
+        """The time that was given to `set_timer` has come."""
 
     @property
     def is_proven(self) -> bool:
@@ -104,3 +105,14 @@ class Transfer(ABC):
             self.context.drop("malformed", int(np.count_nonzero(pivots == INVALID)))
         self.context.counters.packets_innovative += innovative
         return innovative
+
+
+class ReportingTransfer(Transfer):
+    """A transfer that can tell upstream where it stands. It is asked only if it has feedback."""
+
+    def __init__(self, node: TransferHost, first: Prefix, now: float) -> None:
+        super().__init__(node, first, now)
+        self.reporter = Reporter(node.context, node.admission, first)
+
+    @abstractmethod
+    def report(self, now: float) -> TransferReport: ...

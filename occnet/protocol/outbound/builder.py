@@ -1,10 +1,10 @@
-"""The sending end of one link: it makes packets, numbers them and seals them."""
+"""Makes the datagrams of one link, numbers them and seals them."""
 
 import numpy as np
 
 from occnet.coding.block import Block
 from occnet.coding.packets import Plan
-from occnet.datagrams import Bytes, Datagrams
+from occnet.datagrams import Bytes, Datagrams, NextHopId
 from occnet.protocol.node import Context
 from occnet.wire import data
 from occnet.wire.data import BlockHeader
@@ -15,16 +15,15 @@ from occnet.wire.hop_seal import sealed
 _END_COPIES = 8
 
 
-class Link:
-    def __init__(self, context: Context) -> None:
+class PacketBuilder:
+    """Owns a link's id and its sequence numbers."""
+
+    def __init__(self, context: Context, next_hop: NextHopId) -> None:
         self._context = context
+        self._next_hop = next_hop
         self.id = context.draw(32)
         # A random start keeps nonces apart even if two links draw the same id.
         self.next_sequence = context.draw(data.SEQUENCE_BITS - 1)
-
-    def frame_size(self, block: Block) -> int:
-        size = data.packet_size(block.layout, block.symbol_size, self._context.seal.size)
-        return size + self._context.route.frame_overhead
 
     def make(self, prefix: Prefix, header: BlockHeader, block: Block, plan: Plan) -> Bytes:
         """The planned packets, still to be stamped."""
@@ -41,7 +40,7 @@ class Link:
         self.next_sequence += len(rows)
         self._context.seal.seal(rows)
         self._context.counters.packets_sent += len(rows)
-        return Datagrams(rows, is_data=True)
+        return Datagrams(rows, self._next_hop, is_data=True)
 
     def probe(self, prefix: Prefix) -> Datagrams:
         return self._control(prefix, Kind.PROBE, b"")
@@ -53,4 +52,5 @@ class Link:
         seal = self._context.seal
         prefix = Prefix(kind, self.id, prefix.transfer, prefix.hop, prefix.one_way)
         self.next_sequence += 1
-        return Datagrams(sealed(seal, data.pack_control(prefix, self.next_sequence - 1, body, seal.keyed)))
+        datagram = data.pack_control(prefix, self.next_sequence - 1, body, seal.keyed)
+        return Datagrams(sealed(seal, datagram), self._next_hop)

@@ -8,6 +8,8 @@ _CATCH_UP = 0.035
 
 
 class Pacer:
+    """Turns a rate and the time that has passed into a number of packets."""
+
     def __init__(self, rate: float) -> None:
         self.rate = rate
         self._tokens = 0.0  # bytes; below zero after a packet that was not yet paid for

@@ -1,7 +1,7 @@
-"""One transfer's traffic on a link that has feedback: which rows the next hop still needs.
+"""Which rows of a transfer's blocks the next hop still needs.
 
-The next hop reports its pivots. Our row at a pivot that it lacks is certain to be innovative there, so a
-flow sends each row once, and again whenever a report shows that it was lost. Nothing is remembered that a
+The next hop reports its pivots. Our row at a pivot that it lacks is certain to be innovative there, so
+each row is sent once, and again whenever a report shows that it was lost. Nothing is remembered that a
 later report cannot undo: a next hop that comes back empty is simply sent everything again.
 """
 
@@ -15,20 +15,12 @@ from occnet.coding.orders import draw
 from occnet.coding.packets import Plan
 from occnet.protocol.node import NEVER
 from occnet.wire.data import BlockHeader
-from occnet.wire.feedback import ALL_BLOCKS, EMPTY, FULL, HopState, LinkReport, TransferReport
+from occnet.wire.feedback import ALL_BLOCKS, EMPTY, FULL, LinkReport, TransferReport
 from occnet.wire.header import Prefix
 
 _UNSENT = -1
 _MAX_REMEMBERED = 1024
 _NO_ROWS = np.empty(0, np.int32)
-
-# A flow that has fallen quiet asks for a report soon, then ever less often.
-_FIRST_PROBE = 0.01
-_LAST_PROBE = 1.0
-_QUIET_BACKOFF = 0.5
-# A next hop that stops answering is more likely behind a run of losses than gone, so it gets some 70 probes
-# before they are a second apart.
-_UNANSWERED_BACKOFF = 0.08
 
 # Early repairs exceed the expected loss by this factor, and the newest chunk gets a few more.
 _EARLY_MARGIN = 1.6
@@ -56,16 +48,12 @@ class Outgoing:
         return self.block.layout.k * self.block.symbol_size
 
 
-class Flow:
-    def __init__(self, prefix: Prefix, now: float) -> None:
-        self.prefix = prefix
+class RepairQueue:
+    """A flow's blocks, each with the rows that are due, as the next hop's reports revise them."""
+
+    def __init__(self) -> None:
         self.blocks: dict[int, Outgoing] = {}
         self.report: TransferReport | None = None  # the next hop's latest report
-        self.ceiling: float | None = None
-        self.wanted_until = NEVER  # how long to keep asking for news
-        self.refusal: HopState | None = None
-        self.asked_since: float | None = None  # the first packet since the last report
-        self._last_sent = self._last_probe = now
         self._report_order = (-1, -1)
         self._acknowledged = _UNSENT
         self._repaired = _UNSENT  # rows sent up to this number have had their early repairs
@@ -84,8 +72,7 @@ class Flow:
             if header.block < latest:
                 self.blocks = dict(sorted(self.blocks.items()))
             else:
-                self._flushing = prefix.flush
-            self.ceiling = header.assumptions.rate
+                self._flushing = prefix.flush and not prefix.random_order
         if prefix.random_order:
             self._credit += NEVER if pivots is None else len(pivots) * _RANDOM_HEADROOM
         elif pivots is None:
@@ -109,7 +96,6 @@ class Flow:
             return False
         self._report_order = link_report.highest, link_report.counter
         self._acknowledged = link_report.highest
-        self.asked_since = None
         self._room = report.room
         for number, outgoing in self.blocks.items():
             if outgoing.first_sent is not None and outgoing.first_sent > link_report.highest:
@@ -140,15 +126,13 @@ class Flow:
         return None
 
     def take(
-        self, outgoing: Outgoing, most: int, sequence: int, loss: float, rng: np.random.Generator, now: float
+        self, outgoing: Outgoing, most: int, sequence: int, loss: float, rng: np.random.Generator
     ) -> Plan:
         """Plan packets that will go out with the numbers from `sequence` on."""
         if outgoing.first_sent is None:
             outgoing.first_sent = sequence
             self._room -= outgoing.size
             self._started = max(self._started, outgoing.header.block)
-        self._last_sent = self._last_probe = now
-        self.asked_since = now if self.asked_since is None else self.asked_since
         if outgoing.prefix.random_order:
             count = int(min(most, self._credit / max(0.05, 1 - loss)))
             self._credit -= count * max(0.05, 1 - loss)
@@ -163,7 +147,7 @@ class Flow:
     def plan_early_repairs(self, loss: float, next_sequence: int) -> None:
         """At the end of a transfer the link would idle for a round trip. Use that time to save one."""
         since = max(self._acknowledged, self._repaired)
-        if not self._flushing or self.prefix.random_order or since >= next_sequence - 1:
+        if not self._flushing or since >= next_sequence - 1:
             return
         self._repaired = next_sequence - 1
         for outgoing in self._undelivered():
@@ -175,19 +159,6 @@ class Flow:
                     [earners, np.repeat(in_flight[-1], min(_EARLY_TAIL, len(in_flight)))]
                 )
                 outgoing.repairs = Plan.repairs(outgoing.block.chunks_of(earners))
-
-    def probe_due(self, packet_time: float, rtt: float) -> float:
-        if self._last_probe > self.wanted_until:
-            return NEVER
-        wait = (self._last_probe - self._last_sent) * _QUIET_BACKOFF
-        if self.report and self.asked_since is not None:
-            overdue = self._last_probe - (self.asked_since + 1.5 * rtt + 2 * _FIRST_PROBE)
-            wait = min(wait, max(-overdue, overdue * _UNANSWERED_BACKOFF))
-        return self._last_probe + min(_LAST_PROBE, max(_FIRST_PROBE, 2 * packet_time, wait))
-
-    def probed(self, now: float) -> None:
-        self._last_probe = now
-        self.asked_since = now if self.asked_since is None else self.asked_since
 
     def _undelivered(self) -> Iterator[Outgoing]:
         return (outgoing for outgoing in self.blocks.values() if not outgoing.delivered)

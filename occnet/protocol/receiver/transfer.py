@@ -9,7 +9,7 @@ from occnet.errors import MalformedError, StaleCopyError, TransferError
 from occnet.events import Done, Failed, Progress
 from occnet.protocol.inbound.memory import BlockStore
 from occnet.protocol.inbound.numbers import NumberSet
-from occnet.protocol.inbound.transfer import Transfer, TransferHost
+from occnet.protocol.inbound.transfer import ReportingTransfer, TransferHost
 from occnet.protocol.node import PROGRESS_INTERVAL, transfer_name
 from occnet.units import format_size
 from occnet.wire.data import BlockHeader
@@ -40,7 +40,7 @@ class StorageProgress(NamedTuple):
     complete: bool = False
 
 
-class ReceiverTransfer(Transfer):
+class ReceiverTransfer(ReportingTransfer):
     def __init__(
         self, receiver: TransferHost, first: Prefix, hand_over: Callable[[Job], None], now: float
     ) -> None:

@@ -3,7 +3,7 @@
 from occnet.coding.block import Block
 from occnet.coding.packets import Packets
 from occnet.protocol.inbound.memory import BlockStore
-from occnet.protocol.inbound.transfer import Transfer, TransferHost
+from occnet.protocol.inbound.transfer import ReportingTransfer, TransferHost
 from occnet.protocol.outbound.next_hop import NextHop
 from occnet.wire.data import BlockHeader
 from occnet.wire.feedback import ALL_BLOCKS, FULL, PivotSet, TransferReport
@@ -15,11 +15,13 @@ _INTEREST_LASTS = 3.0
 _NOTHING_HEARD = TransferReport(0, 0, {}, 0, 0, (), b"")
 
 
-class FeedbackRelayTransfer(Transfer):
+class FeedbackRelayTransfer(ReportingTransfer):
+    """Offers each arriving row downstream, and reports upstream what it and the nodes beyond hold."""
+
     def __init__(self, relay: TransferHost, first: Prefix, next_hop: NextHop, now: float) -> None:
         super().__init__(relay, first, now)
         self._next_hop = next_hop
-        self._flow = next_hop.open(Prefix(Kind.DATA, 0, self.id, self.hop + 1), now)
+        self._flow = next_hop.open_with_feedback(Prefix(Kind.DATA, 0, self.id, self.hop + 1), now)
         self._store: BlockStore[Block] = BlockStore(relay.memory, self.id, False, self._flow.withdraw)
         self._news = (0, 0)
         self._ended = False
@@ -30,7 +32,7 @@ class FeedbackRelayTransfer(Transfer):
     def absorb(self, prefix: Prefix, blocks: list[tuple[BlockHeader, Packets]], now: float) -> None:
         self.last_progress = now
         for header, packets in blocks:
-            if self._flow.next_hop_has(header.block):
+            if self._flow.queue.next_hop_has(header.block):
                 continue
             if block := self.block_for(self._store, header.block, header, packets, Block.at_relay, now):
                 pivots = block.absorb(packets)
@@ -39,7 +41,7 @@ class FeedbackRelayTransfer(Transfer):
 
     def take_report(self, now: float) -> None:
         beyond = self._flow.report or _NOTHING_HEARD
-        passed = [number for number in self._store.blocks if self._flow.next_hop_has(number)]
+        passed = [number for number in self._store.blocks if self._flow.queue.next_hop_has(number)]
         for number in passed:
             self._store.remove(number)
             self._flow.withdraw(number)
@@ -60,7 +62,7 @@ class FeedbackRelayTransfer(Transfer):
         while pivot_sets.get(complete) == FULL:
             del pivot_sets[complete]
             complete += 1
-        hops = (self._next_hop.report(self._flow, now), *beyond.hops)
+        hops = (self._flow.hop_report(now), *beyond.hops)
         return TransferReport(
             beyond.settled, complete, pivot_sets, self._store.room, beyond.news, hops, beyond.receipt
         )
@@ -68,7 +70,7 @@ class FeedbackRelayTransfer(Transfer):
     def end(self, last_word: bytes, now: float) -> None:
         if not self._ended:
             self._ended = True
-            self._next_hop.send_end(self._flow.prefix, last_word, now)
+            self._next_hop.send_end(self._flow, self._flow.prefix, last_word, now)
             self._release(now, remember=True)
 
     def give_up(self, reason: str | None, now: float) -> None:

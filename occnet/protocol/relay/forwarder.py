@@ -6,11 +6,13 @@ from occnet.datagrams import Datagrams
 from occnet.errors import MalformedError
 from occnet.events import Statistics
 from occnet.protocol.inbound.admission import Admission
-from occnet.protocol.node import MAX_BATCH, NEVER, Context, Node
+from occnet.protocol.node import NEVER, Context, Node
 from occnet.wire.header import PREFIX_SIZE, Kind, parse_prefix
 
 
 class Forwarder(Node):
+    """Passes authentic datagrams on unchanged, in both directions."""
+
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.link_number: int | None = None  # it cannot tell: no node before it has counted the hops
@@ -19,10 +21,12 @@ class Forwarder(Node):
 
     def receive(self, batch: Datagrams, now: float) -> None:
         counters = self.context.counters
-        if batch.peer is not None:
+        if not batch.is_downstream:
             for prefix, _, rows in self._admission.admit(batch, now):
                 counters.packets_sent += len(rows) * (prefix.kind == Kind.DATA)
-                self._passing.append(Datagrams(rows.copy(), is_data=prefix.kind == Kind.DATA))
+                self._passing.append(
+                    Datagrams(rows.copy(), self.context.routes[0].id, is_data=prefix.kind == Kind.DATA)
+                )
             return
         for row in batch.rows:
             try:
@@ -36,7 +40,7 @@ class Forwarder(Node):
             else:
                 self.context.drop("stale_feedback")
 
-    def transmit(self, now: float, allowance: int = MAX_BATCH) -> list[Datagrams]:
+    def transmit(self, now: float) -> list[Datagrams]:
         passing, self._passing = self._passing, []
         return passing + self._admission.take_refusals()
 

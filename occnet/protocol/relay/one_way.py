@@ -1,21 +1,20 @@
 """One transfer without feedback, at a relay. A block stays until its tail of repairs has been made."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from occnet.coding.block import Block
 from occnet.coding.orders import Planner, relay_planner
 from occnet.coding.packets import Packets, Plan
 from occnet.coding.redundancy import packets_per_block
-from occnet.datagrams import Bytes, Datagrams
+from occnet.datagrams import Bytes
 from occnet.limits import MAX_ONE_WAY_LOSS
 from occnet.protocol.diagnosis import mtu_advice
 from occnet.protocol.inbound.memory import BlockStore
 from occnet.protocol.inbound.numbers import NumberSet
 from occnet.protocol.inbound.transfer import Transfer, TransferHost
 from occnet.protocol.node import NEVER
-from occnet.protocol.outbound.pacer import Pacer
-from occnet.protocol.outbound.queue import OneWayOutlet, burst_of, packets_per_second
+from occnet.protocol.outbound.next_hop import NextHop
+from occnet.protocol.outbound.one_way_flow import burst_of, packets_per_second
 from occnet.units import format_rate
 from occnet.wire.data import BlockHeader, packet_size
 from occnet.wire.header import Kind, Prefix
@@ -32,6 +31,8 @@ _MAX_PACKETS_AT_ONCE = 2048
 
 @dataclass
 class _Recoding:
+    """A block that is being passed on."""
+
     prefix: Prefix
     header: BlockHeader
     block: Block
@@ -41,21 +42,12 @@ class _Recoding:
 
 
 class OneWayRelayTransfer(Transfer):
-    def __init__(
-        self,
-        relay: TransferHost,
-        first: Prefix,
-        own_pacer: Pacer | None,
-        own_loss: float | None,
-        wake: Callable[["OneWayRelayTransfer"], None],
-        now: float,
-    ) -> None:
+    """Recodes each packet as it comes, with the redundancy that the next link is said to need."""
+
+    def __init__(self, relay: TransferHost, first: Prefix, next_hop: NextHop, now: float) -> None:
         super().__init__(relay, first, now)
-        self._own_rate = own_pacer is not None
-        self._own_loss = own_loss
-        self._wake = wake
-        self.pacer = own_pacer or Pacer(0.0)
-        self._next_hop = OneWayOutlet(self.context, self.pacer)
+        self._next_hop = next_hop
+        self._flow = next_hop.open_one_way(self._note_sent)
         self._charged = 0
         # Keyed by round and block: a further round has to be passed on, though none of it is news.
         self._store: BlockStore[Block] = BlockStore(relay.memory, self.id, True, self._forget)
@@ -63,11 +55,6 @@ class OneWayRelayTransfer(Transfer):
         self._finished = NumberSet()
         self._tails: dict[int, _Recoding] = {}
         self._tails_made = now
-        self._ends: list[Datagrams] = []
-
-    @property
-    def is_sending(self) -> bool:
-        return bool(self._next_hop.queued_bytes or self._tails or self._ends)
 
     def block_size(self, header: BlockHeader, symbol_size: int) -> int:
         return Block.size_at_relay(header.layout, symbol_size)
@@ -90,49 +77,38 @@ class OneWayRelayTransfer(Transfer):
                     self._tails_made = self._tails_made if self._tails else now
                     self._tails[key] = recoding
                 self._retire_if_finished(key)
-        self._enqueue(parts + self._make_tails(now))
+        self._enqueue(parts, now)
 
-    def transmit(self, now: float, allowance: int) -> list[Datagrams]:
-        if self._tails and now >= self._tails_made + _TAIL_STEP:
-            self._enqueue(self._make_tails(now))
-        batches, self._ends = self._next_hop.transmit(now, allowance) + self._ends, []
-        if batches:
-            self.last_progress = now
-            self._account()
-        if not (self._own_rate or self._next_hop.queued_bytes):
-            self.pacer.rest()
-        return batches
-
-    def deadline(self) -> float:
-        return min(self._next_hop.deadline(), self._tails_made + _TAIL_STEP if self._tails else NEVER)
+    def on_timer(self, now: float) -> None:
+        self._enqueue([], now)
 
     def end(self, last_word: bytes, now: float) -> None:
         if not self.closed:
-            self._release(remember=True)
-            self._ends = self._next_hop.link.end(Prefix(Kind.END, 0, self.id, self.hop + 1, True), last_word)
-            self._wake(self)
+            self._release(now, remember=True)
+            self._next_hop.send_end(
+                self._flow, Prefix(Kind.END, 0, self.id, self.hop + 1, True), last_word, now
+            )
 
     def give_up(self, reason: str | None, now: float) -> None:
-        self._release(remember=False)
+        self._release(now, remember=False)
 
     def _begin(self, key: int, prefix: Prefix, header: BlockHeader, block: Block, now: float) -> _Recoding:
         size = packet_size(block.layout, block.symbol_size, self.context.seal.size)
         assumed, rate = min(MAX_ONE_WAY_LOSS, header.assumptions.loss or 0.0), header.assumptions.rate or 0.0
-        loss = assumed if self._own_loss is None else self._own_loss
+        loss = assumed if self._next_hop.own_loss is None else self._next_hop.own_loss
         burst = min(_MAX_BURST, burst_of(header, size))
-        if not self._own_rate:
-            self.pacer.rate = rate
+        available, route = self._flow.follow(rate), self._next_hop.route
         growth = packets_per_block(block.layout, loss, burst) / packets_per_block(
             block.layout, assumed, burst
         )
-        if rate * growth > self.pacer.rate * _RATE_TOLERANCE:
+        if rate * growth > available * _RATE_TOLERANCE:
             self._warn(
                 "weak link",
                 f"is slower or lossier than the sender assumed: at {loss:.0%} loss it needs "
-                f"{format_rate(rate * growth)} and has {format_rate(self.pacer.rate)}, so packets will queue",
+                f"{format_rate(rate * growth)} and has {format_rate(available)}, so packets will queue",
                 now,
             )
-        if advice := mtu_advice(self.hop + 1, self.context.route.max_payload, size, self.context.route):
+        if advice := mtu_advice(self.hop + 1, route.max_payload, size, route):
             self.context.notice("mtu", advice, now)
         planner = relay_planner(block, loss, burst, self.context.rng)
         self._recodings[key] = _Recoding(prefix._replace(hop=self.hop + 1), header, block, planner, size)
@@ -140,7 +116,7 @@ class OneWayRelayTransfer(Transfer):
 
     def _make(self, recoding: _Recoding, plan: Plan, now: float) -> list[Bytes]:
         memory, size = self.node.memory, len(plan) * recoding.packet_size
-        if self._next_hop.queued_bytes + size > memory.limit // 2 or not self._store.make_room(size, now):
+        if self._flow.queued_bytes + size > memory.limit // 2 or not self._store.make_room(size, now):
             self.context.drop("queue_full", len(plan))
             self._warn(
                 "full queue",
@@ -148,7 +124,7 @@ class OneWayRelayTransfer(Transfer):
                 now,
             )
             return []
-        rows = self._next_hop.link.make(recoding.prefix, recoding.header, recoding.block, plan)
+        rows = self._flow.link.builder.make(recoding.prefix, recoding.header, recoding.block, plan)
         self._store.charge(rows.size)
         self._charged += rows.size
         return [rows]
@@ -169,13 +145,17 @@ class OneWayRelayTransfer(Transfer):
             self._retire_if_finished(key)
         return parts
 
-    def _enqueue(self, parts: list[Bytes]) -> None:
-        self._next_hop.enqueue(parts)
-        self._wake(self)
+    def _enqueue(self, parts: list[Bytes], now: float) -> None:
+        self._flow.enqueue(parts + self._make_tails(now))
+        self.node.set_timer(self, now + _TAIL_STEP if self._tails else NEVER)
+
+    def _note_sent(self, now: float) -> None:
+        self.last_progress = now
+        self._account()
 
     def _account(self) -> None:
-        self._store.charge(self._next_hop.queued_bytes - self._charged)
-        self._charged = self._next_hop.queued_bytes
+        self._store.charge(self._flow.queued_bytes - self._charged)
+        self._charged = self._flow.queued_bytes
 
     def _retire_if_finished(self, key: int) -> None:
         if key in self._recodings and self._recodings[key].planner.finished:
@@ -190,10 +170,10 @@ class OneWayRelayTransfer(Transfer):
     def _warn(self, topic: str, trouble: str, now: float) -> None:
         self.context.notice(topic, f"link {self.hop + 1} {trouble}", now, interval=60)
 
-    def _release(self, remember: bool) -> None:
+    def _release(self, now: float, remember: bool) -> None:
         self._store.clear()
         self._recodings.clear()
         self._tails.clear()
-        self._next_hop.clear()
+        self._next_hop.close(self._flow, now)
         self._account()
         self.node.close(self, remember)

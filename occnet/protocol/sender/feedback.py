@@ -6,12 +6,12 @@ so any relay may die and come back empty.
 
 from dataclasses import replace
 
-from occnet.datagrams import Datagrams
+from occnet.datagrams import Datagrams, NextHopId
 from occnet.errors import MalformedError, StaleCopyError, TransferError, TryAgainError
 from occnet.events import Hop, Statistics
 from occnet.protocol.congestion.extremes import RecentMaximum
 from occnet.protocol.diagnosis import explain_refusal, explain_stall, suggest_mtu
-from occnet.protocol.node import MAX_BATCH, NEVER, Context
+from occnet.protocol.node import NEVER, Context
 from occnet.protocol.outbound.next_hop import NextHop
 from occnet.protocol.sender.base import Request, SealedBlock, Sender, TransferSpec
 from occnet.wire.data import BlockHeader, packet_size
@@ -45,11 +45,13 @@ _IDENTITY_SIZE = 8
 
 
 class FeedbackSender(Sender):
+    """Keeps a window of blocks on their way, and judges from the reports whether the transfer is alive."""
+
     def __init__(self, context: Context, spec: TransferSpec, timeout: float, now: float) -> None:
         super().__init__(context, spec, False, now)
         self._timeout = timeout
-        self._next_hop = NextHop(context, spec.assumptions.rate, spec.assumptions.loss)
-        self._flow = self._next_hop.open(self._prefix, now)
+        self._next_hop = NextHop(context, context.routes[0], spec.assumptions.rate, spec.assumptions.loss)
+        self._flow = self._next_hop.open_with_feedback(self._prefix, now)
         self._receipt_seal = EndSeal(context.key, spec.transfer, "receipt")
         self._receipt = Receipt()
         self._receiver: bytes | None = None
@@ -59,7 +61,7 @@ class FeedbackSender(Sender):
         self._packet_size = 0
         self._last: SealedBlock | None = None
         # The slowest link's, at its recent best.
-        self._line_rate = spec.assumptions.rate or self._next_hop.rate
+        self._line_rate = spec.assumptions.rate or self._flow.link.pacer.rate
         self._line_rates = RecentMaximum()
         self._line_rtt = 0.0
         self._hops: tuple[HopReport, ...] = ()
@@ -76,7 +78,7 @@ class FeedbackSender(Sender):
             return
         coded = self._block_of(block)
         header = BlockHeader(request.number, coded.layout, self._assumptions)
-        if not self._flow.blocks:
+        if not self._flow.queue.blocks:
             self._last_progress = now  # it was the source that kept everyone waiting
         self._flow.offer(self._prefix._replace(flush=block.flush), header, coded)
         self._packet_size = packet_size(coded.layout, coded.symbol_size, self.context.seal.size)
@@ -89,9 +91,9 @@ class FeedbackSender(Sender):
     def receive(self, batch: Datagrams, now: float) -> None:
         if not self._next_hop.receive(batch, now) or not (report := self._flow.report):
             return
-        slowest = min([self._next_hop.rate, *(hop.capacity for hop in report.hops)])
+        slowest = min([self._flow.link.pacer.rate, *(hop.capacity for hop in report.hops)])
         self._line_rate = self._line_rates.add(slowest, now, _RATE_MEMORY)
-        self._line_rtt = self._next_hop.rtt + sum(hop.rtt for hop in report.hops)
+        self._line_rtt = self._flow.link.rtt + sum(hop.rtt for hop in report.hops)
         if sealed := report.receipt:
             try:
                 receipt = parse_receipt(self._receipt_seal.open(sealed))
@@ -100,32 +102,32 @@ class FeedbackSender(Sender):
             else:
                 self._take_receipt(receipt, sealed[:_IDENTITY_SIZE], now)
 
-    def transmit(self, now: float, allowance: int = MAX_BATCH) -> list[Datagrams]:
+    def transmit(self, now: float) -> list[Datagrams]:
         if not self.outcome and now >= self._next_progress:
             self._review(now)
-        return self._next_hop.transmit(now, allowance)
+        return self._next_hop.transmit(now)
 
     def deadline(self) -> float:
         return min(self._next_hop.deadline(), NEVER if self.outcome else self._next_progress)
 
-    def awaits_answer(self, now: float) -> bool:
+    def awaits_answer(self, next_hop: NextHopId, now: float) -> bool:
         return self._next_hop.awaits_answer(now)
 
     def statistics(self) -> Statistics:
         return replace(
             self.context.statistics("sender"),
-            outbound_loss=self._next_hop.loss,
-            rate_bps=self._next_hop.rate,
+            outbound_loss=self._flow.link.loss,
+            rate_bps=self._next_hop.scheduler.rate,
             transfers_open=int(not self.outcome),
             buffer_bytes=self._unsettled_bytes,
         )
 
     def _send_last_word(self, last_word: bytes, now: float) -> None:
         self._next_hop.close(self._flow, now)
-        self._next_hop.send_end(self._prefix, last_word, now)
+        self._next_hop.send_end(self._flow, self._prefix, last_word, now)
 
     def _has_room(self) -> bool:
-        blocks = len(self._flow.blocks)
+        blocks = len(self._flow.queue.blocks)
         if blocks < 2:
             return True
         most = min(
@@ -137,7 +139,7 @@ class FeedbackSender(Sender):
         return (
             blocks < _MAX_UNSETTLED_BLOCKS
             and self._unsettled_bytes < most
-            and self._flow.unsent_blocks() < _BLOCKS_READ_AHEAD
+            and self._flow.queue.unsent_blocks() < _BLOCKS_READ_AHEAD
         )
 
     def _block_size(self) -> int:
@@ -160,8 +162,8 @@ class FeedbackSender(Sender):
             return
         self._receipt = receipt
         self._last_progress = now
-        for number in [number for number in self._flow.blocks if number < receipt.settled]:
-            self._unsettled_bytes -= self._flow.blocks[number].size
+        for number in [number for number in self._flow.queue.blocks if number < receipt.settled]:
+            self._unsettled_bytes -= self._flow.queue.blocks[number].size
             self._flow.withdraw(number)
         if receipt.verdict == Verdict.DONE and self._last:
             self._succeed(self._last, receipt.reused_bytes, self._survey(now), now)
@@ -173,8 +175,8 @@ class FeedbackSender(Sender):
 
     def _survey(self, now: float) -> tuple[Hop, ...]:
         beyond = self._flow.report.hops if self._flow.report else ()
-        self._hops = (self._next_hop.report(self._flow, now), *beyond)
-        if advice := suggest_mtu(self._hops, self._packet_size, self.context.route):
+        self._hops = (self._flow.hop_report(now), *beyond)
+        if advice := suggest_mtu(self._hops, self._packet_size, self._next_hop.route):
             self.context.notice("mtu", advice, now, NEVER)
         return tuple(
             Hop(
@@ -190,8 +192,8 @@ class FeedbackSender(Sender):
 
     def _review(self, now: float) -> None:
         self._report_progress(self._receipt.stored_bytes, self._survey(now), now)
-        route = self.context.route
-        if not self._flow.blocks and not self._last:
+        route = self._next_hop.route
+        if not self._flow.queue.blocks and not self._last:
             self._last_progress = now
         stalled = now - self._last_progress
 

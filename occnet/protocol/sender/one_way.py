@@ -15,8 +15,8 @@ from occnet.coding.packets import Plan
 from occnet.datagrams import Datagrams
 from occnet.events import Statistics
 from occnet.protocol.node import MAX_BATCH, NEVER, Context
-from occnet.protocol.outbound.pacer import Pacer
-from occnet.protocol.outbound.queue import OneWayOutlet, burst_of, packets_per_second
+from occnet.protocol.outbound.next_hop import NextHop
+from occnet.protocol.outbound.one_way_flow import burst_of, packets_per_second
 from occnet.protocol.sender.base import Request, SealedBlock, Sender, TransferSpec
 from occnet.wire.data import MAX_DEPTH, BlockHeader, packet_size
 from occnet.wire.envelope import OVERHEAD
@@ -48,7 +48,9 @@ class OneWaySender(Sender):
     def __init__(self, context: Context, spec: TransferSpec, rounds: int, now: float) -> None:
         super().__init__(context, spec, True, now)
         self._rounds = rounds
-        self._next_hop = OneWayOutlet(context, Pacer(self._assumptions.rate or 0.0))
+        self._next_hop = NextHop(context, context.routes[0], self._assumptions.rate, None)
+        self._flow = self._next_hop.open_one_way()
+        self._flow.follow(self._assumptions.rate or 0.0)
         self._packet_size = packet_size(layout_of(spec.code), spec.symbol_size, context.seal.size)
         self._batch = min(
             MAX_BATCH, 1 + int(packets_per_second(self._assumptions, self._packet_size) * _CODING_AHEAD)
@@ -61,7 +63,6 @@ class OneWaySender(Sender):
         self._step = self._steps = 0
         self._content = (0, 0)  # where the group starts and ends, counting every round
         self._last: SealedBlock | None = None
-        self._ends: list[Datagrams] = []
 
     def request(self) -> Request | None:
         return self._request if len(self._read) < max(2, self._depth) and not self.outcome else None
@@ -80,19 +81,16 @@ class OneWaySender(Sender):
     def receive(self, batch: Datagrams, now: float) -> None:
         self.context.drop("misdirected", len(batch.rows))
 
-    def transmit(self, now: float, allowance: int = MAX_BATCH) -> list[Datagrams]:
+    def transmit(self, now: float) -> list[Datagrams]:
         if self.outcome:
-            ends, self._ends = self._ends, []
-            return ends
-        while self._next_hop.queued_bytes <= self._batch * self._packet_size and (
+            return self._next_hop.transmit(now)
+        while self._flow.queued_bytes <= self._batch * self._packet_size and (
             self._group or self._start_group(now)
         ):
             self._code_a_step()
-        batches = self._next_hop.transmit(now, allowance)
-        if not self._next_hop.queued_bytes:
-            self._next_hop.pacer.rest()
-            if self._last and not (self._request or self._read or self._group):
-                self._succeed(self._last, 0, (), now)
+        batches = self._next_hop.transmit(now)
+        if self._last and not (self._flow.queued_bytes or self._request or self._read or self._group):
+            self._succeed(self._last, 0, (), now)
         if now >= self._next_progress:
             start, stop = self._content
             self._report_progress(
@@ -101,9 +99,7 @@ class OneWaySender(Sender):
         return batches
 
     def deadline(self) -> float:
-        if self.outcome:
-            return -NEVER if self._ends else NEVER
-        return min(self._next_hop.deadline(), self._next_progress)
+        return min(self._next_hop.deadline(), NEVER if self.outcome else self._next_progress)
 
     def statistics(self) -> Statistics:
         blocks = [block.symbols for _, block in self._read] + [
@@ -111,13 +107,14 @@ class OneWaySender(Sender):
         ]
         return replace(
             self.context.statistics("sender"),
-            rate_bps=self._next_hop.pacer.rate,
+            rate_bps=self._flow.link.pacer.rate,
             transfers_open=int(not self.outcome),
-            buffer_bytes=self._next_hop.queued_bytes + sum(symbols.size for symbols in blocks),
+            buffer_bytes=self._flow.queued_bytes + sum(symbols.size for symbols in blocks),
         )
 
     def _send_last_word(self, last_word: bytes, now: float) -> None:
-        self._ends = self._next_hop.link.end(self._prefix, last_word)
+        self._next_hop.close(self._flow, now)
+        self._next_hop.send_end(self._flow, self._prefix, last_word, now)
 
     def _interleaving(self) -> tuple[int, int]:
         """How many blocks make a group, and their k."""
@@ -167,8 +164,8 @@ class OneWaySender(Sender):
         parts = []
         for header, block, plan in self._group:
             start, stop = (len(plan) * step // self._steps for step in (self._step, self._step + 1))
-            parts.append(self._next_hop.link.make(self._prefix, header, block, plan[start:stop]))
-        self._next_hop.enqueue(parts)
+            parts.append(self._flow.link.builder.make(self._prefix, header, block, plan[start:stop]))
+        self._flow.enqueue(parts)
         self._step += 1
         if self._step == self._steps:
             self._group = []

@@ -180,7 +180,8 @@ def test_a_header_cannot_make_a_relay_queue_beyond_its_memory():
             assumptions=data.LinkAssumptions(1e15, 0.99, 1000),
         )
         relay.receive(greedy, transfer)
-        relay.transmit(transfer, allowance=0)
+        relay.context.routes[0].allowance = 0
+        relay.transmit(transfer)
     assert relay.statistics().buffer_bytes <= DEFAULT_MEMORY
 
 
@@ -198,7 +199,7 @@ def test_packets_with_any_header_and_a_good_checksum_never_raise(one_way):
 
     for link in line.links:
         link.tap = lambda batch: [batch, *mangle(batch, "stranger")]
-        link.tap_back = lambda batch: [batch, *mangle(batch, None)]
+        link.tap_back = lambda batch: [batch, *mangle(batch, batch.peer)]
     for seed in range(12):
         transfer = line.send(noise(100_000, seed), one_way=one_way, rate=10e6, loss=0.1)
         line.run(limit=line.now + 10, until=lambda transfer=transfer: line.now > transfer.started + 0.2)

@@ -1,24 +1,35 @@
-"""One transfer's way to a next hop that never answers: a paced queue of finished packets."""
+"""One transfer's traffic to a next hop that never answers: a queue of finished packets."""
 
 import math
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
 from occnet.datagrams import FRAME_OVERHEAD_IPV4, Bytes, Datagrams
-from occnet.protocol.node import MAX_BATCH, NEVER, Context
-from occnet.protocol.outbound.builder import Link
-from occnet.protocol.outbound.pacer import Pacer
+from occnet.protocol.outbound.link import Link
+from occnet.protocol.outbound.scheduler import Flow, Scheduler
 from occnet.wire.data import BlockHeader, LinkAssumptions
 
 
-class OneWayOutlet:
-    def __init__(self, context: Context, pacer: Pacer) -> None:
-        self._context = context
-        self.link = Link(context)
-        self.pacer = pacer
-        self._queue: deque[Bytes] = deque()
+class OneWayFlow(Flow):
+    """It takes a turn in the scheduler only while it holds packets, so a quiet one costs nothing."""
+
+    def __init__(
+        self, link: Link, scheduler: Scheduler, own_rate: float | None, on_sent: Callable[[float], None]
+    ) -> None:
+        self.link = link
         self.queued_bytes = 0
+        self._scheduler = scheduler
+        self._own_rate = own_rate
+        self._on_sent = on_sent
+        self._queue: deque[Bytes] = deque()
+
+    def follow(self, senders_rate: float) -> float:
+        """Go at the sender's rate, unless this node has its own. Return the one that holds."""
+        rate = self._own_rate or senders_rate
+        self.link.controller.limit_to(rate)
+        return rate
 
     def enqueue(self, parts: list[Bytes]) -> None:
         """Queue packets of several blocks, each block's spread evenly among the others."""
@@ -26,35 +37,24 @@ class OneWayOutlet:
             alike = [part for part in parts if len(part) and part.shape[1] == size]
             self._queue.append(_interleave(alike) if len(alike) > 1 else alike[0])
             self.queued_bytes += self._queue[-1].nbytes
+            self._scheduler.add(self)
 
-    def clear(self) -> None:
+    def next_size(self) -> int:
+        return int(self._queue[0].shape[1]) if self._queue else 0
+
+    def take(self, most: int, now: float) -> Datagrams:
+        rows = self._queue.popleft()
+        if most < len(rows):
+            self._queue.appendleft(rows[most:])
+        elif not self._queue:
+            self._scheduler.remove(self)
+        self.queued_bytes -= rows[:most].nbytes
+        self._on_sent(now)
+        return self.link.builder.stamp(rows[:most])
+
+    def close(self, now: float) -> None:
         self._queue.clear()
         self.queued_bytes = 0
-
-    def transmit(self, now: float, allowance: int) -> list[Datagrams]:
-        batches = []
-        scheduled = self._context.route.scheduled
-        while self._queue:
-            rows, frame = self._queue[0], self._frame()
-            count = min(allowance, len(rows), allowance if scheduled else self.pacer.budget(now, frame))
-            if count <= 0:
-                break
-            self._queue[0] = rows[count:]
-            if count == len(rows):
-                self._queue.popleft()
-            batches.append(self.link.stamp(rows[:count]))
-            self.pacer.spend(0 if scheduled else count * frame)
-            self.queued_bytes -= count * rows.shape[1]
-            allowance -= count
-        return batches
-
-    def deadline(self) -> float:
-        if not self._queue or self._context.route.scheduled:
-            return NEVER
-        return self.pacer.ready_at(min(self.queued_bytes, MAX_BATCH * self._frame()))
-
-    def _frame(self) -> int:
-        return int(self._queue[0].shape[1]) + self._context.route.frame_overhead
 
 
 def packets_per_second(assumptions: LinkAssumptions, packet_size: int) -> float:

@@ -1,0 +1,129 @@
+"""One transfer's traffic to a next hop that answers: its rows, and the probes that ask for reports."""
+
+from occnet.coding.band import Columns
+from occnet.coding.block import Block
+from occnet.datagrams import Datagrams
+from occnet.protocol.node import NEVER, Context
+from occnet.protocol.outbound.feedback_link import FeedbackLink
+from occnet.protocol.outbound.repair import Outgoing, RepairQueue
+from occnet.protocol.outbound.scheduler import Flow
+from occnet.wire.data import BlockHeader, packet_size
+from occnet.wire.feedback import HopReport, HopState, LinkReport, TransferReport
+from occnet.wire.header import Prefix
+
+_SILENT_AFTER = 2.0
+
+# Early repairs pay only where there is loss to repair and a round trip to save.
+_EARLY_REPAIR_RTT = 0.015
+_EARLY_REPAIR_LOSS = 0.003
+
+# A flow that has fallen quiet asks for a report soon, then ever less often.
+_FIRST_PROBE = 0.01
+_LAST_PROBE = 1.0
+_QUIET_BACKOFF = 0.5
+# A next hop that stops answering is more likely behind a run of losses than gone, so it gets some 70 probes
+# before they are a second apart.
+_UNANSWERED_BACKOFF = 0.08
+
+
+class FeedbackFlow(Flow):
+    """Its owner offers and withdraws blocks, and reads the next hop's latest `report`."""
+
+    link: FeedbackLink
+
+    def __init__(self, context: Context, link: FeedbackLink, prefix: Prefix, now: float) -> None:
+        self.link = link
+        self.prefix = prefix
+        self.queue = RepairQueue()
+        self.wanted_until = NEVER  # how long to keep asking for news
+        self.refusal: HopState | None = None
+        self._context = context
+        self._start = link.join(now)
+        self._asked_since: float | None = None  # the first packet since the last report
+        self._last_sent = self._last_probe = now
+        self._next: Outgoing | None = None
+
+    @property
+    def report(self) -> TransferReport | None:
+        return self.queue.report
+
+    def offer(self, prefix: Prefix, header: BlockHeader, block: Block, pivots: Columns | None = None) -> None:
+        """Queue the rows that packets have just landed on, or all of a source's."""
+        self.queue.offer(prefix, header, block, pivots)
+        self.link.ceilings[self] = header.assumptions.rate
+
+    def withdraw(self, number: int) -> None:
+        self.queue.withdraw(number)
+        if not self.queue.blocks:
+            self.link.ceilings.pop(self, None)
+
+    def close(self, now: float) -> None:
+        for number in list(self.queue.blocks):
+            self.withdraw(number)
+        self._next = None
+        self.link.leave(now)
+
+    def hear(self, link_report: LinkReport, report: TransferReport) -> bool:
+        """Take a report in, unless a later one has come already."""
+        if not self.queue.hear(link_report, report):
+            return False
+        self._asked_since = None
+        if self.refusal != HopState.BLOCK_TOO_LARGE:
+            self.refusal = None
+        return True
+
+    def is_silent(self, now: float) -> bool:
+        return self._asked_since is not None and now - self._asked_since > _SILENT_AFTER + 2 * self.link.rtt
+
+    def hop_report(self, now: float) -> HopReport:
+        """The link, as it has been since this flow began."""
+        state = self.refusal or (HopState.SILENT if self.is_silent(now) else HopState.ANSWERING)
+        return self.link.hop_report(state, self._start, now)
+
+    def next_size(self) -> int:
+        self._next = self.queue.next_block() or self._repair_early()
+        if not self._next:
+            return 0
+        return packet_size(self._next.block.layout, self._next.block.symbol_size, self._context.seal.size)
+
+    def take(self, most: int, now: float) -> Datagrams:
+        outgoing, builder = self._next, self.link.builder
+        assert outgoing, "next_size has found a block"
+        self._last_sent = now
+        self._note_asking(now)
+        plan = self.queue.take(outgoing, most, builder.next_sequence, self.link.loss, self._context.rng)
+        return builder.stamp(builder.make(outgoing.prefix, outgoing.header, outgoing.block, plan))
+
+    def control(self, now: float) -> list[Datagrams]:
+        if now < self.deadline():
+            return []
+        self._note_asking(now)
+        # While data is flowing and waiting, a probe would only take its place.
+        if self.link.waits_for_pacer and self.queue.next_block() and not self.is_silent(now):
+            return []
+        return [self.link.builder.probe(self.prefix)]
+
+    def deadline(self) -> float:
+        if self._last_probe > self.wanted_until:
+            return NEVER
+        wait = (self._last_probe - self._last_sent) * _QUIET_BACKOFF
+        if self.report and self._asked_since is not None:
+            overdue = self._last_probe - (self._asked_since + 1.5 * self.link.rtt + 2 * _FIRST_PROBE)
+            wait = min(wait, max(-overdue, overdue * _UNANSWERED_BACKOFF))
+        packet_time = 8 * self.link.frame / self.link.pacer.rate
+        return self._last_probe + min(_LAST_PROBE, max(_FIRST_PROBE, 2 * packet_time, wait))
+
+    def _note_asking(self, now: float) -> None:
+        self._last_probe = now
+        if self._asked_since is None:
+            self._asked_since = now
+
+    def _repair_early(self) -> Outgoing | None:
+        link = self.link
+        loss = link.likely_loss(
+            next((out.header.assumptions.loss for out in self.queue.blocks.values()), None)
+        )
+        if loss < _EARLY_REPAIR_LOSS or 0 < link.measurements.least_rtt < _EARLY_REPAIR_RTT:
+            return None
+        self.queue.plan_early_repairs(loss, link.builder.next_sequence)
+        return self.queue.next_block()

@@ -1,0 +1,107 @@
+"""The link to a next hop that answers: what its reports say of it, and the rate that follows from that."""
+
+from occnet.datagrams import Datagrams
+from occnet.protocol.congestion.delay import DelayController
+from occnet.protocol.congestion.measurements import LinkMeasurements, Totals
+from occnet.protocol.node import NEVER, Context, Route
+from occnet.protocol.outbound.link import Link
+from occnet.protocol.outbound.pacer import Pacer
+from occnet.wire.feedback import HopReport, HopState, LinkReport
+
+# After this long out of use, what was learnt about the link is no longer trusted.
+_FORGET_AFTER = 10.0
+
+_PACKETS_TO_MEASURE = 64
+_LOSS_UNTIL_MEASURED = 0.2
+
+
+class FeedbackLink(Link):
+    """Shared by all flows with feedback to one next hop."""
+
+    def __init__(
+        self, context: Context, route: Route, rate: float | None, expected_loss: float | None
+    ) -> None:
+        super().__init__(context, route, DelayController(LinkMeasurements(0)))
+        self._own_rate = rate
+        self._expected_loss = expected_loss
+        # The rate that each flow's sender has set, for the flows that have something to send.
+        self.ceilings: dict[object, float | None] = {}
+        self._ceiling = rate
+        self._flows = 0
+        self._emptied = -NEVER
+        self._unfragmented = 0
+        self._start_afresh(0.0)
+
+    @property
+    def rtt(self) -> float:
+        return self.measurements.rtt
+
+    @property
+    def loss(self) -> float:
+        return self.measurements.loss_since(Totals())
+
+    def likely_loss(self, declared: float | None) -> float:
+        """The measured loss, or until there is one, the best that has been stated."""
+        if self.measurements.tallied >= _PACKETS_TO_MEASURE:
+            return self.loss
+        return next(p for p in (self._expected_loss, declared, _LOSS_UNTIL_MEASURED) if p is not None)
+
+    def join(self, now: float) -> Totals:
+        """A flow begins. It keeps the result, to ask for a `hop_report` with."""
+        if not self._flows and now - self._emptied > _FORGET_AFTER:
+            self._start_afresh(now)
+        self._flows += 1
+        return self.measurements.totals(now)
+
+    def leave(self, now: float) -> None:
+        self._flows -= 1
+        self._emptied = now
+
+    def begin_step(self, now: float) -> None:
+        if self.ceilings and not self._own_rate:
+            inherited = self.ceilings.values()
+            self._ceiling = None if None in inherited else sum(filter(None, inherited))
+        self.controller.limit_to(self._ceiling)
+        super().begin_step(now)
+
+    def note_sent(self, batch: Datagrams, now: float) -> None:
+        super().note_sent(batch, now)
+        self.measurements.note_sent(len(batch.rows), self.frame_of(batch), now)
+
+    def end_step(self, now: float) -> None:
+        self.measurements.note_demand(self.waits_for_pacer, now)
+        super().end_step(now)
+
+    def in_flight(self) -> int:
+        return self.measurements.in_flight
+
+    def hear(self, report: LinkReport, now: float) -> None:
+        self._unfragmented = report.unfragmented
+        if self.measurements.note_feedback(report, now):
+            self.controller.update(now)
+
+    def hop_report(self, state: HopState, start: Totals, now: float) -> HopReport:
+        """This link, as it has been since `start`."""
+        totals = self.measurements.totals(now)
+        elapsed, busy = totals.time - start.time, totals.busy - start.busy
+        bits = 8 * (totals.size - start.size)
+        return HopReport(
+            state,
+            busy=max(0.0, min(1.0, busy / elapsed)) if elapsed > 0 else 0.0,
+            loss=self.measurements.loss_since(start),
+            capacity=bits / busy if busy > 0.5 * elapsed > 0.25 else self.pacer.rate,
+            rate=bits / elapsed if elapsed > 0 else 0.0,
+            max_payload=self._max_payload(),
+            rtt=self.rtt,
+        )
+
+    def _max_payload(self) -> int:
+        """The interface's figure is exact. Fragments come in steps of 8, but show a narrow router too."""
+        local = min(0xFFFF, self.route.max_payload or 0xFFFF)
+        return self._unfragmented if 0 < self._unfragmented <= local - 8 else local
+
+    def _start_afresh(self, now: float) -> None:
+        self.measurements = LinkMeasurements(self.builder.next_sequence)
+        self.controller = DelayController(self.measurements)
+        self.pacer = Pacer(self.controller.pace(now))
+        self._ceiling = self._own_rate
