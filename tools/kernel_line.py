@@ -1,4 +1,4 @@
-"""A line of network namespaces whose rate and loss are the kernel's doing, not occnet's shim. Needs root.
+"""Network namespaces, in a line or any topology, whose rate and loss are the kernel's doing. Needs root.
 
 Each link is a veth pair with a tbf and nftables random loss in both directions, and no offloads. The
 namespaces have no route to anywhere else. As a command, this times one transfer. What follows -- goes
@@ -13,31 +13,50 @@ import secrets
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from occnet.errors import OccnetError
-from occnet.lab.testbed.line import Line, Place, min_cut, write_noise
-from occnet.units import parse_loss, parse_rate, parse_size
+from occnet.lab.testbed.line import min_cut, write_noise
+from occnet.lab.testbed.network import Network, Place
+from occnet.lab.testbed.topology import Impairment, Link, Topology
+from occnet.units import parse_loss, parse_rate, parse_size, parse_time
 
 PORT = 9000
 _OFFLOADS_OFF = "tso off gso off gro off tx-udp-segmentation off"
 
 
 class Wire(NamedTuple):
+    """A link, the same in both directions. What it loses has already taken its share of the rate."""
+
     rate: float = 50e6
     loss: float = 0.0
     mtu: int = 1500
+    queue: float = 0.05  # seconds
+    limit: int | None = None  # the queue in bytes instead
+    burst: int | None = None  # the token bucket, in bytes
+
+    @property
+    def shaper(self) -> str:
+        # 1 ms of the rate, or 32 KiB, is enough to keep a software link at its speed.
+        burst = self.burst or max(32 << 10, int(self.rate / 8000))
+        queue = f"limit {self.limit}" if self.limit else f"latency {self.queue * 1e6:.0f}us"
+        return f"tbf rate {self.rate:.0f}bit burst {burst} {queue}"
 
 
-class KernelLine:
-    """Node i's interface `east` and node i + 1's `west` make link i."""
+class KernelNetwork:
+    """A namespace for each node of a topology, and `wires[i]` for its link i. It ignores the links' shims.
 
-    def __init__(self, wires: Sequence[Wire]) -> None:
+    Link i is 10.77.i.0/24, with host 1 at its start and host 2 at its end. A node's first link downstream is
+    its interface `east`, and the next ones `east1` and so on; those from upstream are `west`, `west1`, ...
+    """
+
+    def __init__(self, topology: Topology, wires: Sequence[Wire]) -> None:
+        self.topology = topology
         self.wires = list(wires)
         tag = secrets.token_hex(3)
-        self._namespaces = [f"occnet-{tag}-{index}" for index in range(len(wires) + 1)]
+        self._namespaces = [f"occnet-{tag}-{node}" for node in topology.nodes]
         self._processes: list[subprocess.Popen[bytes]] = []
 
     def __enter__(self) -> Self:
@@ -55,11 +74,22 @@ class KernelLine:
 
     @property
     def min_cut(self) -> float:
-        return min(min_cut(wire.rate, wire.loss) for wire in self.wires)
+        """That of the receiver which can get least."""
+        capacities = [min_cut(wire.rate, wire.loss) for wire in self.wires]
+        return min(self.topology.min_cut(capacities, receiver) for receiver in self.topology.receivers)
 
     def host(self, index: int) -> str:
-        """The address at which the nodes before it reach this one."""
-        return f"10.77.{index - 1}.2" if index else "10.77.0.1"
+        """The address at which the nodes before it reach this one, over the first of its links."""
+        entering = self.topology.entering(index)
+        return f"10.77.{entering[0]}.2" if entering else f"10.77.{self.topology.leaving(index)[0]}.1"
+
+    def ends(self, link: int) -> list[tuple[int, str]]:
+        """The node and the interface at a link's start, and those at its end."""
+        start, end, *_ = self.topology.links[link]
+        return [
+            (start, f"east{self.topology.leaving(start).index(link) or ''}"),
+            (end, f"west{self.topology.entering(end).index(link) or ''}"),
+        ]
 
     def inside(self, index: int) -> list[str]:
         return ["ip", "netns", "exec", self._namespaces[index]]
@@ -68,7 +98,7 @@ class KernelLine:
         return _run([*self.inside(index), "sh", "-ec", script])
 
     def spawn(self, index: int, *command: object) -> "subprocess.Popen[bytes]":
-        """Start a process, which the end of the line stops."""
+        """Start a process, which the end of the block stops."""
         words, nowhere = [*self.inside(index), *map(str, command)], subprocess.DEVNULL
         self._processes.append(subprocess.Popen(words, stdin=nowhere, stdout=nowhere, stderr=nowhere))
         return self._processes[-1]
@@ -78,20 +108,40 @@ class KernelLine:
             with self._processes.pop() as process:
                 process.kill()
 
-    def occnet(self, out: Path | None, flags: Sequence[object] = (), **options: Any) -> Line:
-        places = [Place(self.inside(i), f"{self.host(i)}:{PORT}") for i in range(len(self._namespaces))]
-        return Line([""] * len(self.wires), out, places=places, flags=["--insecure", *flags], **options)
+    def occnet(
+        self, out: Path | None, flags: Sequence[object] = (), routers: Collection[int] = (), **options: Any
+    ) -> Network:
+        """A daemon in each namespace but the `routers`, which only forward IP and get no number."""
+        topology = self.topology
+        nodes = [node for node in topology.nodes if node not in routers]
+        links: list[Link] = []
+        addresses = {}
+        for first in (link for node in nodes for link in topology.leaving(node)):
+            last = first
+            while (end := topology.links[last].end) in routers:
+                (last,) = topology.leaving(end)
+            addresses[len(links)] = f"10.77.{last}.2:{PORT}"
+            links.append(Link(nodes.index(topology.links[first].start), nodes.index(end)))
+        hosts = ["0.0.0.0" if len(topology.entering(node)) > 1 else self.host(node) for node in nodes]
+        return Network(
+            Topology(tuple(topology.names[node] for node in nodes), tuple(links)),
+            out,
+            places=[
+                Place(self.inside(node), f"{host}:{PORT}") for node, host in zip(nodes, hosts, strict=True)
+            ],
+            addresses=addresses,
+            flags=["--insecure", *flags],
+            **options,
+        )
 
     def change(self, link: int, wire: Wire) -> None:
         self.wires[link] = wire
-        # The bucket holds 1 ms of the rate, or 32 KiB: enough to keep a software link at its speed.
-        shaper = f"tbf rate {wire.rate:.0f}bit burst {max(32 << 10, int(wire.rate / 8000))} latency 50ms"
-        for index, device in ((link, "east"), (link + 1, "west")):
+        for index, device in self.ends(link):
             lost = round(wire.loss * 10000)
             drop = f"meta protocol ip {f'numgen random mod 10000 lt {lost}' if lost < 10000 else ''} drop"
             self.shell(
                 index,
-                f"""tc qdisc replace dev {device} root {shaper}
+                f"""tc qdisc replace dev {device} root {wire.shaper}
                 nft 'add table netdev {device}; flush table netdev {device}
                     add chain netdev {device} loss {{ type filter hook ingress device {device} priority 0; }}
                     add rule netdev {device} loss {drop}'""",
@@ -101,7 +151,7 @@ class KernelLine:
         """Packets offered to the link, those that its rate let through, and those sent upstream."""
         east, west = (
             json.loads(self.shell(index, f"tc -s -j qdisc show dev {device}"))[0]
-            for index, device in ((link, "east"), (link + 1, "west"))
+            for index, device in self.ends(link)
         )
         return {
             "offered": east["packets"] + east["drops"],
@@ -110,15 +160,19 @@ class KernelLine:
         }
 
     def route(self, options: str = "") -> None:
-        """Let every node reach every other through its neighbours."""
-        links = len(self.wires)
-        for index in range(links + 1):
-            script = []
-            for link in range(links):
-                device, neighbour = ("west", f"{index - 1}.1") if link < index else ("east", f"{index}.2")
-                via = "" if link in (index - 1, index) else f"via 10.77.{neighbour}"
-                script.append(f"ip route replace 10.77.{link}.0/24 dev {device} {options} {via}")
-            self.shell(index, "\n".join(script))
+        """Let every node reach every link, by the fewest hops."""
+        for index in self.topology.nodes:
+            ways: dict[int, str] = {}
+            queue = [(index, "")]
+            for node, way in queue:
+                for link in (*self.topology.entering(node), *self.topology.leaving(node)):
+                    if link not in ways:
+                        ends = self.ends(link)
+                        far = int(ends[0][0] == node)
+                        ways[link] = way or f"dev {ends[1 - far][1]}"
+                        queue.append((ends[far][0], way or f"{ways[link]} via 10.77.{link}.{far + 1}"))
+            routes = (f"ip route replace 10.77.{link}.0/24 {way} {options}" for link, way in ways.items())
+            self.shell(index, "\n".join(routes))
 
     def _build(self) -> None:
         for index, namespace in enumerate(self._namespaces):
@@ -131,8 +185,9 @@ class KernelLine:
                 echo 1 > /proc/sys/net/ipv6/conf/default/disable_ipv6 || true""",
             )
         for link, wire in enumerate(self.wires):
-            self.shell(link, f"ip link add east type veth peer name west netns {self._namespaces[link + 1]}")
-            for index, device, own, other in ((link, "east", 1, 2), (link + 1, "west", 2, 1)):
+            (start, east), (end, west) = self.ends(link)
+            self.shell(start, f"ip link add {east} type veth peer name {west} netns {self._namespaces[end]}")
+            for index, device, own, other in ((start, east, 1, 2), (end, west, 2, 1)):
                 self.shell(
                     index,
                     f"""ip link set dev {device} address 02:77:00:00:{link:02x}:0{own} mtu {wire.mtu} up
@@ -142,6 +197,13 @@ class KernelLine:
                 )
             self.change(link, wire)
         self.route()
+
+
+class KernelLine(KernelNetwork):
+    """Node i's interface `east` and node i + 1's `west` make link i."""
+
+    def __init__(self, wires: Sequence[Wire]) -> None:
+        super().__init__(Topology.line([Impairment()] * len(wires), [""] * len(wires)), wires)
 
 
 def scratch_folder() -> "tempfile.TemporaryDirectory[str]":
@@ -167,10 +229,11 @@ def main() -> None:
     parser.add_argument("--links", type=int, default=4)
     parser.add_argument("--rate", type=parse_rate, default="50mbit")
     parser.add_argument("--loss", type=parse_loss, default="20%")
+    parser.add_argument("--queue", type=parse_time, default="50ms")
     parser.add_argument("--size", type=parse_size, default="64MiB")
     parser.add_argument("send", nargs="*")
     arguments = parser.parse_args()
-    wires = [Wire(arguments.rate, arguments.loss)] * arguments.links
+    wires = [Wire(arguments.rate, arguments.loss, queue=arguments.queue)] * arguments.links
     try:
         with (
             scratch_folder() as folder,
