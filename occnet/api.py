@@ -16,6 +16,7 @@ from occnet.events import Done, Event, Listening
 from occnet.limits import DEFAULT_TIMEOUT
 from occnet.netem.spec import NetemSpec, parse_netem
 from occnet.units import parse_rate
+from occnet.wire.versions import LATEST_VERSION
 
 _Path = str | os.PathLike[str]
 
@@ -45,6 +46,7 @@ async def send(
     key: _Path | None = None,
     timeout: float = DEFAULT_TIMEOUT,
     on_event: Callable[[Event], None] = _ignore,
+    wire: int = LATEST_VERSION,
 ) -> Done:
     """Send files, folders or an open pipe to `to`, a relay or a receiver. Cancelling tells the far end."""
     paths = [source] if isinstance(source, str | os.PathLike) else source
@@ -59,6 +61,7 @@ async def send(
         rounds=rounds,
         code=code,
         mtu=mtu,
+        wire=wire,
         netem=_netem(netem),
         key=_path(key),
         timeout=timeout,

@@ -23,3 +23,7 @@ class TryAgainError(TransferError):
 
 class StaleCopyError(TryAgainError):
     """Bytes that the receiver offered to reuse differ from the source. A new attempt will send them."""
+
+
+class OlderNodeError(TryAgainError):
+    """A node of the chain speaks only wire version 1. A new attempt can speak that."""

@@ -14,7 +14,7 @@ EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text()
 # What has been promised. Additions go at the end of a list; nothing is ever taken out.
 PROMISED = {
     "send": """source to name rate one_way expect_loss expect_outage rounds code mtu netem key timeout
-        on_event""",
+        on_event wire""",
     "relay": "listen to rate expect_loss netem netem_back key insecure timeout on_event task_status",
     "receive": """listen out once overwrite max_size netem_back key insecure state_dir timeout on_event
         task_status""",

@@ -24,6 +24,7 @@ from occnet.protocol.sender.feedback import FeedbackSender
 from occnet.protocol.sender.one_way import OneWaySender
 from occnet.wire.data import LinkAssumptions
 from occnet.wire.piece import Piece
+from occnet.wire.versions import LATEST_VERSION
 
 SYMBOL_SIZE = 1408
 MIB = 1 << 20
@@ -156,6 +157,7 @@ class VirtualLine:
         code=None,
         symbol_size=SYMBOL_SIZE,
         key=...,
+        version=LATEST_VERSION,
     ):
         key = self.key if key is ... else key
         spec = TransferSpec(
@@ -167,6 +169,7 @@ class VirtualLine:
             code=code or Code.choose(),
             fixed_k=code is not None,
             assumptions=LinkAssumptions(rate, loss, outage),
+            version=version,
         )
         if one_way:
             sender = OneWaySender(self.context(key), spec, rounds, self.now)

@@ -10,6 +10,7 @@ from occnet.daemon.settings import (
 from occnet.errors import UsageError
 from occnet.limits import MAX_MTU, MAX_ONE_WAY_LOSS, MAX_OUTAGE, MAX_ROUNDS, MIN_MEMORY, MIN_MTU, MIN_RATE
 from occnet.units import format_rate, format_size
+from occnet.wire.versions import FIRST_VERSION, LATEST_VERSION, VERSIONS
 
 
 def check_settings(settings: NodeSettings) -> None:
@@ -32,7 +33,16 @@ def check_settings(settings: NodeSettings) -> None:
         _check_sending(settings)
 
 
+def needing_latest_wire(settings: SendSettings) -> str | None:
+    """An option in use that wire version 1 cannot carry."""
+    options = {"--parity": settings.parity}
+    return next((option for option, in_use in options.items() if in_use), None)
+
+
 def _check_sending(settings: SendSettings) -> None:
+    _require(settings.wire in VERSIONS, f"--wire must be {FIRST_VERSION} or {LATEST_VERSION}")
+    if settings.wire == FIRST_VERSION and (option := needing_latest_wire(settings)):
+        raise UsageError(f"{option} needs wire version {LATEST_VERSION}; leave out --wire {FIRST_VERSION}")
     mtu = settings.mtu
     _require(mtu is None or MIN_MTU <= mtu <= MAX_MTU, f"--mtu must be from {MIN_MTU} to {MAX_MTU}")
     _require(1 <= settings.rounds <= MAX_ROUNDS, f"--rounds must be from 1 to {MAX_ROUNDS}")

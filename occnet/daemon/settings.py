@@ -6,6 +6,7 @@ from pathlib import Path
 from occnet.coding.code import Code
 from occnet.limits import DEFAULT_MEMORY, DEFAULT_TIMEOUT
 from occnet.netem.spec import NetemSpec
+from occnet.wire.versions import LATEST_VERSION
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,8 +45,10 @@ class SendSettings(NodeSettings, DownstreamSettings):
     one_way: bool = False
     expect_outage: float = 0.0
     rounds: int = 1
+    parity: float | None = None  # as a share of the data; None: what suits the code and the outage
     discard: bool = False  # ask the receiver to verify the stream and store nothing
     code: Code | None = None  # None: the sweep order, with blocks sized to suit the line
+    wire: int = LATEST_VERSION  # with feedback, a sender falls back from it by itself
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,6 +11,16 @@ _ETHERNET_HEADER = 14
 # Probes are small and data is not, so a link that passes only the one has an MTU problem.
 _LOSS_OF_A_BLACK_HOLE = 0.6
 
+# Both are read by the operator of a receiver, the first in the log of an older one.
+OLDER_RECEIVER = (
+    "this transfer is in wire version 2, which this receiver or a relay before it does not speak; "
+    "upgrade them, or send with --wire 1"
+)
+OLDER_RELAY = (
+    "a one-way transfer was announced and never came: a relay before this node speaks only wire version 1; "
+    "upgrade it, or send with --wire 1"
+)
+
 
 def explain_refusal(state: HopState, index: int, route: Route, keyed: bool) -> str:
     node = _far_end(index, route)
@@ -20,6 +30,8 @@ def explain_refusal(state: HopState, index: int, route: Route, keyed: bool) -> s
         return f"{node} takes only packets sent with its key; give --key"
     if state == HopState.BLOCK_TOO_LARGE:
         return f"{node} refuses blocks this large; lower --k or --chunks, or raise its --memory"
+    if state == HopState.OLDER_VERSION:
+        return f"{node} speaks only wire version 1"
     if state == HopState.BUSY:
         return f"{node} has too many transfers open"
     return f"the chain is longer than {MAX_HOPS} links, or runs in a circle"

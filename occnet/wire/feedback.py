@@ -41,6 +41,7 @@ class HopState(IntEnum):
     BLOCK_TOO_LARGE = 3
     BUSY = 4
     TOO_MANY_HOPS = 5
+    OLDER_VERSION = 6  # it has answered a version check
 
 
 class HopReport(NamedTuple):

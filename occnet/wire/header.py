@@ -7,9 +7,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from occnet.errors import MalformedError
+from occnet.wire.versions import FIRST_VERSION, VERSIONS, check_id_for, is_check_id
 
 MAGIC = 0xCC
-VERSION = 1
 
 _PREFIX = struct.Struct(">BBBBIQ")
 PREFIX_SIZE = _PREFIX.size
@@ -23,7 +23,7 @@ KEYED = 0x08
 _ONE_WAY = 0x10
 _RANDOM_ORDER = 0x20
 _FLUSH = 0x40
-_RESERVED = 0x80
+_OUTER = 0x80
 
 _STEPS_PER_OCTAVE = 1024
 
@@ -37,6 +37,8 @@ class Kind(IntEnum):
 
 
 class Prefix(NamedTuple):
+    """What every datagram says of itself before its body."""
+
     kind: Kind
     link: int  # drawn by the node that sends downstream; feedback echoes it
     transfer: int
@@ -44,12 +46,29 @@ class Prefix(NamedTuple):
     one_way: bool = False
     random_order: bool = False
     flush: bool = False  # nothing follows this block for now, so early repairs cost nothing
+    version: int = FIRST_VERSION  # the same in all of a transfer's datagrams, in both directions
+    outer: bool = False  # the block belongs to a generation of the outer code
+
+    @property
+    def is_version_check(self) -> bool:
+        return self.version == FIRST_VERSION and is_check_id(self.transfer)
+
+    def version_check(self) -> "Prefix":
+        """What to send an older node in place of this."""
+        return Prefix(self.kind, self.link, check_id_for(self.transfer), self.hop, self.one_way)
+
+    def answer(self, kind: Kind) -> "Prefix":
+        """The prefix of what goes upstream in answer to this."""
+        return Prefix(kind, self.link, self.transfer, self.hop, version=self.version)
+
+    def onward(self) -> "Prefix":
+        """The prefix of the same transfer on the next link."""
+        return self._replace(hop=self.hop + 1)
 
     def pack(self, keyed: bool) -> bytes:
-        flags = (
-            keyed * KEYED | self.one_way * _ONE_WAY | self.random_order * _RANDOM_ORDER | self.flush * _FLUSH
-        )
-        return _PREFIX.pack(MAGIC, VERSION, self.kind | flags, self.hop, self.link, self.transfer)
+        modes = self.one_way * _ONE_WAY | self.random_order * _RANDOM_ORDER | self.flush * _FLUSH
+        flags = self.kind | keyed * KEYED | modes | self.outer * _OUTER
+        return _PREFIX.pack(MAGIC, self.version, flags, self.hop, self.link, self.transfer)
 
 
 @lru_cache(maxsize=256)
@@ -57,10 +76,12 @@ def parse_prefix(data: bytes) -> Prefix:
     if len(data) != PREFIX_SIZE:
         raise MalformedError("the datagram is too short")
     magic, version, flags, hop, link, transfer = _PREFIX.unpack(data)
-    if (magic, version) != (MAGIC, VERSION) or flags & _RESERVED or flags & KIND_MASK > max(Kind):
+    if magic != MAGIC or version not in VERSIONS or flags & KIND_MASK > max(Kind):
         raise MalformedError("the datagram is of an unknown version or kind")
-    modes = (bool(flags & flag) for flag in (_ONE_WAY, _RANDOM_ORDER, _FLUSH))
-    return Prefix(Kind(flags & KIND_MASK), link, transfer, hop, *modes)
+    one_way, random_order, flush, outer = (bool(flags & f) for f in (_ONE_WAY, _RANDOM_ORDER, _FLUSH, _OUTER))
+    if outer and (version == FIRST_VERSION or not one_way):
+        raise MalformedError("the datagram has a reserved flag")
+    return Prefix(Kind(flags & KIND_MASK), link, transfer, hop, one_way, random_order, flush, version, outer)
 
 
 def pack_rate(rate: float | None) -> int:

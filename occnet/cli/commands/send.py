@@ -15,6 +15,7 @@ from occnet.coding.code import Code
 from occnet.daemon.send.sender import run_sender
 from occnet.daemon.settings import SendSettings
 from occnet.errors import UsageError
+from occnet.wire.versions import LATEST_VERSION
 
 _DESCRIPTION = """\
 Send files and folders, or standard input, to a relay or a receiver. It exits
@@ -41,6 +42,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--mtu", metavar="BYTES", type=whole_number, help="the smallest MTU along the chain")
     parser.add_argument("--discard", **SWITCH, help="have the receiver verify the data and store nothing")
+    parser.add_argument(
+        "--wire", **COUNT, default=LATEST_VERSION, help="the wire version; 1 reaches older nodes one-way"
+    )
 
     one_way = parser.add_argument_group("without a way back")
     one_way.add_argument("--one-way", **SWITCH, help="use no feedback; needs --rate and --expect-loss")
@@ -65,7 +69,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     settings = options.build_settings(
-        SendSettings, arguments, source=_source(arguments.paths), code=_code(arguments)
+        SendSettings, arguments, source=_source(arguments.paths), code=_code(arguments), parity=None
     )
     being_typed = isinstance(settings.source, int) and os.isatty(settings.source)
     report = (

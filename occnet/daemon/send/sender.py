@@ -7,10 +7,11 @@ import trio
 
 from occnet.coding.block import Block
 from occnet.coding.code import Code, layout_of
+from occnet.daemon.checks import needing_latest_wire
 from occnet.daemon.runtime import LAST_WORDS_PATIENCE, OnEvent, Runtime, open_runtime
 from occnet.daemon.send.packer import Packer
 from occnet.daemon.settings import SendSettings
-from occnet.errors import StaleCopyError, TransferError, UsageError
+from occnet.errors import OlderNodeError, StaleCopyError, TransferError, UsageError
 from occnet.events import Done, Notice
 from occnet.files.reading.source import Source, open_source
 from occnet.limits import MAX_BLOCK_BYTES, MIN_MTU
@@ -19,6 +20,7 @@ from occnet.protocol.sender.feedback import FeedbackSender
 from occnet.protocol.sender.one_way import OneWaySender
 from occnet.units import format_size
 from occnet.wire.data import LinkAssumptions, symbol_size_for
+from occnet.wire.versions import FIRST_VERSION
 
 _ETHERNET_HEADER = 14
 _USUAL_MTU = 1500
@@ -47,6 +49,7 @@ async def run_sender(settings: SendSettings, on_event: OnEvent) -> Done:
             code=code,
             fixed_k=settings.code is not None,
             assumptions=LinkAssumptions(settings.rate, settings.expect_loss, settings.expect_outage),
+            version=settings.wire,
         )
         try:
             return await _send(settings, runtime, source, spec, on_event)
@@ -66,6 +69,11 @@ async def _send(
             await _attempt(settings, runtime, source, sender)
             stale_retries += isinstance(sender.outcome, StaleCopyError)
             again = sender.may_try_again and stale_retries <= _MAX_STALE_RETRIES and attempt < _MAX_ATTEMPTS
+            if isinstance(sender.outcome, OlderNodeError) and (option := needing_latest_wire(settings)):
+                sender.outcome, again = (
+                    TransferError(f"{sender.outcome}, and {option} needs a newer one"),
+                    False,
+                )
         finally:
             await runtime.stop("interrupted")
             if not again:
@@ -74,7 +82,11 @@ async def _send(
                 )
         if not again:
             break
-        on_event(Notice(message=f"{sender.outcome}; sending what is missing"))
+        if isinstance(sender.outcome, OlderNodeError):
+            spec = replace(spec, version=FIRST_VERSION)
+            on_event(Notice(message=f"{sender.outcome}; falling back to that"))
+        else:
+            on_event(Notice(message=f"{sender.outcome}; sending what is missing"))
         source.rewind()
     if isinstance(outcome, Done):
         return outcome

@@ -20,12 +20,12 @@ from occnet.wire.header import (
     MAGIC,
     NONCE_SIZE,
     PREFIX_SIZE,
-    VERSION,
     Kind,
     Prefix,
     parse_prefix,
 )
 from occnet.wire.hop_seal import Checksum, HopSeal, sealed
+from occnet.wire.versions import VERSIONS
 
 _SHORTEST = data.HEADER_SIZE + 16  # no refusal is longer
 _REFUSAL_INTERVAL = 0.02
@@ -44,6 +44,8 @@ class Arrival(NamedTuple):
 
 
 class Admission:
+    """Checks seals and sequence numbers, keeps the previous hops, and refuses aloud where it may."""
+
     def __init__(self, context: Context) -> None:
         self._context = context
         self._previous_hops: OrderedDict[int, PreviousHop] = OrderedDict()
@@ -108,7 +110,9 @@ class Admission:
         try:
             prefix = parse_prefix(head)
         except MalformedError:
-            context.drop("other_version" if head[0] == MAGIC and head[1] != VERSION else "foreign", len(rows))
+            context.drop(
+                "other_version" if head[0] == MAGIC and head[1] not in VERSIONS else "foreign", len(rows)
+            )
             return None
         same_kind_of_seal = bool(head[FLAGS_AT] & KEYED) == context.seal.keyed
         good = context.seal.verify(rows) if same_kind_of_seal else None
@@ -165,7 +169,7 @@ class Admission:
         if prefix.one_way or now - self._last_refusal < _REFUSAL_INTERVAL:
             return
         self._last_refusal = now
-        head = Prefix(Kind.REFUSAL, prefix.link, prefix.transfer, prefix.hop).pack(seal.keyed)
+        head = prefix.answer(Kind.REFUSAL).pack(seal.keyed)
         body = pack_refusal(self._context.rng.bytes(NONCE_SIZE), reason)
         self._refusals.append(Datagrams(sealed(seal, head + body), peer))
 

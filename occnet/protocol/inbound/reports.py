@@ -56,7 +56,7 @@ class Reporter:
         for link, (heard, hop) in self._links.items():
             wanted = link in self._asking or (self._repeats and latest - heard < _LINK_LIFETIME)
             if wanted and (previous_hop := self._admission.previous_hop_on(link)):
-                head = Prefix(Kind.FEEDBACK, link, self._first.transfer, hop).pack(seal.keyed)
+                head = self._first._replace(link=link, hop=hop).answer(Kind.FEEDBACK).pack(seal.keyed)
                 for part in split_report(report):
                     body = head + pack_feedback(
                         previous_hop.link_report(now, self._context.unfragmented), part

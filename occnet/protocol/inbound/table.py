@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 from occnet.datagrams import Datagrams
 from occnet.events import Statistics
 from occnet.limits import MAX_OPEN_TRANSFERS
+from occnet.protocol.diagnosis import OLDER_RELAY
 from occnet.protocol.inbound.admission import Admission, Arrival
 from occnet.protocol.inbound.memory import Memory
 from occnet.protocol.inbound.reordering import ReorderBuffer
@@ -17,10 +18,13 @@ from occnet.protocol.node import NEVER, Context, Node
 from occnet.wire.data import BlockHeader
 from occnet.wire.feedback import HopState
 from occnet.wire.header import Kind, Prefix
+from occnet.wire.versions import LATEST_VERSION
 
 # A live sender is heard every second. One that has been quiet for longer may lose its place to another, and
 # so may, at any time, a transfer that has never been more than a stray packet or two.
 _IDLE_AFTER = 3.0
+
+_VERSION_MEMORY = 60.0
 
 _MAX_CLOSED = 1024
 _MAX_REORDER_BUFFERS = 4
@@ -48,12 +52,25 @@ class ListeningNode(Node, Generic[T]):
         self.admission = Admission(context)
         self._timeout = timeout
         self._next_expiry = NEVER
+        self._heard_latest_version = -NEVER
+        self._blame_older_relay_at = NEVER
 
     @abstractmethod
     def open(self, first: Prefix, now: float) -> T: ...
 
+    def take_version_notice(self, arrival: Arrival, now: float) -> None:
+        """A one-way sender's word to older receivers. If it comes alone, an older relay dropped the rest."""
+        if now - self._heard_latest_version > _VERSION_MEMORY:
+            self._blame_older_relay_at = min(self._blame_older_relay_at, now + _IDLE_AFTER)
+
     def receive(self, batch: Datagrams, now: float) -> None:
         for arrival in self.admission.admit(batch, now):
+            if arrival.prefix.is_version_check:
+                if arrival.prefix.kind == Kind.END:
+                    self.take_version_notice(arrival, now)
+                continue
+            if arrival.prefix.version == LATEST_VERSION:
+                self._heard_latest_version, self._blame_older_relay_at = now, NEVER
             transfer = self._find(arrival, now)
             if transfer is None:
                 continue
@@ -80,6 +97,9 @@ class ListeningNode(Node, Generic[T]):
         for transfer in [transfer for transfer, when in self._timers.items() if now >= when]:
             self._timers.pop(transfer, None)
             transfer.on_timer(now)
+        if now >= self._blame_older_relay_at:
+            self._blame_older_relay_at = NEVER
+            self.context.notice("older relay", OLDER_RELAY, now, interval=_VERSION_MEMORY)
         if now >= self._next_expiry:
             self._expire(now)
         answers = self.admission.take_refusals()
@@ -94,6 +114,7 @@ class ListeningNode(Node, Generic[T]):
         return min(
             [
                 self._next_expiry,
+                self._blame_older_relay_at,
                 *self._timers.values(),
                 *(transfer.reporter.deadline() for transfer in self._answering),
                 *(held.deadline() for transfer in self._gathering for held in transfer.reorder_buffers),
@@ -144,7 +165,7 @@ class ListeningNode(Node, Generic[T]):
                 return None
             transfer = self.transfers[prefix.transfer] = self.open(prefix, now)
             self._next_expiry = min(self._next_expiry, now + self._timeout)
-        if transfer.one_way != prefix.one_way:
+        if (transfer.one_way, transfer.version) != (prefix.one_way, prefix.version):
             self.context.drop("malformed", len(arrival.rows))
             return None
         return transfer

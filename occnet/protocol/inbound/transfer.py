@@ -51,6 +51,7 @@ class Transfer(ABC):
         self.id = first.transfer
         self.hop = first.hop
         self.one_way = first.one_way
+        self.version = first.version
         self.reorder_buffers: list[ReorderBuffer] = []
         self.packets = 0
         self.started = self.last_heard = self.last_progress = now

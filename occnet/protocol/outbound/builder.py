@@ -50,7 +50,7 @@ class PacketBuilder:
 
     def _control(self, prefix: Prefix, kind: Kind, body: bytes) -> Datagrams:
         seal = self._context.seal
-        prefix = Prefix(kind, self.id, prefix.transfer, prefix.hop, prefix.one_way)
+        prefix = Prefix(kind, self.id, prefix.transfer, prefix.hop, prefix.one_way, version=prefix.version)
         self.next_sequence += 1
         datagram = data.pack_control(prefix, self.next_sequence - 1, body, seal.keyed)
         return Datagrams(sealed(seal, datagram), self._next_hop)

@@ -10,6 +10,7 @@ from occnet.protocol.outbound.scheduler import Flow
 from occnet.wire.data import BlockHeader, packet_size
 from occnet.wire.feedback import HopReport, HopState, LinkReport, TransferReport
 from occnet.wire.header import Prefix
+from occnet.wire.versions import FIRST_VERSION
 
 _SILENT_AFTER = 2.0
 
@@ -24,6 +25,7 @@ _QUIET_BACKOFF = 0.5
 # A next hop that stops answering is more likely behind a run of losses than gone, so it gets some 70 probes
 # before they are a second apart.
 _UNANSWERED_BACKOFF = 0.08
+_PROBES_TO_A_CHECK = 8
 
 
 class FeedbackFlow(Flow):
@@ -41,6 +43,7 @@ class FeedbackFlow(Flow):
         self._start = link.join(now)
         self._asked_since: float | None = None  # the first packet since the last report
         self._last_sent = self._last_probe = now
+        self._silent_probes = 0
         self._next: Outgoing | None = None
 
     @property
@@ -101,7 +104,15 @@ class FeedbackFlow(Flow):
         # While data is flowing and waiting, a probe would only take its place.
         if self.link.waits_for_pacer and self.queue.next_block() and not self.is_silent(now):
             return []
-        return [self.link.builder.probe(self.prefix)]
+        probe = self.link.builder.probe
+        if self.prefix.version == FIRST_VERSION:
+            return [probe(self.prefix)]
+        if self.report is None:
+            return [probe(self.prefix), probe(self.prefix.version_check())]
+        # An older node may have taken the place of one that has fallen silent.
+        self._silent_probes = self._silent_probes + 1 if self.is_silent(now) else 0
+        is_check = self._silent_probes % _PROBES_TO_A_CHECK == _PROBES_TO_A_CHECK - 1
+        return [probe(self.prefix.version_check() if is_check else self.prefix)]
 
     def deadline(self) -> float:
         if self._last_probe > self.wanted_until:

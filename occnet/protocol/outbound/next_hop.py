@@ -14,6 +14,7 @@ from occnet.protocol.outbound.scheduler import Flow, Scheduler
 from occnet.wire.feedback import HopState, parse_feedback, parse_refusal
 from occnet.wire.header import FLAGS_AT, KEYED, NONCE, PREFIX_SIZE, Kind, Prefix, parse_prefix
 from occnet.wire.hop_seal import Checksum
+from occnet.wire.versions import check_id_for
 
 
 class NextHop:
@@ -76,6 +77,14 @@ class NextHop:
         asking = [flow for flow in self._flows.values() if now < flow.wanted_until]
         return bool(asking) and all(flow.is_silent(now) for flow in asking)
 
+    def _flow_for(self, answer: Prefix) -> FeedbackFlow | None:
+        if answer.is_version_check:
+            return next(
+                (flow for id_, flow in self._flows.items() if check_id_for(id_) == answer.transfer), None
+            )
+        flow = self._flows.get(answer.transfer)
+        return flow if flow and flow.prefix.version == answer.version else None
+
     def _hear(self, row: Bytes, now: float) -> FeedbackFlow | None:
         context, link, datagram = self._context, self.feedback_link, row.tobytes()
         prefix = parse_prefix(datagram[:PREFIX_SIZE])
@@ -84,7 +93,7 @@ class NextHop:
         seal = Checksum() if unsealed else context.seal
         if len(datagram) <= NONCE.stop + seal.size or not seal.verify(row)[0]:
             raise MalformedError("the seal is broken")
-        flow = self._flows.get(prefix.transfer) if prefix.link == link.builder.id else None
+        flow = self._flow_for(prefix) if prefix.link == link.builder.id else None
         if flow is None or prefix.kind not in (Kind.FEEDBACK, Kind.REFUSAL):
             context.drop("stale_feedback")
             return None
@@ -98,6 +107,9 @@ class NextHop:
             if credible:
                 flow.refusal = reason
             return None
+        if prefix.is_version_check:
+            flow.refusal = HopState.OLDER_VERSION
+            return flow
         link_report, report = parse_feedback(datagram[: -seal.size])
         if link_report.highest >= link.builder.next_sequence or not flow.hear(link_report, report):
             context.drop("stale_feedback")

@@ -6,8 +6,8 @@ from occnet.protocol.inbound.memory import BlockStore
 from occnet.protocol.inbound.transfer import ReportingTransfer, TransferHost
 from occnet.protocol.outbound.next_hop import NextHop
 from occnet.wire.data import BlockHeader
-from occnet.wire.feedback import ALL_BLOCKS, FULL, PivotSet, TransferReport
-from occnet.wire.header import Kind, Prefix
+from occnet.wire.feedback import ALL_BLOCKS, FULL, HopState, PivotSet, TransferReport
+from occnet.wire.header import Prefix
 
 # A relay asks downstream for news only while upstream is asking it, so an abandoned transfer falls quiet.
 _INTEREST_LASTS = 3.0
@@ -21,9 +21,10 @@ class FeedbackRelayTransfer(ReportingTransfer):
     def __init__(self, relay: TransferHost, first: Prefix, next_hop: NextHop, now: float) -> None:
         super().__init__(relay, first, now)
         self._next_hop = next_hop
-        self._flow = next_hop.open_with_feedback(Prefix(Kind.DATA, 0, self.id, self.hop + 1), now)
+        self._flow = next_hop.open_with_feedback(first.onward(), now)
         self._store: BlockStore[Block] = BlockStore(relay.memory, self.id, False, self._flow.withdraw)
         self._news = (0, 0)
+        self._contact: tuple[bool, HopState | None] = (False, None)
         self._ended = False
 
     def block_size(self, header: BlockHeader, symbol_size: int) -> int:
@@ -37,7 +38,7 @@ class FeedbackRelayTransfer(ReportingTransfer):
             if block := self.block_for(self._store, header.block, header, packets, Block.at_relay, now):
                 pivots = block.absorb(packets)
                 self.count(pivots)
-                self._flow.offer(prefix._replace(hop=self.hop + 1), header, block, pivots)
+                self._flow.offer(prefix.onward(), header, block, pivots)
 
     def take_report(self, now: float) -> None:
         beyond = self._flow.report or _NOTHING_HEARD
@@ -45,9 +46,11 @@ class FeedbackRelayTransfer(ReportingTransfer):
         for number in passed:
             self._store.remove(number)
             self._flow.withdraw(number)
-        news = beyond.settled, beyond.news
-        if passed or news != self._news:
-            self._news, self.last_progress = news, now
+        news, contact = (beyond.settled, beyond.news), (bool(beyond.receipt), self._flow.refusal)
+        if progressed := passed or news != self._news:
+            self.last_progress = now
+        if progressed or contact != self._contact:
+            self._news, self._contact = news, contact
             self.node.announce(self, urgent=beyond.settled == ALL_BLOCKS)
 
     def report(self, now: float) -> TransferReport:

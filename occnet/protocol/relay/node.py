@@ -5,6 +5,7 @@ from typing import cast
 
 from occnet.datagrams import Datagrams, NextHopId
 from occnet.events import Statistics
+from occnet.protocol.inbound.admission import Arrival
 from occnet.protocol.inbound.table import ListeningNode
 from occnet.protocol.node import Context
 from occnet.protocol.outbound.next_hop import NextHop
@@ -31,11 +32,19 @@ class Relay(ListeningNode[FeedbackRelayTransfer | OneWayRelayTransfer]):
         super().__init__(context, memory, timeout)
         self.link_number: int | None = None  # of the link that it sends on
         self._next_hop = NextHop(context, context.routes[0], rate, expected_loss)
+        self._notices = self._next_hop.open_one_way()
+        self._latest_notice = 0
 
     def open(self, first: Prefix, now: float) -> FeedbackRelayTransfer | OneWayRelayTransfer:
         self.link_number = first.hop + 1
         kind = OneWayRelayTransfer if first.one_way else FeedbackRelayTransfer
         return kind(self, first, self._next_hop, now)
+
+    def take_version_notice(self, arrival: Arrival, now: float) -> None:
+        super().take_version_notice(arrival, now)
+        if arrival.prefix.transfer != self._latest_notice and (words := self.admission.last_word(arrival)):
+            self._latest_notice = arrival.prefix.transfer
+            self._next_hop.send_end(self._notices, arrival.prefix.onward(), words, now)
 
     def receive(self, batch: Datagrams, now: float) -> None:
         if not batch.is_downstream:

@@ -17,7 +17,7 @@ from occnet.protocol.outbound.next_hop import NextHop
 from occnet.protocol.outbound.one_way_flow import burst_of, packets_per_second
 from occnet.units import format_rate
 from occnet.wire.data import BlockHeader, packet_size
-from occnet.wire.header import Kind, Prefix
+from occnet.wire.header import Prefix
 
 # The tail of an interleaved block keeps to the block's share of the link, or one outage could take it all.
 _TAIL_STEP = 0.02
@@ -46,6 +46,7 @@ class OneWayRelayTransfer(Transfer):
 
     def __init__(self, relay: TransferHost, first: Prefix, next_hop: NextHop, now: float) -> None:
         super().__init__(relay, first, now)
+        self._prefix = first.onward()
         self._next_hop = next_hop
         self._flow = next_hop.open_one_way(self._note_sent)
         self._charged = 0
@@ -85,9 +86,7 @@ class OneWayRelayTransfer(Transfer):
     def end(self, last_word: bytes, now: float) -> None:
         if not self.closed:
             self._release(now, remember=True)
-            self._next_hop.send_end(
-                self._flow, Prefix(Kind.END, 0, self.id, self.hop + 1, True), last_word, now
-            )
+            self._next_hop.send_end(self._flow, self._prefix, last_word, now)
 
     def give_up(self, reason: str | None, now: float) -> None:
         self._release(now, remember=False)
@@ -111,7 +110,7 @@ class OneWayRelayTransfer(Transfer):
         if advice := mtu_advice(self.hop + 1, route.max_payload, size, route):
             self.context.notice("mtu", advice, now)
         planner = relay_planner(block, loss, burst, self.context.rng)
-        self._recodings[key] = _Recoding(prefix._replace(hop=self.hop + 1), header, block, planner, size)
+        self._recodings[key] = _Recoding(prefix.onward(), header, block, planner, size)
         return self._recodings[key]
 
     def _make(self, recoding: _Recoding, plan: Plan, now: float) -> list[Bytes]:

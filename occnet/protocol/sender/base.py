@@ -15,6 +15,7 @@ from occnet.wire.end_seal import EndSeal
 from occnet.wire.header import NONCE_SIZE, Kind, Prefix
 from occnet.wire.piece import Ranges
 from occnet.wire.receipt import pack_reason
+from occnet.wire.versions import LATEST_VERSION
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,9 +30,12 @@ class TransferSpec:
     code: Code
     fixed_k: bool  # whether blocks have the code's k, or a size to suit the line
     assumptions: LinkAssumptions
+    version: int = LATEST_VERSION
 
 
 class Request(NamedTuple):
+    """The block that a sender wants its driver to read next."""
+
     number: int
     k: int  # at most
     held: Ranges = ()  # stretches of the stream to skip
@@ -47,13 +51,18 @@ class SealedBlock(NamedTuple):
 
 
 class Sender(Node):
+    """Its driver answers each `request` with `supply`, until there is an `outcome`."""
+
     def __init__(self, context: Context, spec: TransferSpec, one_way: bool, now: float) -> None:
         super().__init__(context)
         self.spec = spec
         self.outcome: Done | TransferError | None = None
-        self._prefix = Prefix(Kind.DATA, 0, spec.transfer, 1, one_way, spec.code.order == "random")
+        self._prefix = Prefix(
+            Kind.DATA, 0, spec.transfer, 1, one_way, spec.code.order == "random", version=spec.version
+        )
         self._assumptions = spec.assumptions.rounded()
         self._started = now
+        self._has_read = False
         self._next_progress = now + PROGRESS_INTERVAL
 
     @abstractmethod
@@ -68,7 +77,9 @@ class Sender(Node):
 
     @property
     def may_try_again(self) -> bool:
-        return isinstance(self.outcome, TryAgainError) and self.spec.stream_size is not None
+        return isinstance(self.outcome, TryAgainError) and (
+            self.spec.stream_size is not None or not self._has_read
+        )
 
     def stop(self, reason: str, now: float) -> None:
         self.fail(TransferError(reason), now)
@@ -84,8 +95,11 @@ class Sender(Node):
         return Failed(reason=str(self.outcome), transfer=transfer_name(spec.transfer), name=spec.name)
 
     def _say_last(self, reason: str, now: float) -> None:
-        seal = EndSeal(self.context.key, self.spec.transfer, "end")
-        self._send_last_word(seal.seal(self.context.rng.bytes(NONCE_SIZE), pack_reason(reason)), now)
+        self._send_last_word(self._sealed_reason(self.spec.transfer, reason), now)
+
+    def _sealed_reason(self, transfer: int, reason: str) -> bytes:
+        seal = EndSeal(self.context.key, transfer, "end")
+        return seal.seal(self.context.rng.bytes(NONCE_SIZE), pack_reason(reason))
 
     def _block_of(self, block: SealedBlock) -> Block:
         return Block.at_source(layout_of(self.spec.code, len(block.symbols)), block.symbols)

@@ -7,7 +7,7 @@ so any relay may die and come back empty.
 from dataclasses import replace
 
 from occnet.datagrams import Datagrams, NextHopId
-from occnet.errors import MalformedError, StaleCopyError, TransferError, TryAgainError
+from occnet.errors import MalformedError, OlderNodeError, StaleCopyError, TransferError, TryAgainError
 from occnet.events import Hop, Statistics
 from occnet.protocol.congestion.extremes import RecentMaximum
 from occnet.protocol.diagnosis import explain_refusal, explain_stall, suggest_mtu
@@ -18,6 +18,7 @@ from occnet.wire.data import BlockHeader, packet_size
 from occnet.wire.end_seal import EndSeal
 from occnet.wire.feedback import HopReport, HopState
 from occnet.wire.receipt import Receipt, Verdict, parse_receipt
+from occnet.wire.versions import FIRST_VERSION
 
 # With feedback a short block costs nothing, and it is the unit of progress and of resuming.
 _BLOCK_SECONDS = 0.1
@@ -69,8 +70,9 @@ class FeedbackSender(Sender):
         self._refused_since = NEVER
 
     def request(self) -> Request | None:
-        if self.outcome or self._last or not self._has_room():
+        if self.outcome or self._last or self._awaits_first_word or not self._has_room():
             return None
+        self._has_read = True
         return Request(self._next_number, self._block_size(), self._receipt.held)
 
     def supply(self, request: Request, block: SealedBlock, now: float) -> None:
@@ -89,7 +91,17 @@ class FeedbackSender(Sender):
         self._last = block if block.last else None
 
     def receive(self, batch: Datagrams, now: float) -> None:
-        if not self._next_hop.receive(batch, now) or not (report := self._flow.report):
+        if not self._next_hop.receive(batch, now):
+            return
+        report = self._flow.report
+        states = [self._flow.refusal, *(hop.state for hop in (report.hops if report else ()))]
+        if HopState.OLDER_VERSION in states:
+            link = states.index(HopState.OLDER_VERSION)
+            self.fail(
+                OlderNodeError(explain_refusal(HopState.OLDER_VERSION, link, self._next_hop.route, False)),
+                now,
+            )
+        if not report:
             return
         slowest = min([self._flow.link.pacer.rate, *(hop.capacity for hop in report.hops)])
         self._line_rate = self._line_rates.add(slowest, now, _RATE_MEMORY)
@@ -125,6 +137,11 @@ class FeedbackSender(Sender):
     def _send_last_word(self, last_word: bytes, now: float) -> None:
         self._next_hop.close(self._flow, now)
         self._next_hop.send_end(self._flow, self._prefix, last_word, now)
+
+    @property
+    def _awaits_first_word(self) -> bool:
+        """A pipe cannot be read twice, so the whole chain must first be known to speak this version."""
+        return self.spec.stream_size is None and self.spec.version > FIRST_VERSION and self._receiver is None
 
     def _has_room(self) -> bool:
         blocks = len(self._flow.queue.blocks)
@@ -193,7 +210,7 @@ class FeedbackSender(Sender):
     def _review(self, now: float) -> None:
         self._report_progress(self._receipt.stored_bytes, self._survey(now), now)
         route = self._next_hop.route
-        if not self._flow.queue.blocks and not self._last:
+        if not (self._flow.queue.blocks or self._last or self._awaits_first_word):
             self._last_progress = now
         stalled = now - self._last_progress
 

@@ -14,12 +14,14 @@ from occnet.coding.orders import source_plan
 from occnet.coding.packets import Plan
 from occnet.datagrams import Datagrams
 from occnet.events import Statistics
+from occnet.protocol.diagnosis import OLDER_RECEIVER
 from occnet.protocol.node import MAX_BATCH, NEVER, Context
 from occnet.protocol.outbound.next_hop import NextHop
 from occnet.protocol.outbound.one_way_flow import burst_of, packets_per_second
 from occnet.protocol.sender.base import Request, SealedBlock, Sender, TransferSpec
 from occnet.wire.data import MAX_DEPTH, BlockHeader, packet_size
 from occnet.wire.envelope import OVERHEAD
+from occnet.wire.versions import FIRST_VERSION
 
 # A block takes a burst of this share of its aperture at little cost.
 _BURST_PER_APERTURE = 0.4
@@ -63,6 +65,8 @@ class OneWaySender(Sender):
         self._step = self._steps = 0
         self._content = (0, 0)  # where the group starts and ends, counting every round
         self._last: SealedBlock | None = None
+        self._has_read = True
+        self._tell_older_receivers(now)
 
     def request(self) -> Request | None:
         return self._request if len(self._read) < max(2, self._depth) and not self.outcome else None
@@ -115,6 +119,13 @@ class OneWaySender(Sender):
     def _send_last_word(self, last_word: bytes, now: float) -> None:
         self._next_hop.close(self._flow, now)
         self._next_hop.send_end(self._flow, self._prefix, last_word, now)
+
+    def _tell_older_receivers(self, now: float) -> None:
+        if self.spec.version > FIRST_VERSION:
+            check = self._prefix.version_check()
+            self._next_hop.send_end(
+                self._flow, check, self._sealed_reason(check.transfer, OLDER_RECEIVER), now
+            )
 
     def _interleaving(self) -> tuple[int, int]:
         """How many blocks make a group, and their k."""
