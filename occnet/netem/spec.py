@@ -3,6 +3,9 @@
 Clauses come in any order, each a keyword and its figures. As in tc, a figure is optional if the next word
 does not look like one. Whatever tc would take silently and ignore or overwrite, such as a clause given twice,
 is refused here, and every refusal names the word at fault.
+
+What `tc qdisc show` prints is read too. It says where the qdisc is before the clauses, and puts a label
+before some figures: `loss gemodel p 1% r 10%`.
 """
 
 import difflib
@@ -31,6 +34,12 @@ _SIZE_UNITS = {
     **{f"{prefix}bit": PREFIXES[f"{prefix}i"] // 8 for prefix in "kmg"},
 }
 _ALIASES = {"latency": "delay", "drop": "loss"}
+
+# In a listing: the handle, and then how many words each part of the qdisc's place takes.
+_HANDLE = re.compile(r"[0-9a-f]{1,4}:(\[[0-9a-f]+\])?")
+_PLACE_WORDS = {"dev": 2, "root": 1, "parent": 2, "refcnt": 2, "offloaded": 1}
+_LISTED_QDISC = re.compile(r"\bqdisc\s+(?=\S+\s+[0-9a-f]{1,4}:)", re.IGNORECASE)
+_LISTED_STATISTICS = re.compile(r"\sSent\s+\d+\s+bytes\b.*", re.IGNORECASE | re.DOTALL)
 
 T = TypeVar("T")
 
@@ -99,15 +108,28 @@ class NetemSpec:
     seed: int | None = None
 
 
+def _netem_of_listing(text: str) -> str:
+    """Of all that `tc -s qdisc show` prints, netem's settings. Other text is left as it is."""
+    qdiscs = _LISTED_QDISC.split(text)[1:]
+    netems = [qdisc for qdisc in qdiscs if qdisc.lower().split()[0] == "netem"]
+    if qdiscs and len(netems) != 1:
+        raise UsageError(f"netem spec: this listing has {len(netems)} netem qdiscs, and must have one")
+    return "qdisc " + _LISTED_STATISTICS.sub("", netems[0]) if qdiscs else text
+
+
 class _Words:
     """A cursor over the words of a spec, which reads figures and knows where to lay the blame."""
 
     def __init__(self, text: str) -> None:
-        self._words = [word for word in text.split() if word != "\\"]
+        self._words = [word for word in _netem_of_listing(text).split() if word != "\\"]
         # All that precedes `netem` in a pasted command only says where the qdisc goes.
         lowered = [word.lower() for word in self._words]
         pasted = "netem" in lowered and lowered[0] not in (*_CLAUSES, *_ALIASES)
         self.position = lowered.index("netem") + 1 if pasted else 0
+        self.is_listing = bool(self and _HANDLE.fullmatch(lowered[self.position]))
+        self.position += self.is_listing
+        while self.is_listing and self and lowered[self.position] in _PLACE_WORDS:
+            self.position += _PLACE_WORDS[lowered[self.position]]
 
     def __bool__(self) -> bool:
         return self.position < len(self._words)
@@ -127,8 +149,10 @@ class _Words:
         self.position += found
         return found
 
-    def optional(self, read: Callable[[], T], default: T) -> T:
-        return read() if self and re.match(r"[-+.\d]", self._words[self.position]) else default
+    def optional(self, read: Callable[[], T], default: T, label: str = "") -> T:
+        """A figure, which may follow its label. The labels `1-h` and `1-k` start like figures."""
+        given = self.accept(label) or (self and re.match(r"(?!1-[hHkK]$)[-+.\d]", self._words[self.position]))
+        return read() if given else default
 
     def _figure(self, wanted: str, units: Mapping[str, int | Fraction], low: int, high: int) -> Fraction:
         figure = split_figure(self.take(wanted))
@@ -181,15 +205,19 @@ def _distribution(words: _Words) -> str:
 
 
 def _loss(words: _Words) -> Chance | FourStateLoss | GilbertElliottLoss:
-    def percents(*defaults: float) -> list[float]:
+    def percents(labels: str, *defaults: float) -> list[float]:
+        first_label, *others = labels.split()
+        words.accept(first_label)
         first = words.percent()
-        return [first, *(words.optional(words.percent, default) for default in (1 - first, *defaults))]
+        rest = zip((1 - first, *defaults), others, strict=True)
+        return [first, *(words.optional(words.percent, default, label) for default, label in rest)]
 
     if words.accept("gemodel"):
-        return GilbertElliottLoss(*percents(1.0, 0.0))
+        return GilbertElliottLoss(*percents("p r 1-h 1-k", 1.0, 0.0))
     if words.accept("state"):
-        model = FourStateLoss(*percents(0.0, 1.0, 0.0))
-        if max(model.p13 + model.p14, model.p31 + model.p32) > 1 + 1e-9:
+        model = FourStateLoss(*percents("p13 p31 p32 p23 p14", 0.0, 1.0, 0.0))
+        # A listing rounds each figure to six digits.
+        if max(model.p13 + model.p14, model.p31 + model.p32) > 1 + 2e-6:
             words.fail("neither P13 + P14 nor P31 + P32 may exceed 100%")
         return model
     words.accept("random")
@@ -197,10 +225,12 @@ def _loss(words: _Words) -> Chance | FourStateLoss | GilbertElliottLoss:
 
 
 def _rate(words: _Words) -> Rate:
-    def byte_count(low: int) -> int:
-        return words.optional(lambda: words.whole(low, 65_535), 0)
+    def byte_count(label: str, low: int = -65_535) -> int:
+        return words.optional(lambda: words.whole(low, 65_535), 0, label)
 
-    return Rate(words.rate(), byte_count(-65_535), byte_count(0), byte_count(-65_535))
+    return Rate(
+        words.rate(), byte_count("packetoverhead"), byte_count("cellsize", 0), byte_count("celloverhead")
+    )
 
 
 def _slot(words: _Words) -> Slot:
@@ -233,7 +263,7 @@ _CLAUSES: Mapping[str, Callable[[_Words], dict[str, Any]]] = {
 
 
 def parse_netem(text: str) -> NetemSpec:
-    """Reads netem's clauses, or a whole `tc qdisc ... netem ...` command. Raises only `UsageError`."""
+    """Reads netem's clauses, a whole tc command, or tc's listing of the qdisc. Raises only `UsageError`."""
     words = _Words(text)
     fields: dict[str, Any] = {}
     positions: dict[str, int] = {}
@@ -252,7 +282,8 @@ def parse_netem(text: str) -> NetemSpec:
     spec = NetemSpec(**fields)
     if spec.reorder.probability and not spec.delay:
         words.fail("needs a delay for packets to skip, like delay 10ms", positions["reorder"])
-    if "gap" in positions and "reorder" not in positions:
+    # A listing leaves out `reorder 0%`, and keeps its gap.
+    if "gap" in positions and "reorder" not in positions and not words.is_listing:
         words.fail("needs reorder, like reorder 25%", positions["gap"])
     if "distribution" in positions and not (spec.delay and spec.jitter):
         words.fail("needs a delay with jitter, like delay 30ms 10ms", positions["distribution"])

@@ -37,6 +37,48 @@ def test_grammar(text, fields):
 
 
 @pytest.mark.parametrize(
+    ("listed", "typed"),
+    [
+        (
+            "limit 1000 delay 100ms  10ms loss gemodel p 1% r 10% 1-h 100% 1-k 0%",
+            "delay 100ms 10ms loss gemodel 1 10",
+        ),
+        ("limit 5 loss state p13 1% p31 2% p32 3% p23 4% p14 5%", "limit 5 loss state 1 2 3 4 5"),
+        (
+            "limit 1000 loss state p13 33.3334% p31 1% p32 0% p23 100% p14 66.6667%",
+            "loss state 33.3334 1 0 100 66.6667",
+        ),
+        ("limit 1000 loss gemodel p 1% 1-k 2%", "loss gemodel 1 99 100 2"),
+        (
+            "limit 1000 delay 1.5s  99.9us 25% loss 1e-05% 5% seed 77",
+            "delay 1.5s 99.9us 25 loss 0.00001 5 seed 77",
+        ),
+        ("limit 1000 rate 1500Kbit packetoverhead -4 cellsize 48 celloverhead 5", "rate 1.5mbit -4 48 5"),
+        ("limit 1000 rate 5Mbit cellsize 48", "rate 5mbit 0 48"),
+        ("limit 1000 slot 800us 10ms packets 32 bytes 65536 ecn ", "slot 800us 10ms packets 32 bytes 64k"),
+        (
+            "limit 1000 delay 10.0ms reorder 25% 50% corrupt 0.1% gap 5",
+            "delay 10ms reorder 25 50 gap 5 corrupt .1",
+        ),
+        ("limit 1000 delay 10ms gap 1", "delay 10ms"),
+    ],
+)
+@pytest.mark.parametrize(
+    "listing",
+    [
+        "qdisc netem 8001: root refcnt 2 {}",
+        "qdisc netem 10: dev loss parent 1:1 {}\r\n",
+        "$ tc -s qdisc show\nqdisc noqueue 0: dev lo root refcnt 2\n Sent 0 bytes 0 pkt (dropped 0)\n"
+        "qdisc netem 800a: dev eth0 root refcnt 9 {}\n Sent 90 bytes 1 pkt (dropped 0, overlimits 0)\n"
+        " backlog 0b 0p requeues 0\nqdisc fq_codel 0: dev eth1 root refcnt 2 limit 10240p flows 1024\n",
+    ],
+    ids=["root", "child", "with-statistics"],
+)
+def test_what_tc_lists_means_what_was_typed(listing, listed, typed):
+    assert parse_netem(listing.format(listed)) == parse_netem(typed)
+
+
+@pytest.mark.parametrize(
     ("text", "message"),
     [
         ("loss 1% dealy 3ms", "word 3, 'dealy'.*did you mean delay"),
@@ -56,6 +98,10 @@ def test_grammar(text, fields):
         ("rate 0mbit", "'0mbit'"),
         ("limit 1.5", "'1.5'.*whole"),
         ("slot 2ms 1ms", "'1ms'"),
+        ("qdisc netem 1: root limit 5 qdisc netem 2: parent 1:1 limit 6", "2 netem qdiscs"),
+        ("qdisc tbf 1: root refcnt 2 rate 5Mbit burst 3100b lat 1ms", "0 netem qdiscs"),
+        ("loss gemodel p 1% 1-k 0% r 10%", "'r'"),
+        ("loss gemodel p 1% r", "'r'.*expected a percentage"),
         ("tc qdisc add dev eth0 root tbf rate 1mbit", "'tc'"),
     ],
 )
@@ -68,7 +114,7 @@ CLAUSES = [
     *("limit 1", "limit 4294967295", "delay 24h 24h 100%", "delay 1ns", "delay 0 1ms", "distribution pareto"),
     *("loss 100%", "loss 50% 100%", "loss state 100 0", "loss gemodel 0 0", "corrupt 100", "duplicate 100"),
     *("reorder 100%", "gap 4294967295", "rate 8bit 65535 1 65535", "rate 1tbit -65535", "slot 0 1us"),
-    *("slot 24h packets 1", "slot 1ms bytes 1", "netem", "1e99", "state"),
+    *("slot 24h packets 1", "slot 1ms bytes 1", "netem", "1e99", "state", "qdisc netem 1:", "dev"),
 ]
 
 

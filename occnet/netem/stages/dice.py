@@ -181,6 +181,11 @@ class Dice:
     def _delays(self, count: int) -> Floats:
         spec = self._spec
         shares = self._jitters(count)
+        if spec.delay_correlation and spec.jitter:
+            # netem takes its 32-bit draw modulo the range in nanoseconds, or the size of its table. That
+            # spreads out again what the correlation had drawn toward the middle.
+            modulus = 2e9 * spec.jitter if spec.distribution == "uniform" else _TABLE_SIZE
+            shares = shares * max(1.0, 2**32 / modulus) % 1
         if spec.distribution == "uniform":
             deviations = 2 * shares - 1
         else:

@@ -79,9 +79,22 @@ def test_jitter(distribution, deviation, median):
     assert deviation is None or spread.std() == pytest.approx(deviation, rel=0.02)
 
 
-def test_correlated_jitter():
-    spread = delays("delay 100ms 10ms 60%", 100_000)
-    assert np.corrcoef(spread[1:], spread[:-1])[0, 1] == pytest.approx(0.6, abs=0.02)
+@pytest.mark.parametrize(("shape", "deviation"), [("", 0.01 / 3**0.5), ("distribution normal", 0.01)])
+@pytest.mark.parametrize("correlation", ["25%", "90%"])
+def test_correlated_jitter_keeps_its_spread(shape, deviation, correlation):
+    spread = delays(f"delay 100ms 10ms {correlation} {shape}", 100_000)
+    assert (spread.mean(), spread.std()) == pytest.approx((0.1, deviation), rel=0.02)
+
+
+@pytest.mark.parametrize("jitter_ms", [10, 1000])
+def test_correlated_jitter_is_the_draw_modulo_the_range(jitter_ms):
+    draw, expected = 2**31, []
+    for fresh in np.random.default_rng(2).integers(2**32, size=100_000).tolist():
+        draw = (fresh + 99 * draw) // 100
+        expected.append(2 + (draw % (2_000_000 * jitter_ms) - 1_000_000 * jitter_ms) / 1e9)
+    found = delays(f"delay 2s {jitter_ms}ms 99%", 100_000)
+    for measure in (np.std, lambda values: np.std(np.diff(values))):
+        assert measure(found[1000:]) == pytest.approx(measure(expected[1000:]), rel=0.1)
 
 
 @pytest.mark.parametrize(("p", "gap"), [(0.25, 1), (0.25, 5), (1, 7)])
