@@ -74,10 +74,10 @@ def test_an_impossible_name_is_a_usage_error(file, name):
 
 def test_a_source_that_changes_while_being_read_is_noticed(file):
     source = open_source((file,), None, print)
-    source.read(memoryview(bytearray(1000)))
+    source.read(memoryview(bytearray(30_000)))
     rewrite(file, keep_time=True)
     with pytest.raises(TransferError, match="changed while"):
-        source.read(memoryview(bytearray(1000)))
+        source.read(memoryview(bytearray(30_000)))
 
 
 def rewrite(path, keep_time):
