@@ -47,6 +47,8 @@ async def send(
     timeout: float = DEFAULT_TIMEOUT,
     on_event: Callable[[Event], None] = _ignore,
     wire: int = LATEST_VERSION,
+    discard: bool = False,
+    state_dir: _Path | None = None,
 ) -> Done:
     """Send files, folders or an open pipe to `to`, a relay or a receiver. Cancelling tells the far end."""
     paths = [source] if isinstance(source, str | os.PathLike) else source
@@ -62,6 +64,8 @@ async def send(
         code=code,
         mtu=mtu,
         wire=wire,
+        discard=discard,
+        state_dir=_path(state_dir),
         netem=_netem(netem),
         key=_path(key),
         timeout=timeout,

@@ -57,6 +57,7 @@ class Done:
     packets_sent: int | None = None
     packets_received: int | None = None
     hops: tuple[Hop, ...] = ()
+    discarded: bool = False  # verified, and on purpose not stored
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,10 +1,14 @@
-"""A line of real protocol nodes and real shims, in virtual time. Only the disk and the sockets are absent."""
+"""A line of real protocol nodes and real shims, in virtual time. Only the sockets and threads are absent."""
 
 import math
+import os
+import shutil
+import tempfile
+import weakref
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
-from blake3 import blake3
 
 from occnet.coding.code import Code
 from occnet.daemon.receive.unpacker import Unpacker
@@ -12,18 +16,19 @@ from occnet.daemon.send.packer import Packer
 from occnet.datagrams import FRAME_OVERHEAD_IPV4, Datagrams, NextHopId
 from occnet.errors import TransferError
 from occnet.events import Done, Failed, Notice
+from occnet.files.reading.source import open_source
+from occnet.files.storing.destination import Destination
 from occnet.limits import DEFAULT_MEMORY, DEFAULT_TIMEOUT
 from occnet.netem.shim import open_shim
 from occnet.netem.spec import parse_netem
 from occnet.protocol.node import TICK, Context
 from occnet.protocol.receiver.node import Receiver
-from occnet.protocol.receiver.transfer import StorageProgress
+from occnet.protocol.receiver.states import FINAL, TAKING_BLOCKS, State
 from occnet.protocol.relay.node import Relay
 from occnet.protocol.sender.base import TransferSpec
 from occnet.protocol.sender.feedback import FeedbackSender
 from occnet.protocol.sender.one_way import OneWaySender
 from occnet.wire.data import LinkAssumptions
-from occnet.wire.piece import Piece
 from occnet.wire.versions import LATEST_VERSION
 
 SYMBOL_SIZE = 1408
@@ -34,29 +39,10 @@ def noise(size, seed=0):
     return np.random.default_rng(seed).bytes(size)
 
 
-class MemorySource:
-    name = "data"
-
-    def __init__(self, data):
-        self.data = data
-        self.rewind()
-
-    def rewind(self):
-        self.offset, self._hash = 0, blake3()
-
-    def read(self, buffer):
-        start, part = self.offset, memoryview(self.data)[self.offset : self.offset + len(buffer)]
-        buffer[: len(part)] = part
-        self.offset += len(part)
-        return Piece(
-            stream_id=bytes(16),
-            manifest_size=0,
-            stream_size=len(self.data),
-            offset=start,
-            data=buffer[: len(part)],
-            content_digest=self._hash.update(part).digest(),
-            last=self.offset == len(self.data),
-        )
+def _memory_backed_folder():
+    """Syncing a real disk would take most of a test's time. A container's /dev/shm may be too small."""
+    roomy = os.access("/dev/shm", os.W_OK) and shutil.disk_usage("/dev/shm").free > 2 << 30
+    return "/dev/shm" if roomy else None
 
 
 class Link:
@@ -127,7 +113,9 @@ class VirtualLine:
         self.transfers = {}
         self.events = {index: [] for index in range(len(self.nodes))}
         self._inboxes = [[] for _ in self.nodes]
-        self._sinks = {}
+        self._unpackers = {}
+        self.folder = Path(tempfile.mkdtemp(prefix="occnet-virtual-", dir=_memory_backed_folder()))
+        weakref.finalize(self, shutil.rmtree, self.folder)
         self._actions = []
 
     def context(self, key):
@@ -160,11 +148,13 @@ class VirtualLine:
         version=LATEST_VERSION,
     ):
         key = self.key if key is ... else key
+        (path := self.folder / f"in-{len(self.transfers)}").write_bytes(data)
+        source = open_source((path,), "data", print)
         spec = TransferSpec(
             transfer=int(self.rng.integers(1 << 62)),
             name="data",
-            stream_size=len(data),
-            manifest_size=0,
+            stream_size=source.stream_size,
+            manifest_size=source.manifest_size,
             symbol_size=symbol_size,
             code=code or Code.choose(),
             fixed_k=code is not None,
@@ -175,7 +165,7 @@ class VirtualLine:
             sender = OneWaySender(self.context(key), spec, rounds, self.now)
         else:
             sender = FeedbackSender(self.context(key), spec, self.timeout, self.now)
-        packer = Packer(MemorySource(data), key, spec.transfer, symbol_size, discard=False, rounds=rounds)
+        packer = Packer(source, key, spec.transfer, symbol_size, discard=False, rounds=rounds, started_ns=0)
         self.transfers[spec.transfer] = Transfer(data, sender, packer, self.now)
         return self.transfers[spec.transfer]
 
@@ -270,32 +260,31 @@ class VirtualLine:
     def _store(self):
         while self.receiver.jobs:
             job = self.receiver.jobs.popleft()
-            reception = job.transfer
-            if not job.solver:
-                self._sinks.pop(reception, None)
-                continue
-            unpacker, pieces = self._sinks.setdefault(
-                reception, (Unpacker(self.key, reception.id, reception.one_way), {})
-            )
-            try:
-                piece = unpacker.open(job.number, job.solver).piece
-            except TransferError as error:
-                reception.refuse(error, self.now)
-                reception.stored(job, None, self.now)
-                continue
-            pieces[piece.offset] = piece
-            stored = sum(len(each.data) for each in pieces.values())
-            progress = StorageProgress("data", stored, 0, piece.stream_size, (), stored == piece.stream_size)
-            reception.stored(job, progress, self.now)
-            if progress.complete:
-                self._commit(reception, [pieces[offset] for offset in sorted(pieces)], progress)
+            if job.transfer.state not in FINAL:
+                self._work_on(job)
+            if job.transfer.state not in TAKING_BLOCKS or not job.solver:
+                if unpacker := self._unpackers.pop(job.transfer, None):
+                    unpacker.close(failed=job.transfer.state not in FINAL)
+                job.transfer.released(self.now)
         self._step_node(len(self.links), self.receiver, [], None, eager=bool(self.receiver.context.events))
 
-    def _commit(self, reception, pieces, progress):
-        content = b"".join(piece.data for piece in pieces)
-        if blake3(content).digest() != pieces[-1].content_digest:
-            reception.refuse(TransferError("the content failed verification"), self.now)
-            return
-        reception.committed(pieces[-1].content_digest, progress, self.now)
-        if transfer := self.transfers.get(reception.id):
-            transfer.received, transfer.finished = content, self.now
+    def _work_on(self, job):
+        """What the daemon's worker does, without its threads. All checking is the product's."""
+        arriving, out = job.transfer, self.folder / f"out-{job.transfer.id}"
+        if arriving not in self._unpackers:
+            self._unpackers[arriving] = Unpacker(self.key, arriving.id, arriving.one_way, arriving.version)
+        unpacker = self._unpackers[arriving]
+        try:
+            if job.solver:
+                piece = unpacker.open(job.number, job.solver.solve()).piece
+                if not unpacker.sink:
+                    unpacker.begin(piece, Destination(out, overwrite=False, max_size=None))
+                    arriving.accept(self.now)
+                arriving.stored(job, unpacker.store(piece), self.now)
+            if arriving.state == State.COMMITTING:
+                arriving.committed(*unpacker.commit(), self.now)
+                if transfer := self.transfers.get(arriving.id):
+                    transfer.received, transfer.finished = (out / "data").read_bytes(), self.now
+                (out / "data").unlink()
+        except TransferError as error:
+            arriving.fault(error, self.now)

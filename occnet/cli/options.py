@@ -58,6 +58,15 @@ def add_memory(group: Group) -> None:
     )
 
 
+def add_state_dir(group: Group, what: str) -> None:
+    group.add_argument(
+        "--state-dir",
+        metavar="DIR",
+        type=FILE["type"],
+        help=f"where to remember {what} (default: $XDG_STATE_HOME/occnet)",
+    )
+
+
 def add_node_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("security and operation")
     group.add_argument("--key", **FILE, help="a key from `occnet keygen`")

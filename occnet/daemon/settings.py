@@ -46,6 +46,7 @@ class SendSettings(NodeSettings, DownstreamSettings):
     expect_outage: float = 0.0
     rounds: int = 1
     parity: float | None = None  # as a share of the data; None: what suits the code and the outage
+    state_dir: Path | None = None  # None: under XDG_STATE_HOME
     discard: bool = False  # ask the receiver to verify the stream and store nothing
     code: Code | None = None  # None: the sweep order, with blocks sized to suit the line
     wire: int = LATEST_VERSION  # with feedback, a sender falls back from it by itself

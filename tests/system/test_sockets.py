@@ -117,7 +117,7 @@ async def test_a_relays_memory_is_flat_over_finished_and_abandoned_transfers(tmp
     with Line(["", ""], None) as line, socket.socket(type=socket.SOCK_DGRAM) as deserter:
         for _ in range(5):
             for _ in range(500 if soak else 10):
-                await occnet.send(source, line.address(1))
+                await occnet.send(source, line.address(1), discard=True)
                 transfer = random.getrandbits(63)
                 for sequence in range(4):
                     packet = claim(transfer, Layout(32, 128, 16, "sweep"), sequence=sequence)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from occnet.cli import options
 from occnet.cli.display.reports import HumanReport, JsonReport
-from occnet.cli.options import FILE, SIZE, SWITCH
+from occnet.cli.options import SIZE, SWITCH
 from occnet.cli.serving import serve
 from occnet.daemon.receive.receiver import run_receiver
 from occnet.daemon.settings import ReceiveSettings
@@ -35,12 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", **SWITCH, help="replace files that exist and differ")
     parser.add_argument("--max-size", **SIZE, help="refuse larger transfers, such as 10GiB")
     options.add_memory(parser)
-    parser.add_argument(
-        "--state-dir",
-        metavar="DIR",
-        type=FILE["type"],
-        help="where to remember keyed transfers, to refuse replays (default: $XDG_STATE_HOME/occnet)",
-    )
+    options.add_state_dir(parser, "keyed transfers, to refuse replays")
     options.add_node_options(parser)
     options.add_shim_options(parser, downstream=False, upstream=True)
 
@@ -48,11 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     settings = options.build_settings(ReceiveSettings, arguments, out=_destination(arguments))
     piped = isinstance(settings.out, int)
-    report = (
-        JsonReport(sys.stderr if piped else sys.stdout)
-        if arguments.json
-        else HumanReport(discard=settings.out is None)
-    )
+    report = JsonReport(sys.stderr if piped else sys.stdout) if arguments.json else HumanReport()
     return serve(partial(run_receiver, settings), report, one_transfer=settings.once or piped)
 
 

@@ -45,6 +45,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--wire", **COUNT, default=LATEST_VERSION, help="the wire version; 1 reaches older nodes one-way"
     )
+    options.add_state_dir(parser, "earlier transfers")
 
     one_way = parser.add_argument_group("without a way back")
     one_way.add_argument("--one-way", **SWITCH, help="use no feedback; needs --rate and --expect-loss")
@@ -75,7 +76,7 @@ def run(arguments: argparse.Namespace) -> int:
     report = (
         JsonReport(sys.stdout)
         if arguments.json
-        else HumanReport(sending=True, bars=not being_typed, ceiling=settings.rate, discard=settings.discard)
+        else HumanReport(sending=True, bars=not being_typed, ceiling=settings.rate)
     )
     return serve(partial(run_sender, settings), report, one_transfer=True)
 

@@ -57,12 +57,9 @@ class JsonReport:
 
 
 class HumanReport:
-    def __init__(
-        self, *, sending: bool = False, bars: bool = True, ceiling: float | None = None, discard: bool = False
-    ) -> None:
+    def __init__(self, *, sending: bool = False, bars: bool = True, ceiling: float | None = None) -> None:
         self._sending = sending
         self._ceiling = ceiling
-        self._discard = discard
         self._on_terminal = bars and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
         self._gauges = _Gauges()
         self._bars: Bars | None = None
@@ -82,7 +79,7 @@ class HumanReport:
             case Failed():
                 complain(summary.failure(event))
             case Done():
-                say(summary.success(event, sending=self._sending, discard=self._discard))
+                say(summary.success(event, sending=self._sending))
                 for line in summary.chain(event, self._ceiling):
                     say(line)
             case Statistics(role="relay"):

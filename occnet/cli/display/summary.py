@@ -23,10 +23,10 @@ def failure(event: Failed) -> str:
     return f"{event.name}: {event.reason}" if event.name and event.name not in event.reason else event.reason
 
 
-def success(done: Done, *, sending: bool, discard: bool) -> str:
+def success(done: Done, *, sending: bool) -> str:
     if not done.confirmed:
         verb = "sent one way, unconfirmed"
-    elif discard:
+    elif done.discarded:
         verb = "verified and discarded"
     else:
         verb = "delivered" if sending else "received"

@@ -1,84 +1,140 @@
-"""Solves one transfer's blocks and stores their pieces. It blocks, so the daemon calls it from a thread."""
+"""Opens one transfer's decoded blocks and stores their pieces. It blocks, so it is called from threads."""
 
-from functools import partial
+import heapq
+import itertools
+import threading
 
-from occnet.coding.solver import Solver
+from occnet.datagrams import Bytes
 from occnet.errors import MalformedError, TransferError
+from occnet.files.ranges import RangeSet
 from occnet.files.storing.destination import Destination
-from occnet.files.storing.journal import ReplayJournal
-from occnet.files.storing.sink import Sink
-from occnet.protocol.receiver.transfer import StorageProgress
+from occnet.files.storing.sink import Admit, Sink
+from occnet.protocol.receiver.progress import StorageProgress
 from occnet.wire.end_seal import EndSeal
 from occnet.wire.envelope import Envelope, open_envelope
 from occnet.wire.keys import Key
 from occnet.wire.piece import Piece, Ranges
 from occnet.wire.receipt import MAX_RANGES
 
-# A pipe takes pieces in order. One-way blocks finish out of order by at most a group, or else one is lost.
-_MAX_WAITING_BYTES = 64 << 20
-_MAX_WAITING_PIECES = 4096
+# Charged for a waiting piece on top of its bytes, so that empty ones cannot pile up without limit.
+_BOOKKEEPING = 4096
 
 # Skipping a stretch costs a short block, so a shorter one is cheaper to send.
 _SHORTEST_SKIP = 8 << 10
 
 
-class UnwantedError(TransferError):
-    """The transfer is a replay, or is not the one that this receiver is for."""
-
-
 class Unpacker:
-    def __init__(self, key: Key | None, transfer_id: int, one_way: bool) -> None:
+    """Call `open` on each block, `begin` once, `store` on each piece, perhaps `commit`, and always `close`.
+
+    Blocks may come in any order, and their numbers may have gaps: only a piece's place in the stream counts.
+    """
+
+    def __init__(self, key: Key | None, transfer_id: int, one_way: bool, version: int) -> None:
         self.sink: Sink | None = None
-        self._transfer = transfer_id
+        self.version = version
         self._one_way = one_way
         self._seal = EndSeal(key, transfer_id, "block")
-        self._waiting: list[Piece] = []
-        self._position = 0
+        self._from_pipe = False
+        self._position = 0  # where the piece that was stored last ends
+        self._arrived = RangeSet()
+        self._furthest = 0
+        self._waiting = _WaitingPieces()
+        # A call that its task has stopped waiting for may still be running when `close` comes.
+        self._busy = threading.Lock()
 
-    def open(self, number: int, solver: Solver) -> Envelope:
+    def open(self, number: int, symbols: Bytes) -> Envelope:
         try:
-            return open_envelope(solver.solve().reshape(-1).data, self._seal, number)
+            return open_envelope(symbols.reshape(-1).data, self._seal, number)
         except MalformedError as error:
             raise TransferError(
                 f"block {number} failed verification ({error}): it was altered on the way"
             ) from None
 
-    def begin(self, first: Envelope, destination: Destination, journal: ReplayJournal | None) -> None:
-        admit = None
-        if journal:
-            try:
-                journal.check(self._transfer, first.started_ns)
-            except TransferError as error:
-                raise UnwantedError(str(error)) from None
-            admit = partial(journal.admit, self._transfer, first.started_ns)
-        self.sink = destination.open_sink(first.piece, admit, one_way=self._one_way)
+    def begin(self, first: Piece, destination: Destination, admit: Admit | None = None) -> None:
+        """`first` is whichever piece has come first. It is still to be stored."""
+        with self._busy:
+            self._from_pipe = first.stream_size is None
+            self.sink = destination.open_sink(first, admit, one_way=self._one_way)
 
-    def store(self, sink: Sink, piece: Piece) -> StorageProgress:
-        if sink.ordered:
-            self._store_in_order(sink, piece)
-        else:
-            sink.store(piece)
-            self._position = piece.end
-        return self.progress(sink)
+    def store(self, piece: Piece) -> StorageProgress:
+        with self._busy:
+            sink = self._open_sink()
+            if self._one_way and (sink.ordered or self._from_pipe):
+                self._arrived.add(piece.offset, piece.end)
+                self._furthest = max(self._furthest, piece.end)
+            if sink.ordered:
+                self._store_in_order(sink, piece)
+            else:
+                sink.store(piece)
+                self._position = piece.end
+            return self._progress(sink)
 
-    def progress(self, sink: Sink) -> StorageProgress:
-        held = _worth_skipping(sink.held, self._position)
+    def commit(self) -> tuple[bytes, StorageProgress]:
+        """Deliver a complete transfer, and return its digest."""
+        with self._busy:
+            sink = self._open_sink()
+            digest = sink.commit()
+            self.sink = None
+            return digest, self._progress(sink)
+
+    def close(self, failed: bool) -> None:
+        """Let go of what was not committed. A transfer that has `failed` is announced once this returns."""
+        with self._busy:
+            sink, self.sink, self._waiting = self.sink, None, _WaitingPieces()
+            if sink:
+                sink.abandon()
+
+    def _open_sink(self) -> Sink:
+        if self.sink is None:
+            raise TransferError("the output has been closed")
+        return self.sink
+
+    def _progress(self, sink: Sink) -> StorageProgress:
         return StorageProgress(
-            sink.name, sink.stored_bytes, sink.reused_bytes, sink.total_bytes, held, sink.complete
+            name=sink.name,
+            stored_bytes=sink.stored_bytes,
+            reused_bytes=sink.reused_bytes,
+            total_bytes=sink.total_bytes,
+            held=_worth_skipping(sink.held, self._position),
+            complete=sink.complete,
+            from_pipe=self._from_pipe,
+            unbroken=self._arrived.reach(0),
+            gap_bytes=self._furthest - self._arrived.count(0, self._furthest),
+            waiting_bytes=self._waiting.size,
         )
 
     def _store_in_order(self, sink: Sink, piece: Piece) -> None:
-        self._waiting.append(piece)
-        self._waiting.sort(key=lambda waiting: (waiting.offset, waiting.last, waiting.end))
-        while self._waiting and self._waiting[0].offset <= self._position:
-            due = self._waiting.pop(0)
+        self._waiting.add(piece)
+        while not sink.complete and (due := self._waiting.take(self._position)):
             if due.offset == self._position:
                 sink.store(due)
                 self._position = due.end
-        waiting_bytes = sum(len(waiting.data) for waiting in self._waiting)
-        if waiting_bytes > _MAX_WAITING_BYTES or len(self._waiting) > _MAX_WAITING_PIECES:
-            missing = self._waiting[0].offset - self._position
-            raise TransferError(f"{missing} bytes of the stream are missing, and a pipe cannot wait for them")
+
+
+class _WaitingPieces:
+    """Pieces that came before their turn, and the memory that they take."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        self._heap: list[tuple[int, bool, int, int, Piece]] = []
+        self._serials = itertools.count()
+
+    def add(self, piece: Piece) -> None:
+        heapq.heappush(self._heap, (piece.offset, piece.last, piece.end, next(self._serials), piece))
+        self.size += _memory_of(piece)
+
+    def take(self, position: int) -> Piece | None:
+        """The earliest piece, unless it starts beyond `position`."""
+        if not self._heap or self._heap[0][0] > position:
+            return None
+        piece = heapq.heappop(self._heap)[-1]
+        self.size -= _memory_of(piece)
+        return piece
+
+
+def _memory_of(piece: Piece) -> int:
+    """A piece is a view, which keeps the whole of its block alive however little of it is data."""
+    return memoryview(piece.data.obj).nbytes + _BOOKKEEPING
 
 
 def _worth_skipping(held: Ranges, position: int) -> Ranges:

@@ -1,7 +1,6 @@
 """Reads a source into sealed blocks. It blocks, so the daemon calls it from a thread."""
 
 import os
-import time
 
 import numpy as np
 
@@ -17,12 +16,20 @@ from occnet.wire.piece import Piece
 
 class Packer:
     def __init__(
-        self, source: Source, key: Key | None, transfer: int, symbol_size: int, *, discard: bool, rounds: int
+        self,
+        source: Source,
+        key: Key | None,
+        transfer: int,
+        symbol_size: int,
+        *,
+        discard: bool,
+        rounds: int,
+        started_ns: int,
     ) -> None:
         self._source = source
         self._seal = EndSeal(key, transfer, "block")
         self._salt = os.urandom(SALT_SIZE)
-        self._started_ns = time.time_ns()
+        self._started_ns = started_ns
         self._symbol_size = symbol_size
         self._discard = discard
         self._repeats = rounds > 1

@@ -9,6 +9,7 @@ from occnet.coding.block import Block
 from occnet.coding.code import Code, layout_of
 from occnet.daemon.checks import needing_latest_wire
 from occnet.daemon.runtime import LAST_WORDS_PATIENCE, OnEvent, Runtime, open_runtime
+from occnet.daemon.send.clock import start_time_ns
 from occnet.daemon.send.packer import Packer
 from occnet.daemon.settings import SendSettings
 from occnet.errors import OlderNodeError, StaleCopyError, TransferError, UsageError
@@ -19,6 +20,7 @@ from occnet.protocol.sender.base import Sender, TransferSpec
 from occnet.protocol.sender.feedback import FeedbackSender
 from occnet.protocol.sender.one_way import OneWaySender
 from occnet.units import format_size
+from occnet.wire.challenge import split_challenge
 from occnet.wire.data import LinkAssumptions, symbol_size_for
 from occnet.wire.versions import FIRST_VERSION
 
@@ -61,9 +63,10 @@ async def _send(
     settings: SendSettings, runtime: Runtime, source: Source, spec: TransferSpec, on_event: OnEvent
 ) -> Done:
     started = trio.current_time()
-    stale_retries = 0
+    stale_retries, challenge = 0, None
     for attempt in range(1, _MAX_ATTEMPTS + 1):
-        sender = _new_sender(settings, runtime, replace(spec, transfer=int.from_bytes(os.urandom(8))))
+        transfer = int.from_bytes(os.urandom(8)) if challenge is None else challenge
+        sender = _new_sender(settings, runtime, replace(spec, transfer=transfer))
         again = False
         try:
             await _attempt(settings, runtime, source, sender)
@@ -78,15 +81,20 @@ async def _send(
             await runtime.stop("interrupted")
             if not again:
                 outcome = _conclude(
-                    runtime, sender, trio.current_time() - started if attempt > 1 else None, on_event
+                    settings,
+                    runtime,
+                    sender,
+                    trio.current_time() - started if attempt > 1 else None,
+                    on_event,
                 )
         if not again:
             break
+        reason, challenge = split_challenge(str(sender.outcome))
         if isinstance(sender.outcome, OlderNodeError):
             spec = replace(spec, version=FIRST_VERSION)
             on_event(Notice(message=f"{sender.outcome}; falling back to that"))
         else:
-            on_event(Notice(message=f"{sender.outcome}; sending what is missing"))
+            on_event(Notice(message=f"{reason}; sending what is missing"))
         source.rewind()
     if isinstance(outcome, Done):
         return outcome
@@ -108,6 +116,7 @@ async def _attempt(settings: SendSettings, runtime: Runtime, source: Source, sen
         spec.symbol_size,
         discard=settings.discard,
         rounds=settings.rounds,
+        started_ns=start_time_ns(runtime.context.key, settings.state_dir),
     )
     is_pipe = source.stream_size is None
     wanted = trio.lowlevel.ParkingLot()
@@ -139,9 +148,11 @@ async def _attempt(settings: SendSettings, runtime: Runtime, source: Source, sen
 
 
 def _conclude(
-    runtime: Runtime, sender: Sender, seconds: float | None, on_event: OnEvent
+    settings: SendSettings, runtime: Runtime, sender: Sender, seconds: float | None, on_event: OnEvent
 ) -> Done | TransferError:
     outcome = sender.outcome or TransferError("interrupted")
+    if isinstance(outcome, Done):
+        outcome = replace(outcome, discarded=settings.discard)
     if isinstance(outcome, Done) and seconds:
         outcome = replace(outcome, seconds=seconds, goodput_bps=8 * outcome.bytes / seconds)
     runtime.context.counters.transfers_failed += not isinstance(outcome, Done)

@@ -1,8 +1,9 @@
 """Remembers a keyed receiver's transfers, so that a recording of one cannot bring an old file back.
 
-A transfer is refused if it has been delivered before, or if a later one has since delivered one of its names.
-Times are the senders' own, and sealed. When the journal is full it forgets its oldest rows, and from then
-on refuses whatever is as old as they were.
+A transfer is refused if it has been delivered before, or if a later one has since delivered one of its files.
+Times are the senders' own, and sealed. The journal is bounded, and forgets by becoming stricter. The time of
+a forgotten file passes to its top-level name, where it stands for everything below; that is all that
+version 1 kept. The time of a forgotten name or transfer becomes a floor under every transfer.
 """
 
 import os
@@ -14,73 +15,119 @@ from pathlib import Path
 from blake3 import blake3
 
 from occnet.errors import TransferError
+from occnet.files.state import state_folder
+from occnet.limits import MAX_ENTRIES
+from occnet.wire.manifest import Entry, EntryKind
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 _MAX_ROWS = 100_000
+_MAX_FILES = MAX_ENTRIES
 _FLOOR = b""
 _LATEST = 2**63 - 1
 
+_SCHEMA = (
+    "CREATE TABLE IF NOT EXISTS seen (what BLOB PRIMARY KEY, started_ns INTEGER NOT NULL)",
+    "CREATE INDEX IF NOT EXISTS by_age ON seen (started_ns)",
+    "CREATE TABLE IF NOT EXISTS files (what BLOB NOT NULL, top BLOB NOT NULL, started_ns INTEGER NOT NULL)",
+    "CREATE INDEX IF NOT EXISTS files_by_age ON files (started_ns)",
+    f"PRAGMA user_version = {_FORMAT_VERSION}",
+)
+_LATER_THAN = """SELECT what, started_ns FROM seen WHERE started_ns > :time
+    UNION ALL SELECT what, started_ns FROM files WHERE started_ns > :time ORDER BY started_ns"""
+_PASS_TO_TOP = """INSERT INTO seen SELECT top, max(started_ns) FROM files WHERE rowid <= ? GROUP BY top
+    ON CONFLICT (what) DO UPDATE SET started_ns = max(started_ns, excluded.started_ns)"""
+
+
+class ReplayError(TransferError):
+    """This very transfer has been delivered."""
+
+
+class OutdatedError(TransferError):
+    """The transfer began before one that it would undo. It would pass with a time after `latest_ns`."""
+
+    def __init__(self, message: str, latest_ns: int) -> None:
+        super().__init__(message)
+        self.latest_ns = latest_ns
+
 
 class ReplayJournal:
+    """One key's journal. Receivers may share it, each with its own scope."""
+
     def __init__(self, state_dir: Path | None, key_fingerprint: str, scope: bytes) -> None:
         """`scope` is where names are delivered: the same name in another folder is another file."""
-        home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
-        self._path = (state_dir or Path(home, "occnet")) / f"replay-{key_fingerprint}.sqlite"
+        self.path = state_folder(state_dir) / f"replay-{key_fingerprint}.sqlite"
         self._scope = scope
         with self._transaction() as database:
             version = database.execute("PRAGMA user_version").fetchone()[0]
             if version > _FORMAT_VERSION:
-                raise TransferError(f"the replay journal {self._path} was written by a newer occnet")
-            database.execute(
-                "CREATE TABLE IF NOT EXISTS seen (what BLOB PRIMARY KEY, started_ns INTEGER NOT NULL)"
-            )
-            database.execute("CREATE INDEX IF NOT EXISTS by_age ON seen (started_ns)")
-            database.execute(f"PRAGMA user_version = {_FORMAT_VERSION}")
+                raise TransferError(f"the replay journal {self.path} was written by a newer occnet")
+            for statement in _SCHEMA:
+                database.execute(statement)
 
-    def check(self, transfer: int, started_ns: int) -> None:
+    def check(self, transfer: int) -> None:
         with self._transaction() as database:
-            self._check(database, transfer, started_ns)
+            _check_is_new(database, transfer)
 
-    def admit(self, transfer: int, started_ns: int, names: list[bytes]) -> None:
+    def admit(self, transfer: int, started_ns: int, entries: list[Entry]) -> None:
+        """Record a transfer that is about to be delivered, or refuse it."""
         started_ns = min(started_ns, _LATEST)
-        keys = [blake3(self._scope + b"\0" + name).digest(16) for name in names]
+        keys = {entry.path: self._key(entry.path) for entry in entries}
+        tops = {path: keys.get(top := path.partition(b"/")[0]) or self._key(top) for path in keys}
         with self._transaction() as database:
-            self._check(database, transfer, started_ns)
-            for name, key in zip(names, keys, strict=True):
-                if _time_of(database, key) > started_ns:
-                    raise self._too_old(f"a later transfer has delivered {os.fsdecode(name)}")
-            rows = [(key, started_ns) for key in (transfer.to_bytes(8), *keys)]
-            database.executemany("INSERT OR REPLACE INTO seen VALUES (?, ?)", rows)
-            newest_first = "SELECT started_ns FROM seen ORDER BY started_ns DESC LIMIT 1 OFFSET ?"
-            if floor := database.execute(newest_first, (_MAX_ROWS,)).fetchone():
-                database.execute("DELETE FROM seen WHERE started_ns <= ?", floor)
-                database.execute("INSERT OR REPLACE INTO seen VALUES (?, ?)", (_FLOOR, *floor))
+            _check_is_new(database, transfer)
+            later = dict(database.execute(_LATER_THAN, {"time": started_ns}))
+            undone = {
+                path: time
+                for path in (keys if later else ())
+                if (time := max(later.get(keys[path], 0), later.get(tops[path], 0)))
+            }
+            floor = _time_of(database, _FLOOR)
+            if undone:
+                message = f"a later transfer has delivered {os.fsdecode(next(iter(undone)))}"
+                raise OutdatedError(message, max(floor, *undone.values()))
+            if started_ns <= floor:
+                raise OutdatedError("the transfer is older than all that the receiver remembers", floor)
+            database.execute("INSERT INTO seen VALUES (?, ?)", (transfer.to_bytes(8), started_ns))
+            # Folders are shared, so delivering one says nothing against other senders' files in it.
+            files = (entry.path for entry in entries if entry.kind != EntryKind.FOLDER)
+            database.executemany(
+                "INSERT INTO files VALUES (?, ?, ?)", ((keys[path], tops[path], started_ns) for path in files)
+            )
+            _forget_the_oldest(database)
 
-    def _check(self, database: sqlite3.Connection, transfer: int, started_ns: int) -> None:
-        if _time_of(database, transfer.to_bytes(8)) >= 0:
-            raise TransferError("it is a replay of a transfer that has been delivered")
-        if started_ns <= _time_of(database, _FLOOR):
-            raise self._too_old("it is older than all that the receiver remembers")
-
-    def _too_old(self, why: str) -> TransferError:
-        return TransferError(
-            f"{why}; if a sender's clock was wrong, set it and delete the receiver's {self._path.name}"
-        )
+    def _key(self, path: bytes) -> bytes:
+        return blake3(self._scope + b"\0" + path).digest(16)
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
         try:
-            self._path.parent.mkdir(0o700, parents=True, exist_ok=True)
-            with closing(sqlite3.connect(self._path, timeout=30, isolation_level=None)) as database, database:
+            self.path.parent.mkdir(0o700, parents=True, exist_ok=True)
+            with closing(sqlite3.connect(self.path, timeout=30, isolation_level=None)) as database, database:
                 database.execute("BEGIN IMMEDIATE")
                 yield database
         except (OSError, sqlite3.Error) as error:
             cause = getattr(error, "strerror", None) or error
             raise TransferError(
-                f"cannot keep the replay journal {self._path}: {cause}; see --state-dir"
+                f"cannot keep the replay journal {self.path}: {cause}; see --state-dir"
             ) from None
 
 
 def _time_of(database: sqlite3.Connection, what: bytes) -> int:
     row = database.execute("SELECT started_ns FROM seen WHERE what = ?", (what,)).fetchone()
     return int(row[0]) if row else -1
+
+
+def _check_is_new(database: sqlite3.Connection, transfer: int) -> None:
+    if _time_of(database, transfer.to_bytes(8)) >= 0:
+        raise ReplayError("it is a replay of a transfer that has been delivered")
+
+
+def _forget_the_oldest(database: sqlite3.Connection) -> None:
+    forgotten = (database.execute("SELECT max(rowid) FROM files").fetchone()[0] or 0) - _MAX_FILES
+    database.execute(_PASS_TO_TOP, (forgotten,))
+    database.execute("DELETE FROM files WHERE rowid <= ?", (forgotten,))
+    newest_first = "SELECT started_ns FROM seen ORDER BY started_ns DESC LIMIT 1 OFFSET ?"
+    if row := database.execute(newest_first, (_MAX_ROWS,)).fetchone():
+        floor = max(row[0], _time_of(database, _FLOOR))
+        database.execute("DELETE FROM seen WHERE started_ns <= ?", (floor,))
+        database.execute("INSERT INTO seen VALUES (?, ?)", (_FLOOR, floor))

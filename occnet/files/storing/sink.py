@@ -11,11 +11,11 @@ from occnet.errors import MalformedError, TransferError
 from occnet.files.trouble import trying_to
 from occnet.limits import MAX_MANIFEST_BYTES
 from occnet.units import format_size
-from occnet.wire.manifest import Entry, EntryKind, parse_manifest, title_of, top_names
+from occnet.wire.manifest import Entry, EntryKind, parse_manifest, title_of
 from occnet.wire.piece import Piece, Ranges
 
-# Called with the top-level names before anything is delivered under them. It may raise TransferError.
-Admit = Callable[[list[bytes]], None]
+# Called with the entries that are about to be delivered. It may raise TransferError.
+Admit = Callable[[list[Entry]], None]
 
 # Beyond any real stream, and within what the system calls take.
 ENDLESS = 1 << 62
@@ -32,6 +32,7 @@ class Sink(ABC):
         self.total_bytes = None if first.stream_size is None else first.stream_size - first.manifest_size
         self.held: Ranges = ()  # stretches of the stream that need not be sent
         self.complete = False
+        self.work = 0  # grows as a commit gets further; another thread reads it, to tell slow from hung
         self._stream = first.stream_id, first.manifest_size, first.stream_size
         self._manifest_size = first.manifest_size
         self._max_size = max_size
@@ -80,7 +81,7 @@ class Sink(ABC):
 
     def _ask_admission(self) -> None:
         if self._admit:
-            self._admit(top_names(self._entries))
+            self._admit(self._entries)
 
 
 class PipeSink(Sink):

@@ -65,6 +65,8 @@ class Network:
                 )
             elif node != SENDER:
                 own += relay_flags
+            elif out is None:
+                own += ["--discard"]
 
     @property
     def receiver(self) -> Daemon:

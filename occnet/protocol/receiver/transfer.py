@@ -1,7 +1,11 @@
-"""One transfer at the receiver, from its first packet to the verdict that goes back in its receipt."""
+"""One transfer at the receiver, from its first packet to the verdict that goes back in its receipt.
 
-from collections.abc import Callable
-from typing import NamedTuple
+Each public method is one thing that can happen to the transfer. It turns that into a trigger of the state
+machine in `states`, and `_fire` does whatever entering the next state calls for.
+"""
+
+from collections import deque
+from typing import NamedTuple, Protocol
 
 from occnet.coding.packets import Packets
 from occnet.coding.solver import Solver
@@ -10,18 +14,26 @@ from occnet.events import Done, Failed, Progress
 from occnet.protocol.inbound.memory import BlockStore
 from occnet.protocol.inbound.numbers import NumberSet
 from occnet.protocol.inbound.transfer import ReportingTransfer, TransferHost
-from occnet.protocol.node import PROGRESS_INTERVAL, transfer_name
-from occnet.units import format_size
+from occnet.protocol.node import NEVER, PROGRESS_INTERVAL, transfer_name
+from occnet.protocol.receiver.progress import StorageProgress
+from occnet.protocol.receiver.states import FINAL, OPEN, TRANSITIONS, Purpose, State, Trigger
 from occnet.wire.data import BlockHeader
 from occnet.wire.end_seal import EndSeal
 from occnet.wire.feedback import ALL_BLOCKS, FULL, PivotSet, TransferReport
 from occnet.wire.header import Prefix
-from occnet.wire.piece import Ranges
 from occnet.wire.receipt import Receipt, Verdict, parse_reason
+
+# Blocks finish out of order all the time, so a gap in a pipe is worth a word only once it has lasted.
+_NOTICE_GAP_AFTER = 5.0
+
+_NOTHING_KEPT = (
+    "it verified everything and kept nothing, since it runs with --discard; "
+    "give send --discard too if that is meant"
+)
 
 
 class Job(NamedTuple):
-    """A block at full rank; or, without a solver, word that the transfer is over."""
+    """A block at full rank; or, without a solver, word that no more blocks will follow."""
 
     transfer: "ReceiverTransfer"
     number: int = 0
@@ -29,39 +41,39 @@ class Job(NamedTuple):
     size: int = 0
 
 
-class StorageProgress(NamedTuple):
-    """What the driver has stored. Sizes count content."""
+class ReceiverHost(TransferHost, Protocol):
+    """What a transfer needs of the receiver that it lives in."""
 
-    name: str | None = None
-    stored_bytes: int = 0
-    reused_bytes: int = 0
-    total_bytes: int | None = None
-    held: Ranges = ()
-    complete: bool = False
+    jobs: deque[Job]
+    into_pipe: bool
+
+    def limit_waiting(self, now: float) -> None: ...
 
 
 class ReceiverTransfer(ReportingTransfer):
-    def __init__(
-        self, receiver: TransferHost, first: Prefix, hand_over: Callable[[Job], None], now: float
-    ) -> None:
+    """Gathers one transfer's blocks, and holds its state."""
+
+    def __init__(self, receiver: ReceiverHost, first: Prefix, now: float) -> None:
         super().__init__(receiver, first, now)
-        self.verdict = Verdict.RECEIVING
+        self.state = State.OPENING
+        self.purpose = Purpose.KEEP  # until the driver has opened a block and knows better
+        self.progress = StorageProgress()
+        self.reason = ""  # why it did not, or will not, succeed
         self.sender_left = False
-        self._hand_over = hand_over
+        self._receiver = receiver
+        self.verdict = Verdict.RECEIVING
         self._store: BlockStore[Solver] = BlockStore(receiver.memory, self.id, self.one_way)
         self._handed = NumberSet()
         self._settled = 0
         self._in_hand = 0  # jobs that the driver has yet to report on
-        self._progress = StorageProgress()
-        self._reason = ""
+        self._awaited: int | None = None  # one-way: the first block heard of since the output last moved
+        self._gap_notice_due = NEVER
         self._data_packets = self._work = self._news = self._receipts = 0
         self._identity = self.context.draw(64).to_bytes(8)
         self._seal: EndSeal | None = None
         self._next_progress = now + PROGRESS_INTERVAL
 
-    @property
-    def is_committing(self) -> bool:
-        return self._progress.complete
+    # What the node's table calls.
 
     def block_size(self, header: BlockHeader, symbol_size: int) -> int:
         return Solver.size(header.layout, symbol_size)
@@ -69,33 +81,114 @@ class ReceiverTransfer(ReportingTransfer):
     def absorb(self, prefix: Prefix, blocks: list[tuple[BlockHeader, Packets]], now: float) -> None:
         for header, packets in blocks:
             self._data_packets += len(packets)
-            if self.one_way:
+            is_progress = self._keeps_alive(header.block)
+            if is_progress and self.one_way:
                 self.last_progress = now  # a further round may take a while to reach the gaps
             if header.block in self._handed:
                 continue
             if solver := self.block_for(self._store, header.block, header, packets, Solver, now):
-                if self.count(solver.absorb(packets)):
+                if self.count(solver.absorb(packets)) and is_progress:
                     self._advance(now)
                 if solver.basis.is_full and self.one_way:
                     self._hand(header.block)
         # With feedback, blocks are handed over in order: a pipe needs that, and a file is hashed only once.
         while (solver := self._store.blocks.get(self._handed.floor)) and solver.basis.is_full:
             self._hand(self._handed.floor)
+        if now >= self._gap_notice_due:
+            self._gap_notice_due = NEVER
+            message = f"{self.progress.describe_gap()}; waiting for it until --timeout"
+            self.context.notice("gap", message, now, interval=_NOTICE_GAP_AFTER)
+
+    def end(self, last_word: bytes, now: float) -> None:
+        try:
+            reason = parse_reason(EndSeal(self.context.key, self.id, "end").open(last_word))
+        except MalformedError:
+            self.context.drop("forged_end")
+            return
+        self.sender_left = True
+        if not reason:  # it has heard the verdict, or another attempt follows
+            self.dismiss("the sender has moved on", now)
+        elif self._data_packets:
+            self._fire(Trigger.INTERRUPT, now, f"the sender gave up: {reason}")
+        elif self.dismiss(f"the sender gave up: {reason}", now):
+            # Worth telling, but no transfer has failed here: none had begun.
+            self.context.notice("gave up", self.reason, now, interval=1)
+
+    def give_up(self, reason: str | None, now: float) -> None:
+        if reason is None:
+            stalled = f"no progress for {now - self.last_progress:.3g} s"
+            if self.state == State.COMMITTING:
+                self.last_progress = now
+                self.context.notice(
+                    "commit", f"{stalled} in storing {self.progress.name}: the disk is slow", now
+                )
+                return
+            reason = f"{stalled}: {self._cause_of_stall()}"
+        # The table makes room by closing a transfer first. One that was a stray packet or two is no failure.
+        was_a_stray = self.closed and not (self.is_proven or self._has_jobs)
+        self._fire(
+            Trigger.INTERRUPT if self._data_packets and not was_a_stray else Trigger.DISMISS, now, reason
+        )
+
+    def report(self, now: float) -> TransferReport:
+        pivot_sets = {
+            number: FULL if solver.basis.is_full else PivotSet.of(solver.basis.held())
+            for number, solver in self._store.blocks.items()
+            if solver.basis.is_full or solver.layout.order == "sweep"
+        }
+        progress, is_over = self.progress, self.state in FINAL
+        receipt = Receipt(
+            self.verdict,
+            self._settled,
+            self._work,
+            progress.stored_bytes,
+            progress.reused_bytes,
+            progress.held,
+            self.reason if is_over else "",
+        )
+        self._seal = self._seal or EndSeal(self.context.key, self.id, "receipt")
+        self._receipts += 1
+        nonce = self._identity + (self._receipts & 0xFFFF_FFFF).to_bytes(4)
+        settled, complete = (ALL_BLOCKS, ALL_BLOCKS) if is_over else (self._settled, self._handed.floor)
+        sealed = self._seal.seal(nonce, receipt.pack())
+        return TransferReport(settled, complete, pivot_sets, self._store.room, self._news, (), sealed)
+
+    # What the driver calls.
+
+    def accept(self, now: float) -> None:
+        self._fire(Trigger.ACCEPT, now)
 
     def stored(self, job: Job, progress: StorageProgress | None, now: float) -> None:
         """The driver is through with a job's block, whether or not it could store it."""
         self._store.charge(-job.size)
         self._in_hand -= 1
-        if progress and not self.closed:
-            self._progress = progress
-            self._settled += 1
+        if progress is None or self.state in FINAL:
+            return
+        earlier, self.progress = self.progress, progress
+        self._store.charge(progress.waiting_bytes - earlier.waiting_bytes)
+        self._settled += 1
+        if self._is_live and progress.gap_bytes and progress.unbroken == earlier.unbroken:
+            if not earlier.gap_bytes:
+                self._gap_notice_due = now + _NOTICE_GAP_AFTER
+        else:
+            self._awaited = None
+            self._gap_notice_due = now + _NOTICE_GAP_AFTER if self._is_live and progress.gap_bytes else NEVER
             self._advance(now)
-            self._announce()
+        self._announce()
+        if progress.complete:
+            self._fire(Trigger.COMPLETE, now)
+        elif progress.waiting_bytes > earlier.waiting_bytes:
+            self._receiver.limit_waiting(now)
+
+    def working(self, now: float) -> None:
+        """A commit is getting further, so neither end is to lose patience."""
+        self._work += 1
+        self.last_progress = now
 
     def committed(self, digest: bytes, progress: StorageProgress, now: float) -> None:
-        if self.closed:
+        if not self._fire(Trigger.COMMIT, now):
             return
-        self._progress, seconds = progress, max(now - self.started, 1e-6)
+        seconds = max(now - self.started, 1e-6)
         self.context.counters.transfers_done += 1
         self.context.events.append(
             Done(
@@ -107,83 +200,89 @@ class ReceiverTransfer(ReportingTransfer):
                 digest=digest.hex(),
                 reused_bytes=progress.reused_bytes,
                 packets_received=self._data_packets,
+                discarded=self.purpose != Purpose.KEEP,
             )
         )
-        self._close(Verdict.DONE, "")
 
-    def refuse(self, error: TransferError, now: float, quietly: bool = False) -> None:
-        """The driver cannot go on with this transfer."""
-        if self.closed:
-            return
-        verdict = (
-            Verdict.TRY_AGAIN if isinstance(error, StaleCopyError) and not self.one_way else Verdict.FAILED
-        )
-        if verdict == Verdict.FAILED and not quietly:
-            self._report_failure(str(error))
-        self._close(verdict, str(error))
+    def fault(self, error: TransferError, now: float) -> None:
+        """The output cannot go on. If a new attempt would do better and the sender can hear, it is asked."""
+        if isinstance(error, StaleCopyError) and not (self.one_way or self.closed):
+            self._fire(Trigger.REJECT, now, str(error), Verdict.TRY_AGAIN)
+        else:
+            self._fire(Trigger.FAULT, now, str(error))
 
-    def end(self, last_word: bytes, now: float) -> None:
-        try:
-            reason = parse_reason(EndSeal(self.context.key, self.id, "end").open(last_word))
-        except MalformedError:
-            self.context.drop("forged_end")
-            return
-        self.sender_left = True
-        if self.is_committing or self.closed:
-            return
-        error = TransferError(f"the sender gave up: {reason}")
-        if reason and not self._data_packets:
-            # Worth telling, but no transfer has failed here: none had begun.
-            self.context.notice("gave up", str(error), now, interval=1)
-        self.refuse(error, now, quietly=not (reason and self._data_packets))
+    def reject(self, reason: str, now: float) -> None:
+        """The transfer is a replay, or is not the one that this receiver is for."""
+        self.context.drop("refused_transfer")
+        self.context.notice("refused", f"refused a transfer: {reason}", now, interval=10)
+        self._fire(Trigger.REJECT, now, reason)
 
-    def give_up(self, reason: str | None, now: float) -> None:
-        if reason is None and self.is_committing:
-            self.last_progress = now  # making a large transfer durable takes as long as it takes
-            return
-        if reason is None:
-            cause = "the output is not taking data" if self._in_hand else self._shortfall()
-            reason = f"no progress for {now - self.last_progress:.3g} s: {cause}"
-        was_a_stray = self.closed and not self.is_proven  # the table has just made room
-        if self._data_packets and not was_a_stray:
-            self._report_failure(reason)
-        self._close(Verdict.FAILED, reason)
+    def dismiss(self, reason: str, now: float) -> bool:
+        """Make way for another attempt, unless it is too late for that."""
+        return self._fire(Trigger.DISMISS, now, reason)
 
-    def report(self, now: float) -> TransferReport:
-        pivot_sets = {
-            number: FULL if solver.basis.is_full else PivotSet.of(solver.basis.held())
-            for number, solver in self._store.blocks.items()
-            if solver.basis.is_full or solver.layout.order == "sweep"
-        }
-        progress = self._progress
-        self._work += progress.complete
-        receipt = Receipt(
-            self.verdict,
-            self._settled,
-            self._work,
-            progress.stored_bytes,
-            progress.reused_bytes,
-            progress.held,
-            self._reason,
-        )
-        self._seal = self._seal or EndSeal(self.context.key, self.id, "receipt")
-        self._receipts += 1
-        nonce = self._identity + (self._receipts & 0xFFFF_FFFF).to_bytes(4)
-        settled, complete = (ALL_BLOCKS, ALL_BLOCKS) if self.closed else (self._settled, self._handed.floor)
-        sealed = self._seal.seal(nonce, receipt.pack())
-        return TransferReport(settled, complete, pivot_sets, self._store.room, self._news, (), sealed)
+    def released(self, now: float) -> None:
+        """The driver has closed the output, and will report on no more jobs."""
+        self._store.clear()
+        self._store.charge(-self._store.used)
+        self._fire(Trigger.RELEASE, now)
+
+    def _fire(
+        self, trigger: Trigger, now: float, reason: str = "", verdict: Verdict = Verdict.FAILED
+    ) -> bool:
+        """Take a step of the state machine, if the table has one. `verdict` is for a bad end."""
+        earlier = self.state
+        if trigger not in TRANSITIONS[earlier]:
+            return False
+        self.state, self.reason = TRANSITIONS[earlier][trigger], reason or self.reason
+        if self.state == State.DONE:
+            # Version 1 has no word for "verified only", and its senders exit with 0 on hearing DONE.
+            dropped = self.purpose == Purpose.DROP
+            verdict, self.reason = (Verdict.FAILED, _NOTHING_KEPT) if dropped else (Verdict.DONE, "")
+        elif self.state == State.FAILED:
+            self._report_failure()
+        if earlier in OPEN and self.state not in OPEN:
+            self._store.clear()
+            self.node.close(self)
+            if self._has_jobs:
+                self._receiver.jobs.append(Job(self))
+        if self.state in FINAL:
+            self.verdict = verdict
+            self._announce()
+        elif self.state not in OPEN and not self._has_jobs:
+            self.released(now)  # the driver has never heard of it
+        return True
+
+    @property
+    def _has_jobs(self) -> bool:
+        return bool(self._handed.floor or self._handed.scattered)
+
+    @property
+    def _is_live(self) -> bool:
+        """Whether a pipe is at either end, so that what comes after a gap is of no use until it closes."""
+        return self.one_way and (self._receiver.into_pipe or self.progress.from_pipe)
+
+    def _keeps_alive(self, block: int) -> bool:
+        """Whether packets of this block show that the transfer is getting somewhere.
+
+        A pipe may go on for ever behind a lost block. So only one block counts at a time, and the next does
+        not until the output has moved.
+        """
+        if self._is_live and self._awaited is None and block not in self._handed:
+            self._awaited = block
+        return not self._is_live or block == self._awaited
 
     def _hand(self, number: int) -> None:
         solver = self._store.blocks[number]
         self._handed.add(number)
         self._in_hand += 1
-        self._hand_over(Job(self, number, solver, self._store.detach(number)))
+        self._receiver.jobs.append(Job(self, number, solver, self._store.detach(number)))
 
     def _advance(self, now: float) -> None:
         self._work += 1
         self.last_progress = now
         if now >= self._next_progress:
-            self._next_progress, progress = now + PROGRESS_INTERVAL, self._progress
+            self._next_progress, progress = now + PROGRESS_INTERVAL, self.progress
             self.context.events.append(
                 Progress(
                     transfer=transfer_name(self.id),
@@ -196,43 +295,20 @@ class ReceiverTransfer(ReportingTransfer):
 
     def _announce(self) -> None:
         self._news = (self._news + 1) & 0xFFFF_FFFF
-        self.node.announce(self, urgent=self.closed)
+        self.node.announce(self, urgent=self.state in FINAL)
 
-    def _missing_bytes(self) -> int | None:
-        progress = self._progress
-        return None if progress.total_bytes is None else progress.total_bytes - progress.stored_bytes
+    def _cause_of_stall(self) -> str:
+        if self._in_hand and not self.progress.gap_bytes:
+            return "the output is not taking data"
+        return self.progress.describe_shortfall(self._store.blocks.values(), decoded_any=bool(self._settled))
 
-    def _shortfall(self) -> str:
-        progress, solvers = self._progress, self._store.blocks.values()
-        lacking = sum(solver.layout.k - solver.basis.rank for solver in solvers)
-        symbols = (
-            f"{lacking} of the {sum(solver.layout.k for solver in solvers)} symbols in unfinished blocks"
-        )
-        if progress.total_bytes is not None:
-            missing = (
-                f"{format_size(self._missing_bytes() or 0)} of {format_size(progress.total_bytes)} is missing"
-            )
-            return f"{missing}, for want of {symbols}" if lacking else missing
-        got = (
-            f"{format_size(progress.stored_bytes)} arrived" if self._settled else "no block could be decoded"
-        )
-        return f"{got}, and the rest is missing" + (f", starting with {symbols}" if lacking else "")
-
-    def _report_failure(self, reason: str) -> None:
+    def _report_failure(self) -> None:
         self.context.counters.transfers_failed += 1
         self.context.events.append(
             Failed(
-                reason=reason,
+                reason=self.reason,
                 transfer=transfer_name(self.id),
-                name=self._progress.name,
-                missing_bytes=self._missing_bytes(),
+                name=self.progress.name,
+                missing_bytes=self.progress.missing_bytes,
             )
         )
-
-    def _close(self, verdict: Verdict, reason: str) -> None:
-        self.verdict, self._reason = verdict, reason
-        self._store.clear()
-        self.node.close(self)
-        self._announce()
-        if self._handed.floor or self._handed.scattered:
-            self._hand_over(Job(self))

@@ -61,8 +61,8 @@ def test_a_short_transfer_gets_no_verdict():
 
 
 def test_the_summary_claims_only_what_happened():
-    assert "unconfirmed" in summary.success(done(confirmed=False), sending=True, discard=False)
-    assert "at 800 kbit/s" in summary.success(done(reused_bytes=9 * 10**6), sending=True, discard=False)
+    assert "unconfirmed" in summary.success(done(confirmed=False), sending=True)
+    assert "at 800 kbit/s" in summary.success(done(reused_bytes=9 * 10**6), sending=True)
 
 
 def test_the_rate_ignores_steps_and_what_a_resume_found():

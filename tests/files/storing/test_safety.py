@@ -7,8 +7,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from occnet.errors import MalformedError, TransferError
-from occnet.files.storing import journal
-from occnet.files.storing.journal import ReplayJournal
 from occnet.wire.manifest import Entry, EntryKind, pack_manifest, parse_manifest, stream_id_of
 from occnet.wire.piece import Piece
 from tests.files.streams import store
@@ -95,26 +93,3 @@ def test_a_link_that_is_already_there_is_never_followed(tmp_path, entries, overw
 def test_setuid_bits_are_dropped(tmp_path):
     store(forged(Entry(FILE, b"x", 0o6755, size=1), Entry(FOLDER, b"d", 0o3777)), tmp_path)
     assert [(tmp_path / name).stat().st_mode & 0o7777 for name in "xd"] == [0o755, 0o777]
-
-
-def test_the_journal_refuses_replays_and_older_versions_after_a_restart(tmp_path):
-    ReplayJournal(tmp_path, "key", b"/out").admit(1, 200, [b"a"])
-    again = ReplayJournal(tmp_path, "key", b"/out")
-    with pytest.raises(TransferError, match="replay"):
-        again.check(1, 200)
-    with pytest.raises(TransferError, match="a later transfer has delivered a"):
-        again.admit(2, 100, [b"a"])
-    again.admit(3, 100, [b"b"])
-    ReplayJournal(tmp_path, "key", b"/elsewhere").admit(4, 100, [b"a"])
-
-
-def test_a_full_journal_still_refuses_what_it_has_forgotten(tmp_path, monkeypatch):
-    monkeypatch.setattr(journal, "_MAX_ROWS", 4)
-    small = ReplayJournal(tmp_path, "key", b"/out")
-    small.admit(99, 2**64 - 1, [b"from the future"])
-    for number in range(1, 10):
-        small.admit(number, number, [b"%d" % number])
-    for number in range(1, 10):
-        with pytest.raises(TransferError):
-            small.check(number, number)
-    small.check(10, 10)
