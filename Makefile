@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard occnet/coding/native/* occnet/daemon/net/*.c)
 
-.PHONY: demo test lint root-test install-test image compose-test sanitize fuzz bench clean
+.PHONY: demo test lint root-test install-test image compose-test portability-test sanitize fuzz bench clean
 
 demo: .venv/run.stamp
 	$(BIN)/occnet demo
@@ -29,6 +29,10 @@ image: .venv/run.stamp
 
 compose-test: .venv/dev.stamp image
 	$(BIN)/pytest -m compose --numprocesses 2
+
+# On Debian for x86-64, with qemu-user and the cross compilers that .ci/run installs.
+portability-test: .venv/dev.stamp
+	$(BIN)/python -m tools.portability $(PORTABILITY)
 
 sanitize: .venv/dev.stamp
 	$(BIN)/python -m tools.sanitize

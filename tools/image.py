@@ -1,18 +1,21 @@
 """Builds the image occnet:local, with or without a registry to pull a base from.
 
 Where the public Python image cannot be pulled, debootstrap makes a base from the machine's own Debian
-mirror, which needs root. That base stays in Docker as the cache. Wheels built on the host then go in, so the
-image's build needs no network.
+mirror. That needs root, and installs debootstrap if it is missing. The base stays in Docker as the cache.
+Wheels built on the host then go in, so the image's build needs no network.
 """
 
 import argparse
+import os
 import shutil
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
+from occnet.errors import OccnetError
 from occnet.lab.testbed.compose_file import IMAGE
+from tools import debian
 
 ROOT = Path(__file__).resolve().parent.parent
 PUBLIC_BASE = "python:3.12-slim"
@@ -43,6 +46,8 @@ def main() -> None:
             build_offline()
     except subprocess.CalledProcessError as error:
         sys.exit(f"image: `{' '.join(error.cmd)}` failed")
+    except OccnetError as error:
+        sys.exit(f"image: {error}")
 
 
 def build_offline() -> None:
@@ -73,10 +78,13 @@ def build_offline() -> None:
 
 
 def bootstrap_base() -> None:
-    if not shutil.which("debootstrap") or not shutil.which("apt-get"):
-        sys.exit(f"image: {PUBLIC_BASE} cannot be pulled, and a base cannot be built without debootstrap")
-    targets = output("apt-get", "indextargets", "--no-release-info", "--format", "$(RELEASE) $(REPO_URI)")
-    suite, mirror = min(line.split() for line in targets.splitlines() if "-" not in line.split()[0])
+    if os.geteuid():
+        raise OccnetError(f"{PUBLIC_BASE} cannot be pulled, and building a base with debootstrap needs root")
+    suite, mirror = debian.own_source()
+    if not shutil.which("debootstrap"):
+        print("installing debootstrap", flush=True)
+        call("apt-get", "update", "--quiet")
+        call("apt-get", "install", "--yes", "--quiet", "--no-install-recommends", "debootstrap")
     print(f"building {LOCAL_BASE} from {suite}; this is done once", flush=True)
     with tempfile.TemporaryDirectory(prefix="occnet-base-", dir="/var/tmp") as folder:
         root, archive = f"{folder}/root", f"{folder}/base.tar"

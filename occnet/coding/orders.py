@@ -127,7 +127,7 @@ def source_plan(block: Block, loss: float, burst: int, rng: np.random.Generator)
     return Plan.join([planner.answer(np.arange(block.layout.k, dtype=np.int32)), planner.tail(planner.owed)])
 
 
-def _whole_steps(counts: NDArray[np.int64], rate: float) -> NDArray[np.int64]:
+def _whole_steps(counts: NDArray[np.int64], rate: float) -> NDArray[np.intp]:
     """By how many whole units `count * rate` grows from each count to the next."""
     totals = (counts * rate).astype(np.int64)
-    return totals[1:] - totals[:-1]
+    return (totals[1:] - totals[:-1]).astype(np.intp)  # np.repeat takes nothing wider than a pointer
