@@ -3,10 +3,7 @@
 services:
   sender:
     image: "occnet:local"
-    build:
-      context: "."
-      args:
-        BASE: "${LINE_BASE:-python:3.12-slim}"
+    pull_policy: "never"
     entrypoint: ["line-node", "sender"]
     user: "${LINE_USER:-10001:10001}"
     cap_drop: ["ALL"]
@@ -35,10 +32,7 @@ services:
         condition: "service_healthy"
   relay1:
     image: "occnet:local"
-    build:
-      context: "."
-      args:
-        BASE: "${LINE_BASE:-python:3.12-slim}"
+    pull_policy: "never"
     entrypoint: ["line-node", "relay"]
     user: "${LINE_USER:-10001:10001}"
     cap_drop: ["ALL"]
@@ -62,10 +56,7 @@ services:
         condition: "service_healthy"
   relay2:
     image: "occnet:local"
-    build:
-      context: "."
-      args:
-        BASE: "${LINE_BASE:-python:3.12-slim}"
+    pull_policy: "never"
     entrypoint: ["line-node", "relay"]
     user: "${LINE_USER:-10001:10001}"
     cap_drop: ["ALL"]
@@ -89,10 +80,7 @@ services:
         condition: "service_healthy"
   relay3:
     image: "occnet:local"
-    build:
-      context: "."
-      args:
-        BASE: "${LINE_BASE:-python:3.12-slim}"
+    pull_policy: "never"
     entrypoint: ["line-node", "relay"]
     user: "${LINE_USER:-10001:10001}"
     cap_drop: ["ALL"]
@@ -116,6 +104,7 @@ services:
         condition: "service_healthy"
   receiver:
     image: "occnet:local"
+    pull_policy: "never"
     build:
       context: "."
       args:

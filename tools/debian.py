@@ -4,6 +4,7 @@ apt fetches and verifies them from the machine's own mirror, with lists of its o
 folder. It needs no root, and changes nothing else on the machine.
 """
 
+import fcntl
 import os
 import shutil
 import subprocess
@@ -16,9 +17,13 @@ from occnet.errors import OccnetError
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "occnet")
 
 
+def is_available() -> bool:
+    return bool(shutil.which("apt-get"))
+
+
 def own_source() -> tuple[str, str]:
     """The machine's release, and the mirror that it comes from."""
-    if not shutil.which("apt-get"):
+    if not is_available():
         raise OccnetError("this needs Debian, or its apt-get")
     asking = "apt-get", "indextargets", "--no-release-info", "--format", "$(RELEASE) $(REPO_URI)"
     sources = [line.split() for line in subprocess.check_output(asking, text=True).splitlines()]
@@ -29,9 +34,17 @@ def own_source() -> tuple[str, str]:
 def unpacked(suite: str, architecture: str, packages: Sequence[str], *, dependencies: bool = True) -> Path:
     """A root folder with these packages' files. It is made once, and again when the list changes."""
     root = CACHE / f"{suite}-{architecture}-{packages[0]}"
-    record, wanted = root / "packages", "\n".join(packages)
-    if record.exists() and record.read_text() == wanted:
-        return root
+    CACHE.mkdir(parents=True, exist_ok=True)
+    with open(f"{root}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        record, wanted = root / "packages", "\n".join(packages)
+        if not record.exists() or record.read_text() != wanted:
+            _fetch(root, suite, architecture, packages, dependencies)
+            record.write_text(wanted)
+    return root
+
+
+def _fetch(root: Path, suite: str, architecture: str, packages: Sequence[str], dependencies: bool) -> None:
     print(f"fetching {', '.join(packages)} of {suite} for {architecture} into {root}", flush=True)
     shutil.rmtree(root, ignore_errors=True)
     (root / "usr/lib").mkdir(parents=True)
@@ -49,8 +62,6 @@ def unpacked(suite: str, architecture: str, packages: Sequence[str], *, dependen
                 raise OccnetError(f"apt-get {action[0]} failed for {suite} on {architecture}")
         for package in folder.glob("*.deb"):
             subprocess.run(["dpkg-deb", "--extract", package, root], check=True)
-    record.write_text(wanted)
-    return root
 
 
 def _private_apt(folder: Path, suite: str, architecture: str) -> list[str]:

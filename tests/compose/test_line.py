@@ -1,27 +1,16 @@
 import os
+import re
 import subprocess
 
 import pytest
 
-from occnet.lab.testbed.compose_file import IMAGE, Link
+from occnet.lab.testbed.compose_file import IMAGE, line_of
 from occnet.lab.testbed.compose_line import ComposeLine, compose_command, run
-from occnet.lab.testbed.line import write_noise
+from occnet.lab.testbed.topology import Impairment
 from tests.system.helpers import MIB, staged_bytes, wait_until
 from tests.tools.test_compose_file import ROOT
 
 pytestmark = pytest.mark.compose
-
-
-@pytest.fixture
-def variables(tmp_path):
-    (tmp_path / "out").mkdir()
-    return {
-        "LINE_FILE": str(write_noise(tmp_path / "a $file", 2 * MIB)),
-        "LINE_OUT": str(tmp_path / "out"),
-        "LINE_USER": f"{os.getuid()}:{os.getgid()}",
-        "LINE_RATE": "20mbit",
-        "LINE_TIMEOUT": "60s",
-    }
 
 
 @pytest.fixture
@@ -30,7 +19,8 @@ def transfer(tmp_path, variables):
 
     def go(links, meanwhile=None, **extra):
         with ComposeLine(
-            [Link(link) if isinstance(link, str) else link for link in links], variables | extra
+            line_of([Impairment(link) if isinstance(link, str) else link for link in links]),
+            variables | extra,
         ) as line:
             line.start()
             if meanwhile:
@@ -47,7 +37,7 @@ def transfer(tmp_path, variables):
     return go
 
 
-def test_the_committed_file_ends_by_itself_with_the_goodput(variables):
+def test_the_committed_file_ends_by_itself_with_the_goodput(each_compose):
     compose = [*compose_command(), "--project-name", f"occnettest{os.getpid()}"]
     options = {"cwd": ROOT, "env": os.environ | {"LINE_SIZE": "1MiB"}, "capture_output": True, "text": True}
     try:
@@ -61,6 +51,24 @@ def test_the_committed_file_ends_by_itself_with_the_goodput(variables):
     assert "bit/s" in good.stdout
     assert bad.returncode == 1
     assert "link 2" in bad.stdout
+
+
+def test_a_missing_image_is_built_once_and_not_pulled(each_compose, tmp_path):
+    tag = f"occnettest{os.getpid()}"
+    (tmp_path / "Dockerfile").write_text(f"FROM {IMAGE}\nARG BASE\nLABEL test={tag}\n")
+    (tmp_path / "docker-compose.yml").write_text(
+        (ROOT / "docker-compose.yml").read_text().replace(IMAGE, tag)
+    )
+    compose = [*compose_command(), "--project-name", tag]
+    options = {"cwd": tmp_path, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    try:
+        made = subprocess.run([*compose, "up", "--no-start"], timeout=200, **options)
+    finally:
+        subprocess.run([*compose, "down", "--volumes"], **options)
+        subprocess.run(["docker", "image", "rm", tag], **options)
+    assert made.returncode == 0, made.stdout
+    assert len(re.findall("Successfully tagged|naming to .* done", made.stdout)) == 1, made.stdout
+    assert "pull" not in made.stdout.lower()
 
 
 def test_a_clean_line(transfer):
@@ -95,7 +103,7 @@ def test_a_replayed_schedule(transfer, tmp_path):
         f"{link},{n / 2000},{'' if n % 4 == 1 else n / 2000 + 0.005}" for link in (1, 2) for n in range(4000)
     ]
     (tmp_path / "schedule.csv").write_text("\n".join(["link,sent,arrived", *rows]))
-    for node in transfer([Link(schedule=tmp_path / "schedule.csv")] * 2)[1:]:
+    for node in transfer([Impairment(schedule=tmp_path / "schedule.csv")] * 2)[1:]:
         assert node["inbound_loss"] == pytest.approx(0.25, abs=0.03)
 
 

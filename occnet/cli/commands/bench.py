@@ -18,6 +18,8 @@ from occnet.lab.extra import require
 from occnet.lab.results import check_picture, check_writable, write_file
 from occnet.lab.testbed import bench
 from occnet.lab.testbed.bench import Case, Run, Setup
+from occnet.lab.testbed.capacities import mean_loss
+from occnet.lab.testbed.topology_file import read_topology
 from occnet.limits import MAX_HOPS
 from occnet.units import parse_loss, parse_rate, parse_size, parse_time
 
@@ -25,14 +27,16 @@ T = TypeVar("T")
 
 _DESCRIPTION = """\
 Measure goodput: file bits over the time from starting the sender until the file
-has been verified. The line is local processes with lossy shims, or containers,
-or a chain of your own. Options that take a LIST are swept in every combination."""
+has been verified. The line, or the topology in a file, is local processes with
+lossy shims, or containers; or measure a chain of your own. Options that take a
+LIST are swept in every combination."""
 
 _EXAMPLES = """\
 examples:
   occnet bench
   occnet bench --hops 1,2,4,8 --loss 2%,20% --csv runs.csv --plot runs.png
   occnet bench --one-way --aperture 32,128,512
+  occnet bench --topology examples/diamond.toml
   occnet bench --to relay.example:9000 --key occnet.key --size 100MiB"""
 
 _DEFAULT_RATE = 50e6
@@ -44,6 +48,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add, path, numbers = parser.add_argument, checked(parse_path), _list_of(whole_number)
     add("--hops", type=numbers, metavar="LIST", help="links in the line (default: 4)")
     add("--loss", type=_list_of(parse_loss), metavar="LIST", help="on each link, each way (default: 20%%)")
+    add("--topology", type=path, metavar="FILE", help="these nodes and links, instead of a line")
     add(
         "--order",
         type=_list_of(str),
@@ -59,7 +64,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--rate",
         type=checked(_rate),
         metavar="RATE",
-        help="of each link, or `none` (default: 50mbit; --to: none)",
+        help="of each link, or `none` (default: 50mbit; --to, --topology: none)",
     )
     add(
         "--size",
@@ -80,11 +85,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     _check(arguments)
-    rate = (arguments.rate or None) if arguments.to or arguments.rate is not None else _DEFAULT_RATE
+    topology = read_topology(arguments.topology) if arguments.topology else None
+    rate = (
+        (arguments.rate or None) if arguments.to or topology or arguments.rate is not None else _DEFAULT_RATE
+    )
     if arguments.one_way and not rate:
         raise UsageError("--one-way needs --rate")
-    setup = Setup(arguments.size, rate, arguments.one_way, arguments.timeout)
+    setup = Setup(arguments.size, rate, arguments.one_way, arguments.timeout, topology)
     lines = arguments.hops or [4], arguments.loss or [0.2]
+    if topology:
+        lines = [topology.longest_path], [max(mean_loss(link.forward.netem) for link in topology.links)]
     codes = arguments.order, arguments.k, arguments.aperture, arguments.chunks
     for code in itertools.product(*codes):
         Code.choose(*code)
@@ -110,6 +120,8 @@ def _check(arguments: argparse.Namespace) -> None:
         raise UsageError(
             "--to measures a chain as it is, with feedback: no --hops, --loss, --compose or --one-way"
         )
+    if arguments.topology and (arguments.hops or arguments.loss or arguments.to):
+        raise UsageError("--topology says what the links are: no --hops, --loss or --to")
     if arguments.key and not arguments.to:
         raise UsageError("--key is for the chain that --to names")
     if not all(1 <= hops <= MAX_HOPS for hops in arguments.hops or ()):

@@ -1,5 +1,6 @@
 """Wall-clock throughput: one case on local processes, on containers, or on a user's standing chain."""
 
+import math
 import os
 import subprocess
 import tempfile
@@ -9,9 +10,12 @@ from statistics import median
 from typing import Any, NamedTuple
 
 from occnet.errors import OccnetError
-from occnet.lab.testbed.compose_file import Link
+from occnet.lab.testbed.capacities import shim_min_cut
 from occnet.lab.testbed.compose_line import ComposeLine
-from occnet.lab.testbed.line import Daemon, Event, Line, min_cut, write_noise
+from occnet.lab.testbed.daemon import Daemon, Event
+from occnet.lab.testbed.line import min_cut, write_noise
+from occnet.lab.testbed.network import Network
+from occnet.lab.testbed.topology import Impairment, Topology
 
 _FEED_SIZE = 1 << 20
 
@@ -32,6 +36,7 @@ class Setup(NamedTuple):
     rate: float | None
     one_way: bool
     timeout: float
+    topology: Topology | None = None  # in place of the case's line
 
 
 class Run(NamedTuple):
@@ -41,12 +46,12 @@ class Run(NamedTuple):
 
 
 def run_locally(case: Case, setup: Setup) -> Run:
-    lossy = [_netem(case)] * case.hops
+    flags = ["--timeout", f"{setup.timeout}s"]
     with tempfile.TemporaryDirectory(prefix="occnet-bench-") as folder:
         source = write_noise(Path(folder, "sample"), setup.size)
-        with Line(lossy, Path(folder, "out"), back=lossy, flags=["--timeout", f"{setup.timeout}s"]) as line:
-            measured = line.measure(source, *_send_flags(case, setup))
-            return Run(measured.goodput, line.statistics(), measured.sender.wait_for("done"))
+        with Network(_topology(case, setup), Path(folder, "out"), flags=flags) as network:
+            measured = network.measure(source, *_send_flags(case, setup))
+            return Run(measured.goodput, network.statistics(), measured.sender.wait_for("done"))
 
 
 def run_on_containers(case: Case, setup: Setup) -> Run:
@@ -56,17 +61,19 @@ def run_on_containers(case: Case, setup: Setup) -> Run:
         "LINE_SEND": " ".join(_send_flags(case, setup)),
         "LINE_TIMEOUT": f"{setup.timeout}s",
     }
-    with ComposeLine([Link(_netem(case))] * case.hops, variables) as line:
+    topology = _topology(case, setup)
+    with ComposeLine(topology, variables) as line:
         line.start()
         line.wait()
         events = [{event["event"]: event for event in line.events(name)} for name in line.names]
-    for node in (events[0], events[-1]):
+    ends = [events[node] for node in (0, *topology.receivers)]
+    for node in ends:
         if "done" not in node:
             raise OccnetError(
                 node["failed"]["reason"] if "failed" in node else "a container ended without a word"
             )
-    slower = min(events[0]["done"]["goodput_bps"], events[-1]["done"]["goodput_bps"])
-    return Run(slower, [node["statistics"] for node in events], events[0]["done"])
+    slowest = min(node["done"]["goodput_bps"] for node in ends)
+    return Run(slowest, [node["statistics"] for node in events], events[0]["done"])
 
 
 def run_on_chain(case: Case, setup: Setup, to: str, key: Path | None) -> Run:
@@ -98,6 +105,8 @@ def summarise(
     row: dict[str, Any] = case._asdict() | {"runs": len(runs), "failures": len(failures)}
     goodputs = [run.goodput for run in runs]
     cut = min_cut(setup.rate, case.loss) if setup.rate and not standing else None
+    if setup.topology:
+        cut = shim_min_cut(setup.topology, setup.rate or math.inf)
     if standing and runs:
         hops = runs[-1].sent["hops"]
         row |= {"hops": len(hops), "loss": max(hop["loss"] for hop in hops)}
@@ -122,8 +131,9 @@ def _overhead(run: Run) -> float:
     return float(run.nodes[-1]["packets_received"] / run.nodes[-1]["packets_innovative"] - 1)
 
 
-def _netem(case: Case) -> str:
-    return f"loss {100 * case.loss:f}%" if case.loss else ""
+def _topology(case: Case, setup: Setup) -> Topology:
+    lossy = f"loss {100 * case.loss:f}%" if case.loss else ""
+    return setup.topology or Topology.line([Impairment(lossy)] * case.hops, [lossy] * case.hops)
 
 
 def _send_flags(case: Case, setup: Setup) -> list[str]:

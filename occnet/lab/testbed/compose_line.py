@@ -1,4 +1,4 @@
-"""Runs a line of containers from the image `occnet:local`, with either generation of Compose."""
+"""Runs a line or another topology on the image `occnet:local`, with either generation of Compose."""
 
 import json
 import os
@@ -6,13 +6,14 @@ import secrets
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
 from occnet.errors import OccnetError
-from occnet.lab.testbed.compose_file import IMAGE, Link, compose_file, node_names
+from occnet.lab.testbed.compose_file import IMAGE, compose_file
+from occnet.lab.testbed.topology import Topology
 
 _PATIENCE = 300
 
@@ -41,10 +42,10 @@ def run(*command: str, environment: Mapping[str, str] | None = None) -> str:
 class ComposeLine:
     """`variables` are the compose file's. Leaving the block removes all that was made."""
 
-    def __init__(self, links: Sequence[Link], variables: Mapping[str, str]) -> None:
-        self.names = node_names(len(links))
+    def __init__(self, topology: Topology, variables: Mapping[str, str]) -> None:
+        self.names = list(topology.names)
         self.project = f"occnet{secrets.token_hex(4)}"
-        self._text = compose_file(links, build_context=None)
+        self._text = compose_file(topology, build_context=None)
         inherited = {
             name: value for name, value in os.environ.items() if not name.startswith(("LINE_", "LINK"))
         }

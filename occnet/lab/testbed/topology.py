@@ -59,12 +59,25 @@ class Topology:
         return cls(names, tuple(Link(start, end, Impairment(spec), spec) for start, end, spec in ends))
 
     def __post_init__(self) -> None:
-        lengths = dict.fromkeys(self.nodes, 0)
         for node in self.last_first:
-            lengths[node] = max((lengths[self.links[link].end] + 1 for link in self.leaving(node)), default=0)
             self.destinations(node)
-        if lengths[SENDER] > MAX_HOPS + len(self.forwarders):
-            raise UsageError(f"a path has {lengths[SENDER]} links, and the limit is {MAX_HOPS}")
+        if self.longest_path > MAX_HOPS:
+            raise UsageError(f"a path has {self.longest_path} links, and the limit is {MAX_HOPS}")
+
+    @property
+    def longest_path(self) -> int:
+        """In links. Forwarders add none."""
+        lengths: dict[int, int] = {}
+        for node in self.last_first:
+            onward = (
+                lengths[self.links[link].end] + (node not in self.forwarders) for link in self.leaving(node)
+            )
+            lengths[node] = max(onward, default=0)
+        return lengths[SENDER]
+
+    @property
+    def is_line(self) -> bool:
+        return self.longest_path == len(self.links)
 
     @property
     def nodes(self) -> range:
