@@ -1,9 +1,11 @@
 """When a node tells upstream where a transfer stands, and to whom."""
 
+from functools import partial
+
 from occnet.datagrams import Datagrams
 from occnet.protocol.inbound.admission import Admission, Arrival
 from occnet.protocol.node import NEVER, Context
-from occnet.wire.feedback import TransferReport, pack_feedback, split_report
+from occnet.wire.feedback import TransferReport, pack_reports
 from occnet.wire.header import Kind, Prefix
 from occnet.wire.hop_seal import sealed
 
@@ -57,10 +59,9 @@ class Reporter:
             wanted = link in self._asking or (self._repeats and latest - heard < _LINK_LIFETIME)
             if wanted and (previous_hop := self._admission.previous_hop_on(link)):
                 head = self._first._replace(link=link, hop=hop).answer(Kind.FEEDBACK).pack(seal.keyed)
-                for part in split_report(report):
-                    body = head + pack_feedback(
-                        previous_hop.link_report(now, self._context.unfragmented), part
-                    )
+                link_report = partial(previous_hop.link_report, now, self._context.unfragmented)
+                for part in pack_reports(self._first.version, link_report, report):
+                    body = head + part
                     if previous_hop.afford(len(body) + seal.size):
                         reports.append(Datagrams(sealed(seal, body), previous_hop.peer))
         self._context.counters.feedback_sent += len(reports)

@@ -11,7 +11,7 @@ from occnet.protocol.outbound.feedback_link import FeedbackLink
 from occnet.protocol.outbound.link import Link
 from occnet.protocol.outbound.one_way_flow import OneWayFlow
 from occnet.protocol.outbound.scheduler import Flow, Scheduler
-from occnet.wire.feedback import HopState, parse_feedback, parse_refusal
+from occnet.wire.feedback import HopState, parse_refusal, parse_reports
 from occnet.wire.header import FLAGS_AT, KEYED, NONCE, PREFIX_SIZE, Kind, Prefix, parse_prefix
 from occnet.wire.hop_seal import Checksum
 from occnet.wire.versions import check_id_for
@@ -110,7 +110,7 @@ class NextHop:
         if prefix.is_version_check:
             flow.refusal = HopState.OLDER_VERSION
             return flow
-        link_report, report = parse_feedback(datagram[: -seal.size])
+        link_report, report = parse_reports(prefix.version, datagram[: -seal.size])
         if link_report.highest >= link.builder.next_sequence or not flow.hear(link_report, report):
             context.drop("stale_feedback")
             return None

@@ -1,0 +1,195 @@
+"""Feedback in version 2 of the wire: a short core, then a section for each thing that there is to say.
+
+Numbers take only the bytes that they need, and a section that would be empty is left out, so a brief report
+is about a third of the size that version 1 gives it. A reader skips the sections that it does not know.
+"""
+
+import struct
+from collections.abc import Callable, Iterator
+from enum import IntEnum
+
+import numpy as np
+
+from occnet.errors import MalformedError
+from occnet.limits import MAX_HOPS
+from occnet.wire.feedback.fields import (
+    HOP,
+    MICROSECOND,
+    MOST,
+    USUAL_SIZE,
+    microseconds,
+    pack_hop,
+    parse_hop,
+    split,
+)
+from occnet.wire.feedback.reports import ALL_BLOCKS, FULL, HopReport, LinkReport, PivotSet, TransferReport
+from occnet.wire.header import PREFIX_SIZE
+from occnet.wire.varint import Reader, pack_varints
+
+_OPENING = struct.Struct(">QIHI")  # the nonce, and the highest sequence number in 48 bits
+_LONGEST_CORE = 100  # with the sections on the link, the range, and the heading of the pivot sets
+_LONGEST_BLOCK_NUMBER = 5
+_ROOM_UNIT = 1024
+
+# In a list of gaps, this many held pivots with no lacking one after them.
+_UNBROKEN = 255
+# A shorter bit string cannot gain enough to be worth the search.
+_SHORTEST_FOR_GAPS = 4
+
+
+class Section(IntEnum):
+    """The type that opens a section."""
+
+    PIVOT_SETS = 1
+    DESCRIBED = 2
+    REORDERING = 3
+    UNFRAGMENTED = 4
+    PROGRESS = 5  # a report without it is brief
+    HOPS = 6
+    RECEIPT = 7
+
+
+def pack_parts(link_report: Callable[[], LinkReport], report: TransferReport, tight: bool) -> Iterator[bytes]:
+    """What follows the prefix in each datagram. `tight` spends processor time to save bytes."""
+    beyond = b"" if report.is_brief else _pack_beyond(report)
+    sets = {block: _pack_pivot_set(pivot_set, tight) for block, pivot_set in report.pivot_sets.items()}
+    sizes = {block: _LONGEST_BLOCK_NUMBER + len(packed) for block, packed in sets.items()}
+    for described, listed in split(sizes, PREFIX_SIZE + _LONGEST_CORE + len(beyond)):
+        steps = zip([0, *listed], listed, strict=False)
+        entries = b"".join(pack_varints(block - before) + sets[block] for before, block in steps)
+        bounds = b"" if described == range(ALL_BLOCKS) else pack_varints(described.start, described.stop)
+        yield (
+            _pack_core(link_report(), report)
+            + beyond
+            + _section(Section.DESCRIBED, bounds)
+            + _section(Section.PIVOT_SETS, entries)
+        )
+
+
+def parse_feedback(datagram: bytes) -> tuple[LinkReport, TransferReport]:
+    """Takes the datagram without its tag."""
+    reader = Reader(datagram, "the feedback", PREFIX_SIZE)
+    previous_hop, counter, upper, lower = _OPENING.unpack(reader.take(_OPENING.size))
+    lag, received, clock, waited, complete, room = reader.varints(6)
+    sections: dict[int, bytes] = {}
+    while not reader.is_over:
+        kind, size = reader.varints(2)
+        sections[kind] = reader.take(size)
+
+    def numbers(section: Section, *absent: int) -> list[int]:
+        if section not in sections:
+            return list(absent)
+        return [min(MOST, n) for n in Reader(sections[section], "the feedback").varints(len(absent))]
+
+    highest = upper << 32 | lower
+    link_report = LinkReport(
+        previous_hop,
+        counter,
+        highest,
+        highest - lag,
+        received,
+        min(0xFFFF, *numbers(Section.UNFRAGMENTED, 0)),
+        clock * MICROSECOND,
+        min(MOST, waited) * MICROSECOND,
+        numbers(Section.REORDERING, 0)[0] * MICROSECOND,
+    )
+    settled, news = numbers(Section.PROGRESS, 0, 0)
+    receipt = sections.get(Section.RECEIPT, b"")
+    if len(receipt) > USUAL_SIZE:
+        raise MalformedError("the feedback is too long")
+    return link_report, TransferReport(
+        settled,
+        min(ALL_BLOCKS, complete),
+        _parse_pivot_sets(sections.get(Section.PIVOT_SETS, b"")),
+        min(MOST, room * _ROOM_UNIT),
+        news,
+        _parse_hops(sections.get(Section.HOPS, b"")),
+        receipt,
+        range(*numbers(Section.DESCRIBED, 0, ALL_BLOCKS)),
+        is_brief=Section.PROGRESS not in sections,
+    )
+
+
+def _section(kind: Section, body: bytes) -> bytes:
+    return pack_varints(kind, len(body)) + body if body else b""
+
+
+def _number_section(kind: Section, number: int) -> bytes:
+    return _section(kind, pack_varints(number)) if number else b""
+
+
+def _pack_core(link: LinkReport, report: TransferReport) -> bytes:
+    numbers = pack_varints(
+        link.highest - link.frontier,
+        link.received,
+        round(link.clock / MICROSECOND),
+        microseconds(link.waited),
+        min(ALL_BLOCKS, report.complete),
+        -(-min(MOST, report.room) // _ROOM_UNIT),  # rounded up, so that some room stays some room
+    )
+    return (
+        _OPENING.pack(link.previous_hop, link.counter, link.highest >> 32, link.highest & MOST)
+        + numbers
+        + _number_section(Section.REORDERING, microseconds(link.reordering))
+        + _number_section(Section.UNFRAGMENTED, link.unfragmented)
+    )
+
+
+def _pack_beyond(report: TransferReport) -> bytes:
+    """The sections that a brief report leaves out."""
+    return (
+        _section(Section.PROGRESS, pack_varints(report.settled, report.news))
+        + _section(Section.HOPS, b"".join(map(pack_hop, report.hops[:MAX_HOPS])))
+        + _section(Section.RECEIPT, report.receipt)
+    )
+
+
+def _parse_hops(body: bytes) -> tuple[HopReport, ...]:
+    if len(body) % HOP.size or len(body) > MAX_HOPS * HOP.size:
+        raise MalformedError("the feedback's hop reports do not add up")
+    return tuple(parse_hop(body[at : at + HOP.size]) for at in range(0, len(body), HOP.size))
+
+
+def _pack_pivot_set(pivot_set: PivotSet, tight: bool) -> bytes:
+    if pivot_set == FULL:
+        return pack_varints(0)
+    start, bits = pivot_set
+    if tight and len(bits) >= _SHORTEST_FOR_GAPS and len(gaps := _gaps_of(bits)) < len(bits):
+        return pack_varints(start + 1, len(gaps) << 1 | 1) + gaps
+    return pack_varints(start + 1, len(bits) << 1) + bits
+
+
+def _parse_pivot_sets(body: bytes) -> dict[int, PivotSet]:
+    reader, block, pivot_sets = Reader(body, "the feedback"), 0, {}
+    while not reader.is_over:
+        step, start = reader.varints(2)
+        block += step
+        if block > ALL_BLOCKS or start > FULL.start:
+            raise MalformedError("the feedback names an impossible pivot")
+        if start:
+            size, has_gaps = divmod(reader.varints(1)[0], 2)
+            data = reader.take(size)
+            pivot_sets[block] = PivotSet(start - 1, _bits_of(data) if has_gaps else data)
+        else:
+            pivot_sets[block] = FULL
+    return pivot_sets
+
+
+def _gaps_of(bits: bytes) -> bytes:
+    """For each lacking pivot, up to the one after the last held, how many held ones come before it."""
+    length = int.from_bytes(bits, "little").bit_length()
+    held = np.unpackbits(np.frombuffer(bits, np.uint8), count=length + 1, bitorder="little")
+    unbroken, rest = np.divmod(np.diff(np.flatnonzero(held == 0), prepend=-1) - 1, _UNBROKEN)
+    ends = np.cumsum(unbroken + 1)
+    gaps = np.full(ends[-1], _UNBROKEN, np.uint8)
+    gaps[ends - 1] = rest
+    return gaps.tobytes()
+
+
+def _bits_of(gaps: bytes) -> bytes:
+    counts = np.frombuffer(gaps, np.uint8).astype(np.intp)
+    is_broken = counts < _UNBROKEN
+    steps = counts + is_broken
+    held = np.ones(steps.sum(), np.bool_)
+    held[np.cumsum(steps)[is_broken] - 1] = False
+    return np.packbits(held, bitorder="little").tobytes().rstrip(b"\0")
