@@ -1,4 +1,4 @@
--- A Wireshark dissector for occnet's wire format, version 1 (docs/wire.md).
+-- A Wireshark dissector for occnet's wire format, versions 1 and 2 (docs/wire.md).
 -- Copy it to ~/.local/lib/wireshark/plugins/, or run: tshark -X lua_script:occnet.lua
 -- It finds occnet on any UDP port. Capture with --no-offload, or batches show as one long datagram.
 
@@ -6,7 +6,7 @@ local occnet = Proto("occnet", "occnet")
 
 local KINDS = { [0] = "Data", "Probe", "End", "Feedback", "Refusal" }
 local STATES = { [0] = "answering", "silent", "another key", "block too large", "busy", "too many hops" }
-local MAGIC, VERSION, KEYED, SHORTEST = 0xCC, 1, 0x08, 33
+local MAGIC, VERSIONS, KEYED, SHORTEST = 0xCC, { true, true }, 0x08, 33
 
 local fields, registered = {}, {}
 
@@ -45,6 +45,8 @@ local FEEDBACK = layout {
     { "stop", 4, "First block not described" }, { "room", 4, "Room, bytes" }, { "news", 4, "News" },
     { "hops", 1, "Hop reports" }, { "receipt_length", 2, "Receipt length" },
 }
+local FEEDBACK2 = layout { { "inlet", 8 }, { "counter", 4 }, { "highest", 6 } }
+local CORE, WIDE = { "lag", "received", "clock", "waited", "complete", "room" }, { received = true, clock = true }
 local HOP = layout {
     { "report.state", 1, "State", STATES }, { "report.busy", 1, "Busy, in 255ths" },
     { "report.loss", 2, "Loss, in 65535ths" }, { "report.capacity", 2, "Capacity, 2^(n/1024) bit/s" },
@@ -62,7 +64,7 @@ local FLAGS = { "keyed", "one_way", "random_order", "flush" }
 for index, name in ipairs(FLAGS) do
     declare(name, ProtoField.bool("occnet." .. name, (name:gsub("_", " ")), 8, nil, ({ 8, 16, 32, 64 })[index]))
 end
-for _, name in ipairs { "vector", "symbol", "message", "receipt", "pivots", "tag" } do
+for _, name in ipairs { "vector", "symbol", "message", "receipt", "pivots", "gaps", "tag" } do
     declare(name, ProtoField.bytes("occnet." .. name, name))
 end
 occnet.fields = registered
@@ -96,7 +98,7 @@ local function control(tvb, tree)
     return ""
 end
 
-local function feedback(tvb, tree, stop)
+local function feedback1(tvb, tree, stop)
     local at, values = read(tvb, tree, 16, FEEDBACK)
     for _ = 1, values.hops do
         at = read(tvb, tree:add(tvb(at, 14), "Hop report"), at, HOP)
@@ -110,6 +112,72 @@ local function feedback(tvb, tree, stop)
     return string.format(" received %d complete %d", values.received, values.complete)
 end
 
+local function varint(tvb, at)
+    local value, scale = 0, 1
+    repeat
+        local byte = tvb(at, 1):uint()
+        value, scale, at = value + byte % 128 * scale, scale * 128, at + 1
+    until byte < 128
+    return at, value
+end
+
+-- Like `read`, for the numbers of version 2, whose fields are those of version 1.
+local function read_varints(tvb, tree, at, names)
+    local values = {}
+    for _, name in ipairs(names) do
+        local after, value = varint(tvb, at)
+        values[name] = name == "room" and value * 1024 or value
+        tree:add(fields[name], tvb(at, after - at), WIDE[name] and UInt64.new(value) or values[name])
+        at = after
+    end
+    return at, values
+end
+
+local function pivot_sets(tvb, tree, at, stop)
+    local block = 0
+    while at < stop do
+        local after, step = varint(tvb, at)
+        local last, start = varint(tvb, after)
+        local branch = tree:add(tvb(at, last - at), "Pivot set")
+        block = block + step
+        branch:add(fields["holding.block"], tvb(at, after - at), block)
+        branch:add(fields["holding.start"], tvb(after, last - after), (start - 1) % 65536)
+        at = last
+        if start > 0 then
+            local first, form = varint(tvb, at)
+            at = bytes(tvb, branch, first, form % 2 == 1 and "gaps" or "pivots", math.floor(form / 2))
+        end
+    end
+end
+
+local function numbers(...)
+    local names = { ... }
+    return function(tvb, tree, at) read_varints(tvb, tree, at, names) end
+end
+
+local SECTIONS = {
+    pivot_sets, numbers("first", "stop"), numbers("reordering"), numbers("unfragmented"), numbers("settled", "news"),
+    function(tvb, tree, at, stop)
+        while at < stop do at = read(tvb, tree:add(tvb(at, 14), "Hop report"), at, HOP) end
+    end,
+    function(tvb, tree, at, stop) bytes(tvb, tree, at, "receipt", stop - at) end,
+}
+
+local function feedback2(tvb, tree, stop)
+    local at, values = read_varints(tvb, tree, read(tvb, tree, 16, FEEDBACK2), CORE)
+    while at < stop do
+        local after, kind = varint(tvb, at)
+        local body, size = varint(tvb, after)
+        if SECTIONS[kind] then SECTIONS[kind](tvb, tree, body, body + size) end
+        at = body + size
+    end
+    return string.format(" received %d complete %d", values.received, values.complete)
+end
+
+local function feedback(tvb, tree, stop)
+    return (tvb(1, 1):uint() == 1 and feedback1 or feedback2)(tvb, tree, stop)
+end
+
 local function refusal(tvb, tree)
     local _, values = read(tvb, tree, 28, REFUSAL)
     return ": " .. (STATES[values.reason] or "unknown")
@@ -118,7 +186,7 @@ end
 local BODIES = { [0] = data, control, control, feedback, refusal }
 
 local function dissect(tvb, pinfo, root)
-    if tvb:len() < SHORTEST or tvb(0, 1):uint() ~= MAGIC or tvb(1, 1):uint() ~= VERSION then return false end
+    if tvb:len() < SHORTEST or tvb(0, 1):uint() ~= MAGIC or not VERSIONS[tvb(1, 1):uint()] then return false end
     local kind = tvb(2, 1):bitfield(5, 3)
     if not KINDS[kind] then return false end
     local tree = root:add(occnet, tvb())

@@ -75,7 +75,8 @@ class FeedbackLink(Link):
     def in_flight(self) -> int:
         return self.measurements.in_flight
 
-    def hear(self, report: LinkReport, now: float) -> None:
+    def hear(self, report: LinkReport, size: int, now: float) -> None:
+        """Take in a report that came in a datagram of `size` bytes."""
         self._unfragmented = report.unfragmented
         if self.measurements.note_feedback(report, now):
             self.controller.update(now)

@@ -111,9 +111,11 @@ class NextHop:
             flow.refusal = HopState.OLDER_VERSION
             return flow
         link_report, report = parse_reports(prefix.version, datagram[: -seal.size])
+        if report.is_brief and flow.report:
+            report = flow.report.updated_by(report)
         if link_report.highest >= link.builder.next_sequence or not flow.hear(link_report, report):
             context.drop("stale_feedback")
             return None
         context.counters.feedback_received += 1
-        link.hear(link_report, now)
+        link.hear(link_report, len(datagram), now)
         return flow
