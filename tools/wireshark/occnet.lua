@@ -158,6 +158,7 @@ end
 local SECTIONS = {
     pivot_sets, numbers("first", "stop"), numbers("reordering"), numbers("unfragmented"), numbers("settled", "news"),
     function(tvb, tree, at, stop)
+        tree:add(fields.hops, math.floor((stop - at) / 14)):set_generated()
         while at < stop do at = read(tvb, tree:add(tvb(at, 14), "Hop report"), at, HOP) end
     end,
     function(tvb, tree, at, stop) bytes(tvb, tree, at, "receipt", stop - at) end,
