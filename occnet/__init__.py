@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from occnet.api import receive, relay, send
     from occnet.coding.code import Code
     from occnet.coding.coders import Decoder, Encoder, Recoder
+    from occnet.coding.outer.codec import OuterCode
     from occnet.coding.packets import Packets
     from occnet.errors import OccnetError, TransferError, UsageError
     from occnet.events import Done, Event, Failed, Hop, Listening, Notice, Progress, Statistics
@@ -25,6 +26,7 @@ __all__ = [
     "Listening",
     "Notice",
     "OccnetError",
+    "OuterCode",
     "Packets",
     "Progress",
     "Recoder",
@@ -37,7 +39,7 @@ __all__ = [
 ]
 
 # Lightest first. They load on first use, so that the command line pays only for what a command needs.
-_HOMES = ("errors", "events", "coding.code", "coding.packets", "coding.coders", "api")
+_HOMES = ("errors", "events", "coding.code", "coding.packets", "coding.coders", "coding.outer.codec", "api")
 
 if not TYPE_CHECKING:
 

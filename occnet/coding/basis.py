@@ -23,6 +23,8 @@ _CACHE_LINE = 64
 
 
 class Basis:
+    """A band's arrays, with the rank and the kernel that works on them."""
+
     def __init__(self, band: Band, rank: int, kernel: Kernel) -> None:
         self.band = band
         self.rank = rank
@@ -71,6 +73,30 @@ class Basis:
     def solve(self) -> Bytes:
         self._kernel.solve(self.band)
         return self.band.symbols
+
+    def merge(self, other: "Basis") -> None:
+        """Add the rows of another basis of the same shape."""
+        pivots = np.flatnonzero(other.held()).astype(np.int32)
+        vectors = np.empty((len(pivots), (self.band.width + 7) // 8), np.uint8)
+        symbols = allocate_symbols(len(pivots), self.symbol_size)
+        other.combine(pivots, pivots, np.zeros_like(pivots), np.zeros_like(vectors), vectors, symbols)
+        self.insert(pivots, vectors, symbols)
+
+    def solve_with(self, free_symbols: Bytes | int) -> Bytes:
+        """The solution that has these symbols at the free pivots. The basis stays as it is."""
+        symbols = allocate_symbols(*self.band.symbols.shape)
+        symbols[:] = self.band.symbols
+        symbols[~self.held()] = free_symbols
+        self._kernel.substitute(self.band._replace(symbols=symbols))
+        return symbols
+
+    def influence(self, weights: Bytes) -> Bytes:
+        """For each free pivot, the sum of the weights of all columns whose solution depends on it.
+
+        `weights` has a row for each column, and is used up.
+        """
+        self._kernel.propagate(self.band._replace(symbols=weights))
+        return weights[~self.held()]
 
 
 def allocate_symbols(count: int, symbol_size: int) -> Bytes:

@@ -25,7 +25,7 @@ class Encoder:
 
     def encode(self, *, expect_loss: float = 0.0) -> Packets:
         """Enough packets to cross a link that loses this share of them. Each call draws new ones."""
-        return self._block.emit(source_plan(self._block, _checked(expect_loss), 0, self._rng), self._rng)
+        return self._block.emit(source_plan(self._block, checked_loss(expect_loss), 0, self._rng), self._rng)
 
 
 class Recoder:
@@ -36,11 +36,11 @@ class Recoder:
     ) -> None:
         self._block = Block.at_relay(layout_of(code), symbol_size)
         self._rng = np.random.default_rng(seed)
-        self._planner = relay_planner(self._block, _checked(expect_loss), 0, self._rng)
+        self._planner = relay_planner(self._block, checked_loss(expect_loss), 0, self._rng)
 
     def recode(self, packets: Packets) -> Packets:
         """Take packets in, in batches of any size, and return the ones to send on."""
-        pivots = self._block.absorb(_fitting(packets, self._block.layout, self._block.symbol_size))
+        pivots = self._block.absorb(fitting(packets, self._block.layout, self._block.symbol_size))
         plan = Plan.join([self._planner.answer(pivots), self._planner.tail(self._planner.owed)])
         return self._block.emit(plan, self._rng)
 
@@ -63,7 +63,7 @@ class Decoder:
     def add(self, packets: Packets) -> int:
         """Take packets in, and return how many of them were innovative."""
         before = self.rank
-        self._solver.absorb(_fitting(packets, self._solver.layout, self._symbol_size))
+        self._solver.absorb(fitting(packets, self._solver.layout, self._symbol_size))
         return self.rank - before
 
     def decode(self) -> bytes:
@@ -73,13 +73,13 @@ class Decoder:
         return self._solver.solve().tobytes()
 
 
-def _checked(loss: float) -> float:
+def checked_loss(loss: float) -> float:
     if not 0 <= loss < 1:
         raise UsageError(f"expect_loss is a share from 0 to below 1, not {loss}")
     return loss
 
 
-def _fitting(packets: Packets, layout: Layout, symbol_size: int) -> Packets:
+def fitting(packets: Packets, layout: Layout, symbol_size: int) -> Packets:
     count = len(packets)
     if packets.vectors.shape != (count, layout.vector_size) or packets.symbols.shape != (count, symbol_size):
         raise UsageError("these packets were made with another aperture or symbol size")

@@ -37,6 +37,15 @@ class Kernel(Protocol):
     def solve(self, band: Band, /) -> None:
         """Turn a full basis into the identity, which leaves the source symbols in place."""
 
+    def substitute(self, band: Band, /) -> None:
+        """Back-substitute in the symbols alone. A free pivot's symbol is taken as it stands."""
+
+    def propagate(self, band: Band, /) -> None:
+        """The transpose of `substitute`: from the lowest pivot up, add each symbol to those of its row."""
+
+    def scatter(self, rows: Bytes, targets: Columns, sums: Bytes, /) -> None:
+        """Add row i to each of the sums that row i of `targets` names."""
+
     def checksum(self, rows: Bytes, sums: Bytes, /) -> None:
         """Write each row's CRC-32 as four big-endian bytes."""
 

@@ -70,13 +70,41 @@ def combine(
 def solve(band: Band, /) -> None:
     if (band.ages == FREE).any():
         raise ValueError("the basis is not full")
-    for pivot in np.flatnonzero(band.ends != np.arange(len(band.ends)))[::-1].tolist():
-        band.symbols[pivot] = _sum(band, [pivot + bit for bit in _set_bits(_vector(band, pivot))])
+    substitute(band)
+    for pivot in _mixed_rows(band):
         _store_vector(band, pivot, 1)
+
+
+def substitute(band: Band, /) -> None:
+    for pivot in reversed(_mixed_rows(band)):
+        band.symbols[pivot] = _sum(band, _columns(band, pivot))
+
+
+def propagate(band: Band, /) -> None:
+    for pivot in _mixed_rows(band):
+        band.symbols[_columns(band, pivot)[1:]] ^= band.symbols[pivot]
+
+
+def scatter(rows: Bytes, targets: Columns, sums: Bytes, /) -> None:
+    for row, picks in zip(rows, targets.tolist(), strict=True):
+        for pick in picks:
+            sums[pick] ^= row
 
 
 def checksum(rows: Bytes, sums: Bytes, /) -> None:
     sums[:] = np.array([zlib.crc32(row) for row in rows], ">u4").view(np.uint8).reshape(-1, 4)
+
+
+def _mixed_rows(band: Band) -> list[int]:
+    """The pivots whose rows have further columns."""
+    pivots: list[int] = np.flatnonzero(
+        (band.ages != FREE) & (band.ends != np.arange(len(band.ends)))
+    ).tolist()
+    return pivots
+
+
+def _columns(band: Band, pivot: int) -> list[int]:
+    return [pivot + bit for bit in _set_bits(_vector(band, pivot))]
 
 
 def _vector(band: Band, pivot: int) -> int:

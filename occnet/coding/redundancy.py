@@ -4,7 +4,10 @@ A sweep fails on a link when some run of symbols is touched by too few of the pa
 of n symbols is touched by its own n(1 + r) packets, and by the repairs and mixed packets of the overlap
 that follows it; at the block's end, the tail takes the overlap's place. A burst removes some outright.
 If X of the rest arrive, the run is left open with a chance of about 2^(n - X), and Chernoff's bound on
-that is what these functions drive down. docs/benchmarks.md has the failure rates that result.
+that is what these functions drive down. Under the outer code a block may fall short now and then, so its
+redundancy is *lean*: most blocks are still whole by themselves, and the parity mends the rest.
+
+docs/benchmarks.md has the failure rates that result.
 """
 
 import math
@@ -21,9 +24,15 @@ from occnet.coding.code import Layout
 # start and only one end.
 _SAFETY_WITHIN = 24.0
 _SAFETY_AT_END = 14.0
+_LEAN_SAFETY_WITHIN = 12.0
+_LEAN_SAFETY_AT_END = 6.0
+# Whatever the bound says, so that a loss a little above the stated one is mended link by link.
+_LEAN_MARGIN = 0.015
 
 # Mixed packets per overlap. Fewer need more repairs; more cost row operations and gain little.
 _MIXED_PER_OVERLAP = 28
+# With fewer repairs, a lossy link leaves more to be carried forward at any moment.
+_LEAN_MIXED_PER_LOSS = 80
 
 # Bursts make losses vary more than the bound assumes; planning for this much more loss covers that.
 _BURST_LOSS_FACTOR = 1.25
@@ -37,16 +46,22 @@ _TILTS = np.linspace(0.0, math.log(2), 96)[1:, None]
 
 
 class Redundancy(NamedTuple):
+    """What a sweep sends beyond the block's own rows."""
+
     repairs: float  # for each packet passed on
     mixed: float  # the share of the packets passed on that also carry the chunk's older rows
     tail: int  # repairs that close the block
 
 
 @lru_cache(maxsize=256)
-def sweep_redundancy(layout: Layout, loss: float, burst: int = 0) -> Redundancy:
-    """For random `loss` on each link, and `burst` packets of the block lost in a row."""
+def sweep_redundancy(layout: Layout, loss: float | None, burst: int = 0, lean: bool = False) -> Redundancy:
+    """For random `loss` on each link, and `burst` packets of the block lost in a row. No loss, no repairs."""
+    if loss is None:
+        return Redundancy(0.0, 0.0, 0)
+    within, at_end = (_LEAN_SAFETY_WITHIN, _LEAN_SAFETY_AT_END) if lean else (_SAFETY_WITHIN, _SAFETY_AT_END)
     overlap = layout.aperture - layout.stride
-    mixed = 1.0 if burst else min(1.0, _MIXED_PER_OVERLAP / max(1, overlap))
+    mixed_packets = _MIXED_PER_OVERLAP + lean * _LEAN_MIXED_PER_LOSS * loss
+    mixed = 1.0 if burst else min(1.0, mixed_packets / max(1, overlap))
     if burst:
         loss = min(loss * _BURST_LOSS_FACTOR, (1 + loss) / 2)
     gain = -np.log(loss + (1 - loss) * np.exp(-_TILTS))
@@ -62,11 +77,11 @@ def sweep_redundancy(layout: Layout, loss: float, burst: int = 0) -> Redundancy:
         withheld = repairs * np.maximum(layout.stride - runs, 0)
         return safety(repairs, overlap * (mixed + repairs) + withheld)
 
-    repairs = loss / (1 - loss)
+    repairs = (loss + lean * _LEAN_MARGIN) / (1 - loss)
     if layout.k > layout.aperture:
-        repairs = _least(lambda r: safety_within(r) >= _SAFETY_WITHIN, repairs, _MAX_REPAIRS)
+        repairs = _least(lambda r: safety_within(r) >= within, repairs, _MAX_REPAIRS)
     longest_tail = 4 * (layout.k + burst + 100) / (1 - loss)
-    tail = _least(lambda t: safety(repairs, t) >= _SAFETY_AT_END, 0, longest_tail)
+    tail = _least(lambda t: safety(repairs, t) >= at_end, 0, longest_tail)
     return Redundancy(repairs, mixed, math.ceil(tail))
 
 
@@ -81,10 +96,10 @@ def random_quota(layout: Layout, loss: float, burst: int = 0) -> int:
     return math.ceil(layout.chunks * per_chunk / (1 - loss)) + burst
 
 
-def packets_per_block(layout: Layout, loss: float, burst: int = 0) -> float:
+def packets_per_block(layout: Layout, loss: float | None, burst: int = 0, lean: bool = False) -> float:
     if layout.order == "random":
-        return random_quota(layout, loss, burst)
-    repairs, _, tail = sweep_redundancy(layout, loss, burst)
+        return random_quota(layout, loss or 0.0, burst)
+    repairs, _, tail = sweep_redundancy(layout, loss, burst, lean)
     return layout.k * (1 + repairs) + tail
 
 

@@ -20,6 +20,8 @@ _COEFFICIENTS_AT_ONCE = 1 << 18
 
 
 class Solver:
+    """What the receiver holds of one block. Its methods speak of symbols, whatever their columns."""
+
     def __init__(self, layout: Layout, symbol_size: int, kernel: Kernel = KERNEL) -> None:
         self.layout = layout
         self.basis = Basis.empty(layout.k, _width(layout), symbol_size, kernel)
@@ -38,8 +40,25 @@ class Solver:
 
     def solve(self) -> Bytes:
         """The source symbols of a full basis."""
-        symbols = self.basis.solve()
-        return symbols[_fold(self.layout.k)] if self.layout.wrapped else symbols
+        return self._unfolded(self.basis.solve())
+
+    @property
+    def missing(self) -> int:
+        """How many unknowns are left: k less the rank."""
+        return self.layout.k - self.basis.rank
+
+    def solve_with(self, unknowns: Bytes | int) -> Bytes:
+        """The source symbols, if the unknowns have these values."""
+        return self._unfolded(self.basis.solve_with(unknowns))
+
+    def influence(self, weights: Bytes) -> Bytes:
+        """For each unknown, the sum of the weights of the symbols that depend on it."""
+        return self.basis.influence(
+            weights[_fold(self.layout.k).argsort()] if self.layout.wrapped else weights
+        )
+
+    def _unfolded(self, columns: Bytes) -> Bytes:
+        return columns[_fold(self.layout.k)] if self.layout.wrapped else columns
 
     def _absorb_folded(self, packets: Packets) -> Columns:
         k, span = self.layout.k, self.layout.span

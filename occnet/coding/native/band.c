@@ -192,20 +192,56 @@ int band_combine(const Band *band, const int32_t *starts, const int32_t *leads, 
     return 0;
 }
 
-void band_solve(const Band *band, Scratch scratch) {
-    for (ptrdiff_t pivot = band->columns - 1; pivot >= 0; pivot--) {
-        if (band->ends[pivot] == pivot) continue;
-        uint64_t *row = band->vectors + pivot * band->words;
-        ptrdiff_t terms = 0;
-        for (ptrdiff_t word = 0; word < band->words; word++) {
-            for (uint64_t bits = row[word]; bits; bits &= bits - 1) {
-                ptrdiff_t column = (pivot / 64 + word) * 64 + __builtin_ctzll(bits);
-                if (column < band->columns) scratch.terms[terms++] = symbol_at(band, column);
-            }
-            row[word] = 0;
+/* Lists the symbols of the columns in a row, the pivot's first. */
+static ptrdiff_t list_row(const Band *band, ptrdiff_t pivot, const uint8_t **terms) {
+    const uint64_t *row = band->vectors + pivot * band->words;
+    ptrdiff_t count = 0;
+    for (ptrdiff_t word = 0; word < band->words; word++) {
+        for (uint64_t bits = row[word]; bits; bits &= bits - 1) {
+            ptrdiff_t column = (pivot / 64 + word) * 64 + __builtin_ctzll(bits);
+            if (column < band->columns) terms[count++] = symbol_at(band, column);
         }
-        write_sum(symbol_at(band, pivot), scratch.terms, terms, band->symbol_size);
+    }
+    return count;
+}
+
+static inline int has_other_columns(const Band *band, ptrdiff_t pivot) {
+    return band->ages[pivot] != BAND_FREE && band->ends[pivot] != pivot;
+}
+
+static inline void add_row(uint8_t *sum, const uint8_t *row, ptrdiff_t size) {
+    const uint8_t *terms[] = {sum, row};
+    sum_terms(sum, terms, 2, size);
+}
+
+void band_substitute(const Band *band, Scratch scratch) {
+    for (ptrdiff_t pivot = band->columns - 1; pivot >= 0; pivot--)
+        if (has_other_columns(band, pivot))
+            write_sum(symbol_at(band, pivot), scratch.terms, list_row(band, pivot, scratch.terms),
+                      band->symbol_size);
+}
+
+void band_solve(const Band *band, Scratch scratch) {
+    band_substitute(band, scratch);
+    for (ptrdiff_t pivot = 0; pivot < band->columns; pivot++) {
+        if (!has_other_columns(band, pivot)) continue;
+        uint64_t *row = band->vectors + pivot * band->words;
+        memset(row, 0, (size_t)band->words * sizeof(uint64_t));
         row[0] = UINT64_C(1) << pivot % 64;
         band->ends[pivot] = (int32_t)pivot;
     }
+}
+
+void band_propagate(const Band *band, Scratch scratch) {
+    for (ptrdiff_t pivot = 0; pivot < band->columns; pivot++) {
+        ptrdiff_t count = has_other_columns(band, pivot) ? list_row(band, pivot, scratch.terms) : 0;
+        for (ptrdiff_t term = 1; term < count; term++)
+            add_row((uint8_t *)scratch.terms[term], symbol_at(band, pivot), band->symbol_size);
+    }
+}
+
+void scatter_rows(Rows rows, Rows targets, Rows sums) {
+    for (ptrdiff_t i = 0; i < rows.count; i++)
+        for (ptrdiff_t pick = 0; pick < targets.size; pick++)
+            add_row(row_of(sums, ((const int32_t *)row_of(targets, i))[pick]), row_of(rows, i), rows.size);
 }

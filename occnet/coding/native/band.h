@@ -42,5 +42,10 @@ int32_t band_insert(const Band *band, int32_t rank, const int32_t *starts, Rows 
 int band_combine(const Band *band, const int32_t *starts, const int32_t *leads, const int32_t *horizons,
                  Rows masks, Rows vectors, Rows symbols, Scratch scratch);
 void band_solve(const Band *band, Scratch scratch);
+/* These two work on the symbols alone, and take a basis that is not full. */
+void band_substitute(const Band *band, Scratch scratch);
+void band_propagate(const Band *band, Scratch scratch);
+/* `targets` has a row of indices into `sums` for each of `rows`. */
+void scatter_rows(Rows rows, Rows targets, Rows sums);
 
 #endif

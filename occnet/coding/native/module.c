@@ -165,6 +165,46 @@ static PyObject *solve(PyObject *Py_UNUSED(module), PyObject *args) {
     return finish(&call) ? Py_NewRef(Py_None) : NULL;
 }
 
+static PyObject *work_on_symbols(PyObject *args, void (*work)(const Band *, Scratch)) {
+    PyObject *arrays;
+    if (!PyArg_ParseTuple(args, "O!", &PyTuple_Type, &arrays)) return NULL;
+    Call call = {0};
+    Band band = borrow_band(&call, arrays, PyBUF_WRITABLE);
+    if (!call.failed) {
+        Py_BEGIN_ALLOW_THREADS
+        work(&band, call.scratch);
+        Py_END_ALLOW_THREADS
+    }
+    return finish(&call) ? Py_NewRef(Py_None) : NULL;
+}
+
+static PyObject *substitute(PyObject *Py_UNUSED(module), PyObject *args) {
+    return work_on_symbols(args, band_substitute);
+}
+
+static PyObject *propagate(PyObject *Py_UNUSED(module), PyObject *args) {
+    return work_on_symbols(args, band_propagate);
+}
+
+static PyObject *scatter(PyObject *Py_UNUSED(module), PyObject *args) {
+    PyObject *a[3];
+    if (!PyArg_ParseTuple(args, "OOO", a, a + 1, a + 2)) return NULL;
+    Call call = {0};
+    Rows rows = borrow_bytes(&call, a[0], 0, ANY, ANY);
+    Rows targets = borrow(&call, a[1], PyBUF_C_CONTIGUOUS, 2, 4, rows.count, ANY);
+    Rows sums = borrow_bytes(&call, a[2], PyBUF_WRITABLE, ANY, rows.size);
+    const int32_t *picks = (const int32_t *)targets.data;
+    for (Py_ssize_t i = 0; !call.failed && i < targets.count * targets.size; i++)
+        require(&call, picks[i] >= 0 && picks[i] < sums.count, "a target is out of range");
+    if (!call.failed) {
+        targets.pitch = targets.size * (ptrdiff_t)sizeof(int32_t);
+        Py_BEGIN_ALLOW_THREADS
+        scatter_rows(rows, targets, sums);
+        Py_END_ALLOW_THREADS
+    }
+    return finish(&call) ? Py_NewRef(Py_None) : NULL;
+}
+
 static PyObject *checksum(PyObject *Py_UNUSED(module), PyObject *args) {
     PyObject *a[2];
     if (!PyArg_ParseTuple(args, "OO", a, a + 1)) return NULL;
@@ -187,6 +227,9 @@ static PyMethodDef methods[] = {
     {"insert", insert, METH_VARARGS, NULL},
     {"combine", combine, METH_VARARGS, NULL},
     {"solve", solve, METH_VARARGS, NULL},
+    {"substitute", substitute, METH_VARARGS, NULL},
+    {"propagate", propagate, METH_VARARGS, NULL},
+    {"scatter", scatter, METH_VARARGS, NULL},
     {"checksum", checksum, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
