@@ -49,6 +49,7 @@ async def send(
     wire: int = LATEST_VERSION,
     discard: bool = False,
     state_dir: _Path | None = None,
+    parity: float | None = None,
 ) -> Done:
     """Send files, folders or an open pipe to `to`, a relay or a receiver. Cancelling tells the far end."""
     paths = [source] if isinstance(source, str | os.PathLike) else source
@@ -61,6 +62,7 @@ async def send(
         expect_loss=expect_loss,
         expect_outage=expect_outage,
         rounds=rounds,
+        parity=parity,
         code=code,
         mtu=mtu,
         wire=wire,

@@ -58,6 +58,9 @@ class Done:
     packets_received: int | None = None
     hops: tuple[Hop, ...] = ()
     discarded: bool = False  # verified, and on purpose not stored
+    # At a one-way receiver: the symbols that the parity had to make up for, and how many it had.
+    parity_used: int | None = None
+    parity_symbols: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +69,10 @@ class Failed:
     transfer: str | None = None
     name: str | None = None
     missing_bytes: int | None = None
+    parity_used: int | None = None
+    parity_symbols: int | None = None
+    needed_parity: float | None = None  # the `parity` that would have sufficed
+    needed_expect_loss: float | None = None  # or the `expect_loss`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,6 +100,8 @@ class Statistics:
     peak_memory_bytes: int = 0
     netem: Mapping[str, int] = field(default_factory=dict)  # what the downstream shim did
     netem_back: Mapping[str, int] = field(default_factory=dict)
+    symbols_recovered: int = 0  # from parity
+    parity_used_ratio: float = 0.0  # of the latest one-way transfer; above 1, the parity was too little
 
 
 Event = Listening | Progress | Notice | Done | Failed | Statistics

@@ -96,17 +96,21 @@ def parse_size(text: str) -> int:
     return int(_scaled(text, "size", "64MiB, 10KB or 500B", _SIZES))
 
 
-def parse_loss(text: str) -> float:
-    """A share from 0 up to but excluding 1, from `20%`."""
-    number, unit = _figure(text, "loss", "20%")
+def parse_share(text: str, kind: str = "share") -> float:
+    """0.2 from `20%`."""
+    number, unit = _figure(text, kind, "20%")
     if not unit:
         readings = [number, number * 100] if 0 < number < 1 else [number if number < 100 else 20]
         choices = " or ".join(f"{float(reading):g}%" for reading in readings)
         raise UsageError(f"{quoted(text)} needs a % sign; write it like {choices}")
     if unit != "%":
-        raise UsageError(f"{quoted(text)} is not a loss; write it like 20%")
-    share = float(number / 100)
-    if share >= 1:
+        raise UsageError(f"{quoted(text)} is not a {kind}; write it like 20%")
+    return float(number / 100)
+
+
+def parse_loss(text: str) -> float:
+    """A share from 0 up to but excluding 1."""
+    if (share := parse_share(text, "loss")) >= 1:
         raise UsageError(f"a loss of {quoted(text)} lets nothing through; it must be below 100%")
     return share
 

@@ -14,7 +14,7 @@ EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text()
 # What has been promised. Additions go at the end of a list; nothing is ever taken out.
 PROMISED = {
     "send": """source to name rate one_way expect_loss expect_outage rounds code mtu netem key timeout
-        on_event wire discard state_dir""",
+        on_event wire discard state_dir parity""",
     "relay": "listen to rate expect_loss netem netem_back key insecure timeout on_event task_status",
     "receive": """listen out once overwrite max_size netem_back key insecure state_dir timeout on_event
         task_status""",
@@ -22,17 +22,20 @@ PROMISED = {
     "Encoder": "code data seed",
     "Recoder": "code symbol_size expect_loss seed",
     "Decoder": "code symbol_size",
+    "OuterCode": "code blocks symbol_size parity seed",
     "Packets": "chunks vectors symbols",
     "Listening": "address metrics",
     "Progress": "transfer name bytes total_bytes seconds hops",
     "Notice": "message",
     "Done": """transfer name bytes seconds goodput_bps digest confirmed reused_bytes packets_sent
-        packets_received hops discarded""",
-    "Failed": "reason transfer name missing_bytes",
+        packets_received hops discarded parity_used parity_symbols""",
+    "Failed": """reason transfer name missing_bytes parity_used parity_symbols needed_parity
+        needed_expect_loss""",
     "Hop": "link loss rate_bps rtt_seconds busy silent",
     "Statistics": """role kernel packets_received packets_innovative packets_sent packets_recoded
         feedback_received feedback_sent drops kernel_drops inbound_loss outbound_loss rate_bps transfers_open
-        transfers_done transfers_failed buffer_bytes cpu_seconds peak_memory_bytes netem netem_back""",
+        transfers_done transfers_failed buffer_bytes cpu_seconds peak_memory_bytes netem netem_back
+        symbols_recovered parity_used_ratio""",
 }
 
 

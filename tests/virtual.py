@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from occnet.coding.code import Code
+from occnet.daemon.receive.decoder import BlockDecoder
 from occnet.daemon.receive.unpacker import Unpacker
 from occnet.daemon.send.packer import Packer
 from occnet.datagrams import FRAME_OVERHEAD_IPV4, Datagrams, NextHopId
@@ -113,7 +114,7 @@ class VirtualLine:
         self.transfers = {}
         self.events = {index: [] for index in range(len(self.nodes))}
         self._inboxes = [[] for _ in self.nodes]
-        self._unpackers = {}
+        self._unpackers, self._decoders = {}, {}
         self.folder = Path(tempfile.mkdtemp(prefix="occnet-virtual-", dir=_memory_backed_folder()))
         weakref.finalize(self, shutil.rmtree, self.folder)
         self._actions = []
@@ -146,6 +147,7 @@ class VirtualLine:
         symbol_size=SYMBOL_SIZE,
         key=...,
         version=LATEST_VERSION,
+        parity=None,
     ):
         key = self.key if key is ... else key
         (path := self.folder / f"in-{len(self.transfers)}").write_bytes(data)
@@ -160,12 +162,22 @@ class VirtualLine:
             fixed_k=code is not None,
             assumptions=LinkAssumptions(rate, loss, outage),
             version=version,
+            parity=parity,
         )
         if one_way:
             sender = OneWaySender(self.context(key), spec, rounds, self.now)
         else:
             sender = FeedbackSender(self.context(key), spec, self.timeout, self.now)
-        packer = Packer(source, key, spec.transfer, symbol_size, discard=False, rounds=rounds, started_ns=0)
+        packer = Packer(
+            source,
+            key,
+            spec.transfer,
+            symbol_size,
+            discard=False,
+            rounds=rounds,
+            started_ns=0,
+            version=version,
+        )
         self.transfers[spec.transfer] = Transfer(data, sender, packer, self.now)
         return self.transfers[spec.transfer]
 
@@ -265,8 +277,18 @@ class VirtualLine:
             if job.transfer.state not in TAKING_BLOCKS or not job.solver:
                 if unpacker := self._unpackers.pop(job.transfer, None):
                     unpacker.close(failed=job.transfer.state not in FINAL)
+                if decoder := self._decoders.pop(job.transfer, None):
+                    decoder.close()
                 job.transfer.released(self.now)
         self._step_node(len(self.links), self.receiver, [], None, eager=bool(self.receiver.context.events))
+
+    def _decode(self, job):
+        if not job.header:
+            return [(job.number, job.solver.solve())]
+        decoder = self._decoders.setdefault(job.transfer, BlockDecoder(job.transfer.id, self.folder))
+        blocks = list(decoder.decode(job.header, job.solver, job.transfer.room_to_retain(job)))
+        job.transfer.decoded(decoder.progress())
+        return blocks
 
     def _work_on(self, job):
         """What the daemon's worker does, without its threads. All checking is the product's."""
@@ -276,11 +298,14 @@ class VirtualLine:
         unpacker = self._unpackers[arriving]
         try:
             if job.solver:
-                piece = unpacker.open(job.number, job.solver.solve()).piece
-                if not unpacker.sink:
-                    unpacker.begin(piece, Destination(out, overwrite=False, max_size=None))
-                    arriving.accept(self.now)
-                arriving.stored(job, unpacker.store(piece), self.now)
+                progress = None
+                for number, symbols in self._decode(job):
+                    piece = unpacker.open(number, symbols).piece
+                    if not unpacker.sink:
+                        unpacker.begin(piece, Destination(out, overwrite=False, max_size=None))
+                        arriving.accept(self.now)
+                    progress = unpacker.store(piece)
+                arriving.stored(job, progress, self.now)
             if arriving.state == State.COMMITTING:
                 arriving.committed(*unpacker.commit(), self.now)
                 if transfer := self.transfers.get(arriving.id):

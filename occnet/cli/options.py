@@ -10,7 +10,7 @@ from occnet.daemon.settings import NodeSettings
 from occnet.errors import UsageError
 from occnet.limits import DEFAULT_MEMORY, DEFAULT_TIMEOUT
 from occnet.netem.spec import parse_netem
-from occnet.units import format_size, parse_loss, parse_rate, parse_size, parse_time
+from occnet.units import format_size, parse_loss, parse_rate, parse_share, parse_size, parse_time
 
 _Settings = TypeVar("_Settings", bound=NodeSettings)
 
@@ -31,6 +31,7 @@ FILE: dict[str, Any] = {"metavar": "FILE", "type": checked(parse_path)}
 LOSS: dict[str, Any] = {"metavar": "P%", "type": checked(parse_loss)}
 NETEM: dict[str, Any] = {"metavar": "SPEC", "type": checked(parse_netem)}
 RATE: dict[str, Any] = {"metavar": "RATE", "type": checked(parse_rate)}
+SHARE: dict[str, Any] = {"metavar": "P%", "type": checked(parse_share)}
 SIZE: dict[str, Any] = {"metavar": "SIZE", "type": checked(parse_size)}
 SWITCH: dict[str, Any] = {"action": "store_true"}
 TIME: dict[str, Any] = {"metavar": "TIME", "type": checked(parse_time)}

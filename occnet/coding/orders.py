@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from occnet.coding.band import FREE, Columns
+from occnet.coding.band import Columns
 from occnet.coding.block import Block
 from occnet.coding.code import Layout
 from occnet.coding.packets import Plan
@@ -84,7 +84,7 @@ class SweepPlanner:
         passes.horizons[:] = ages[:-1] * _whole_steps(ages, self._redundancy.mixed)
 
         fronts = np.maximum(np.maximum.accumulate(passes.chunks), self._front)
-        earnings = _whole_steps(ages, self._redundancy.repairs) + self._filling(fronts)
+        earnings = _whole_steps(ages, self._redundancy.repairs) + self._filling(fronts, ages)
         earners = np.repeat(np.arange(len(passes)), earnings)
         earned = np.concatenate([self._earned, passes.chunks[earners]])
         self._front = int(fronts[-1])
@@ -104,15 +104,16 @@ class SweepPlanner:
         self._tail -= count
         return Plan.repairs(np.full(count, self._front, np.int32))
 
-    def _filling(self, fronts: Columns) -> NDArray[np.intp] | int:
+    def _filling(self, fronts: Columns, ages: NDArray[np.int64]) -> NDArray[np.intp] | int:
         """The repairs that each packet earns for the free pivots that the window leaves behind with it."""
         stride = self._block.layout.stride
-        free = self._block.basis.band.ages[self._front * stride : fronts[-1] * stride] == FREE
+        pivots = np.arange(self._front * stride, fronts[-1] * stride)
+        leaving = np.searchsorted(fronts * stride, pivots, side="right")
+        free = self._block.basis.band.ages[pivots] > ages[leaving]
         if not (self._redundancy.repairs and free.any()):
             return 0
-        left_behind = np.concatenate([[0], free.cumsum()])[(fronts - self._front) * stride]
-        # After an outage the window jumps, and there is nothing to make repairs from for most of what it skips.
-        steps = np.minimum(np.diff(left_behind, prepend=0), stride)
+        # After an outage the window jumps, and there is nothing to make repairs from for most that it skips.
+        steps = np.minimum(np.bincount(leaving[free], minlength=len(fronts)), stride)
         given_up = self._given_up + np.concatenate([[0], steps.cumsum()])
         self._given_up = int(given_up[-1])
         return _whole_steps(given_up, 1 + self._redundancy.repairs)

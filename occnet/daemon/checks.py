@@ -8,7 +8,16 @@ from occnet.daemon.settings import (
     UpstreamSettings,
 )
 from occnet.errors import UsageError
-from occnet.limits import MAX_MTU, MAX_ONE_WAY_LOSS, MAX_OUTAGE, MAX_ROUNDS, MIN_MEMORY, MIN_MTU, MIN_RATE
+from occnet.limits import (
+    MAX_MTU,
+    MAX_ONE_WAY_LOSS,
+    MAX_OUTAGE,
+    MAX_PARITY,
+    MAX_ROUNDS,
+    MIN_MEMORY,
+    MIN_MTU,
+    MIN_RATE,
+)
 from occnet.units import format_rate, format_size
 from occnet.wire.versions import FIRST_VERSION, LATEST_VERSION, VERSIONS
 
@@ -47,7 +56,10 @@ def _check_sending(settings: SendSettings) -> None:
     _require(mtu is None or MIN_MTU <= mtu <= MAX_MTU, f"--mtu must be from {MIN_MTU} to {MAX_MTU}")
     _require(1 <= settings.rounds <= MAX_ROUNDS, f"--rounds must be from 1 to {MAX_ROUNDS}")
     _require(0 <= settings.expect_outage <= MAX_OUTAGE, f"--expect-outage must be at most {MAX_OUTAGE:g} s")
+    parity = settings.parity
+    _require(parity is None or 0 <= parity <= MAX_PARITY, f"--parity must be from 0% to {MAX_PARITY:.0%}")
     if not settings.one_way:
+        _require(parity is None, "--parity is for --one-way; with feedback, what is lost is sent again")
         _require(settings.rounds == 1, "--rounds is for --one-way; with feedback, what is lost is sent again")
         _require(
             not settings.expect_outage,

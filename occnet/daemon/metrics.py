@@ -115,6 +115,7 @@ class _NodeCollector(Collector):
             ("packets_recoded", "Sent packets that were random combinations.", now.packets_recoded),
             ("feedback_received", "Feedback packets from downstream.", now.feedback_received),
             ("feedback_sent", "Feedback packets sent upstream.", now.feedback_sent),
+            ("symbols_recovered", "Symbols that parity made up for.", now.symbols_recovered),
             ("kernel_drops", "Datagrams lost to a full socket buffer.", now.kernel_drops),
         ):
             yield CounterMetricFamily(f"occnet_{name}", meaning, value)
@@ -130,6 +131,11 @@ class _NodeCollector(Collector):
                 "rate_bytes_per_second",
                 "The rate allowed on the next link, in whole frames.",
                 now.rate_bps / 8,
+            ),
+            (
+                "parity_used_ratio",
+                "The share of its parity that the latest transfer used.",
+                now.parity_used_ratio,
             ),
             ("transfers_open", "Transfers under way.", now.transfers_open),
             ("buffer_bytes", "Memory held in blocks and queues.", now.buffer_bytes),

@@ -10,6 +10,7 @@ import numpy as np
 from occnet.coding.kernel import KERNEL
 from occnet.datagrams import FRAME_OVERHEAD_IPV4, Datagrams, NextHopId
 from occnet.events import Event, Notice, Statistics
+from occnet.protocol.drops import LIMITS
 from occnet.wire.hop_seal import hop_seal
 from occnet.wire.keys import Key
 
@@ -26,6 +27,7 @@ PROGRESS_INTERVAL = 0.2
 
 _MAX_EVENTS = 4096
 _NOTICE_INTERVAL = 600.0
+_LIMIT_NOTICE_INTERVAL = 60.0
 _MAX_NOTICE_TOPICS = 64
 
 
@@ -54,6 +56,8 @@ class Counters:
     feedback_sent: int = 0
     transfers_done: int = 0
     transfers_failed: int = 0
+    symbols_recovered: int = 0
+    parity_used_ratio: float = 0.0
     drops: Counter[str] = field(default_factory=Counter)
 
 
@@ -74,6 +78,12 @@ class Context:
     def drop(self, reason: str, count: int = 1) -> None:
         if count:
             self.counters.drops[reason] += count
+
+    def drop_at_limit(self, reason: str, count: int, now: float, one_way: bool = True) -> None:
+        """Nobody upstream will hear of one-way data that is dropped, so the log names the limit."""
+        self.drop(reason, count)
+        if one_way and count and reason in LIMITS:
+            self.notice(reason, f"dropping one-way data: {LIMITS[reason]}", now, _LIMIT_NOTICE_INTERVAL)
 
     def notice(self, topic: str, message: str, now: float, interval: float = _NOTICE_INTERVAL) -> None:
         """Tell the operator, but not again and again."""

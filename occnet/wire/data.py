@@ -1,7 +1,7 @@
 """Datagrams that travel downstream: data packets, and the probes and ends that share their numbering.
 
-A data packet is the prefix, its chunk and sequence number, a label, the payload vector, the symbol and
-the tag. The label is the same on every packet of a block and says all that a node needs to handle it.
+A data packet is the prefix, its chunk and sequence number, a block header, the payload vector, the symbol
+and the tag. The block header is the same on every packet of a block and says all that a node needs.
 """
 
 import math
@@ -16,6 +16,7 @@ from occnet.coding.code import Layout
 from occnet.coding.packets import Packets, Selection
 from occnet.datagrams import Bytes
 from occnet.errors import MalformedError
+from occnet.wire.generation import Membership
 from occnet.wire.header import PREFIX_SIZE, Prefix, pack_rate, parse_rate
 
 _CHUNK = slice(PREFIX_SIZE, PREFIX_SIZE + 2)
@@ -23,6 +24,9 @@ _SEQUENCE = slice(_CHUNK.stop, _CHUNK.stop + 6)
 _BLOCK_HEADER = struct.Struct(">IHHHHBBBB")
 BLOCK_HEADER = slice(_SEQUENCE.stop, _SEQUENCE.stop + _BLOCK_HEADER.size)
 HEADER_SIZE = BLOCK_HEADER.stop
+# Under the outer code, the same 16 bytes hold a place in the generation instead of an outage and a depth.
+_OUTER_HEADER = struct.Struct(">I6sHBBH")
+_OUTER_FIELD_BITS = (14, 12, 12, 7, 3)  # k - 1, aperture - 1, stride - 1, blocks before, parity set
 
 SEQUENCE_BITS = 48
 MAX_DEPTH = 255
@@ -54,28 +58,56 @@ class LinkAssumptions(NamedTuple):
 
 
 class BlockHeader(NamedTuple):
+    """Which block a packet belongs to, and how that block is coded."""
+
     block: int
     layout: Layout
     assumptions: LinkAssumptions
     depth: int = 1  # this block has one in so many of the packets on the link
     round: int = 0
+    membership: Membership | None = None  # under the outer code
+
+    @property
+    def is_parity(self) -> bool:
+        return bool(self.membership and self.membership.parity_set)
+
+    @property
+    def key(self) -> int:
+        """Tells this block from the transfer's others, and from itself in another round."""
+        return (self.round << 8 | (self.membership.parity_set if self.membership else 0)) << 32 | self.block
 
     def pack(self) -> bytes:
         k, aperture, stride, _ = self.layout
+        if self.membership:
+            blocks_before, symbols_before, parity_set = self.membership
+            fields, values = 0, (k - 1, aperture - 1, stride - 1, blocks_before, parity_set)
+            for value, bits in zip(values, _OUTER_FIELD_BITS, strict=True):
+                fields = fields << bits | value
+            rate, loss, _ = _pack_assumptions(self.assumptions)
+            return _OUTER_HEADER.pack(self.block, fields.to_bytes(6), rate, loss, self.round, symbols_before)
         return _BLOCK_HEADER.pack(
             self.block, k, aperture, stride, *_pack_assumptions(self.assumptions), self.depth, self.round
         )
 
 
 @lru_cache(maxsize=1024)
-def parse_block_header(data: bytes, random_order: bool) -> BlockHeader:
+def parse_block_header(data: bytes, random_order: bool, outer: bool = False) -> BlockHeader:
     if len(data) != _BLOCK_HEADER.size:
         raise MalformedError("the packet is too short")
-    block, k, aperture, stride, rate, loss, outage, depth, round_ = _BLOCK_HEADER.unpack(data)
+    membership = None
+    if outer:
+        block, packed, rate, loss, round_, symbols_before = _OUTER_HEADER.unpack(data)
+        k, aperture, stride, blocks_before, parity_set = _split_bits(int.from_bytes(packed))
+        k, aperture, stride, outage, depth = k + 1, aperture + 1, stride + 1, 0, 1
+        if blocks_before > min(block, symbols_before) or (parity_set and not blocks_before):
+            raise MalformedError("the packet's place in its generation is impossible")
+        membership = Membership(blocks_before, symbols_before, parity_set)
+    else:
+        block, k, aperture, stride, rate, loss, outage, depth, round_ = _BLOCK_HEADER.unpack(data)
     if not (k and 0 < stride <= aperture and depth) or _LOSS_STEPS <= loss < _LOSS_UNKNOWN:
         raise MalformedError("the packet's code is impossible")
     layout = Layout(k, aperture, stride, "random" if random_order else "sweep")
-    return BlockHeader(block, layout, _parse_assumptions(rate, loss, outage), depth, round_)
+    return BlockHeader(block, layout, _parse_assumptions(rate, loss, outage), depth, round_, membership)
 
 
 def symbol_size_for(payload: int, aperture: int, tag_size: int) -> int:
@@ -106,7 +138,7 @@ def body_of(rows: Bytes, layout: Layout, tag_size: int) -> tuple[Bytes, Bytes]:
 
 
 def parse_packets(rows: Bytes, layout: Layout, tag_size: int) -> Packets:
-    """The coded part of rows that share a label, less any that name a chunk which the block lacks."""
+    """The coded part of rows that share a block header, less any that name a chunk which the block lacks."""
     if rows.shape[1] <= packet_size(layout, 0, tag_size):
         raise MalformedError("the packet has no symbol")
     packets = Packets(rows[:, _CHUNK].view(">u2")[:, 0].astype(np.int32), *body_of(rows, layout, tag_size))
@@ -146,6 +178,14 @@ def parse_control(datagram: bytes) -> bytes:
     ):
         raise MalformedError("the body is cut short")
     return datagram[start : start + size]
+
+
+def _split_bits(fields: int) -> list[int]:
+    values = []
+    for bits in reversed(_OUTER_FIELD_BITS):
+        fields, value = divmod(fields, 1 << bits)
+        values.append(value)
+    return values[::-1]
 
 
 def _edges(words: NDArray[np.uint64]) -> list[int]:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from occnet.cli import options
 from occnet.cli.display.reports import HumanReport, JsonReport
-from occnet.cli.options import COUNT, LOSS, RATE, SWITCH, TIME
+from occnet.cli.options import COUNT, LOSS, RATE, SHARE, SWITCH, TIME
 from occnet.cli.parsing import whole_number
 from occnet.cli.serving import serve
 from occnet.coding.code import Code
@@ -50,6 +50,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     one_way = parser.add_argument_group("without a way back")
     one_way.add_argument("--one-way", **SWITCH, help="use no feedback; needs --rate and --expect-loss")
     one_way.add_argument("--expect-loss", **LOSS, help="the loss on each link, such as 10%%")
+    one_way.add_argument("--parity", **SHARE, help="what to add for bursts and surprises (default: 3%%)")
     one_way.add_argument(
         "--expect-outage", **TIME, default=0.0, help="the longest gap to ride out, such as 200ms"
     )
@@ -70,7 +71,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     settings = options.build_settings(
-        SendSettings, arguments, source=_source(arguments.paths), code=_code(arguments), parity=None
+        SendSettings, arguments, source=_source(arguments.paths), code=_code(arguments)
     )
     being_typed = isinstance(settings.source, int) and os.isatty(settings.source)
     report = (

@@ -34,8 +34,11 @@ def success(done: Done, *, sending: bool) -> str:
         return f"{done.name}: all {format_size(done.bytes)} was there already"
     moved = done.bytes - done.reused_bytes
     rate = f" at {format_rate(8 * moved / done.seconds)}" if moved and done.seconds else ""
+    margin = (
+        f"; used {done.parity_used} of {done.parity_symbols} parity symbols" if done.parity_symbols else ""
+    )
     reused = f"; {format_size(done.reused_bytes)} was there already" if done.reused_bytes else ""
-    return f"{done.name}: {format_size(moved)} {verb} in {format_time(done.seconds)}{rate}{reused}"
+    return f"{done.name}: {format_size(moved)} {verb} in {format_time(done.seconds)}{rate}{reused}{margin}"
 
 
 def relayed(statistics: Statistics) -> str:

@@ -20,7 +20,8 @@ from occnet.limits import MAX_PARITY_SYMBOLS
 class OuterCode:
     """`blocks` blocks of `code.k` symbols, and then a block of `parity` times as many and a few more.
 
-    Packets travel as a list with one `Packets` for each block, the parity last. Both ends need the same `seed`.
+    Packets travel as a list with one `Packets` for each block, the parity last. Both ends need the same
+    `seed`.
     """
 
     def __init__(

@@ -24,6 +24,7 @@ class Storage:
 
     def __init__(self, settings: ReceiveSettings, context: Context, wake: Callable[[], None]) -> None:
         self.into_pipe = isinstance(settings.out, int)
+        self.folder = settings.out if isinstance(settings.out, Path) else None
         self.only_one = settings.once or self.into_pipe
         self.timeout = settings.timeout
         self.stopping = False

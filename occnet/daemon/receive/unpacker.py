@@ -12,9 +12,11 @@ from occnet.files.storing.sink import Admit, Sink
 from occnet.protocol.receiver.progress import StorageProgress
 from occnet.wire.end_seal import EndSeal
 from occnet.wire.envelope import Envelope, open_envelope
+from occnet.wire.generation import MARK_SIZE
 from occnet.wire.keys import Key
 from occnet.wire.piece import Piece, Ranges
 from occnet.wire.receipt import MAX_RANGES
+from occnet.wire.versions import FIRST_VERSION
 
 # Charged for a waiting piece on top of its bytes, so that empty ones cannot pile up without limit.
 _BOOKKEEPING = 4096
@@ -44,7 +46,9 @@ class Unpacker:
 
     def open(self, number: int, symbols: Bytes) -> Envelope:
         try:
-            return open_envelope(symbols.reshape(-1).data, self._seal, number)
+            return open_envelope(
+                symbols.reshape(-1).data[MARK_SIZE * (self.version > FIRST_VERSION) :], self._seal, number
+            )
         except MalformedError as error:
             raise TransferError(
                 f"block {number} failed verification ({error}): it was altered on the way"

@@ -8,13 +8,16 @@ so a second task watches, and stops waiting once the transfer is over and the ca
 import math
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 import trio
 
 from occnet.coding.solver import Solver
 from occnet.daemon.receive.claims import UnwantedError
+from occnet.daemon.receive.decoder import BlockDecoder
 from occnet.daemon.receive.unpacker import Unpacker
+from occnet.datagrams import Bytes
 from occnet.errors import TransferError
 from occnet.protocol.receiver.progress import StorageProgress
 from occnet.protocol.receiver.states import OPEN, TAKING_BLOCKS, State
@@ -37,6 +40,7 @@ class WorkerHost(Protocol):
     into_pipe: bool
     timeout: float
     stopping: bool
+    folder: Path | None
     wake: Callable[[], None]
 
     async def open_output(self, transfer: ReceiverTransfer, unpacker: Unpacker, first: Envelope) -> None: ...
@@ -49,6 +53,7 @@ class Worker:
         self._transfer = transfer
         self._host = host
         self._unpacker = Unpacker(transfer.context.key, transfer.id, transfer.one_way, transfer.version)
+        self._decoder = BlockDecoder(transfer.id, host.folder)
         # The receiver's memory bounds this: a block is charged until its job has been reported on.
         self._inbox, self._jobs = trio.open_memory_channel[Job](math.inf)
         self._moved_at = trio.current_time()
@@ -64,6 +69,7 @@ class Worker:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._watch, nursery.cancel_scope)
                 await self._store_all()
+                await in_thread(self._decoder.close)
                 if self._unpacker.sink:
                     failed = self._transfer.state in (State.DRAINING, State.FAILING)
                     await in_thread(self._unpacker.close, failed)
@@ -74,7 +80,7 @@ class Worker:
         try:
             async for job in self._jobs:
                 if job.solver and transfer.state in TAKING_BLOCKS:
-                    progress = await self._store(job.number, job.solver)
+                    progress = await self._take(job, job.solver)
                     transfer.stored(job, progress, trio.current_time())
                     self._host.wake()
                 if transfer.state not in TAKING_BLOCKS:
@@ -91,11 +97,21 @@ class Worker:
         self._moved_at = trio.current_time()
         self._host.wake()
 
-    async def _store(self, number: int, solver: Solver) -> StorageProgress:
+    async def _take(self, job: Job, solver: Solver) -> StorageProgress | None:
+        if not job.header:
+            return await self._store(job.number, solver.solve)
+        blocks = self._decoder.decode(job.header, solver, self._transfer.room_to_retain(job))
+        progress = None
+        while not (progress and progress.complete) and (block := await in_thread(next, blocks, None)):
+            progress = await self._store(block[0], block[1].view)
+        self._transfer.decoded(self._decoder.progress())
+        return progress
+
+    async def _store(self, number: int, solve: Callable[[], Bytes]) -> StorageProgress:
         unpacker = self._unpacker
         if unpacker.sink:
-            return await in_thread(lambda: unpacker.store(unpacker.open(number, solver.solve()).piece))
-        first = await in_thread(lambda: unpacker.open(number, solver.solve()))
+            return await in_thread(lambda: unpacker.store(unpacker.open(number, solve()).piece))
+        first = await in_thread(lambda: unpacker.open(number, solve()))
         await self._host.open_output(self._transfer, unpacker, first)
         return await in_thread(unpacker.store, first.piece)
 

@@ -52,6 +52,8 @@ async def run_sender(settings: SendSettings, on_event: OnEvent) -> Done:
             fixed_k=settings.code is not None,
             assumptions=LinkAssumptions(settings.rate, settings.expect_loss, settings.expect_outage),
             version=settings.wire,
+            parity=settings.parity,
+            files=source.entry_count,
         )
         try:
             return await _send(settings, runtime, source, spec, on_event)
@@ -116,6 +118,7 @@ async def _attempt(settings: SendSettings, runtime: Runtime, source: Source, sen
         spec.symbol_size,
         discard=settings.discard,
         rounds=settings.rounds,
+        version=spec.version,
         started_ns=start_time_ns(runtime.context.key, settings.state_dir),
     )
     is_pipe = source.stream_size is None

@@ -73,7 +73,7 @@ class Admission:
             rows = arrival.rows[group]
             try:
                 header = data.parse_block_header(
-                    rows[0, data.BLOCK_HEADER].tobytes(), arrival.prefix.random_order
+                    rows[0, data.BLOCK_HEADER].tobytes(), arrival.prefix.random_order, arrival.prefix.outer
                 )
                 packets = data.parse_packets(rows, header.layout, self._context.seal.size)
             except MalformedError:
@@ -94,7 +94,7 @@ class Admission:
             return None
 
     def refuse(self, arrival: Arrival, reason: HopState, now: float) -> None:
-        self._context.drop(reason.name.lower(), len(arrival.rows))
+        self._context.drop_at_limit(reason.name.lower(), len(arrival.rows), now, arrival.prefix.one_way)
         self._answer_no(arrival.prefix, arrival.previous_hop.peer, reason, self._context.seal, now)
 
     def previous_hop_on(self, link: int) -> PreviousHop | None:

@@ -1,7 +1,18 @@
-"""A node's memory for blocks, and one transfer's share of it."""
+"""A node's memory for blocks, and one transfer's share of it.
+
+With feedback, a node says how much room it has, and upstream holds back. One-way packets come regardless, so
+when the memory is full something has to go. In this order:
+
+1. a *stale* one-way block, for which no packet has come lately, from whichever transfer holds most;
+2. a whole transfer that has fallen silent;
+3. the oldest block of a one-way transfer that holds more than the one that is asking;
+4. a block of the asker's own that matters less than the new one.
+
+So a failing transfer's dead blocks make way for a healthy one's.
+"""
 
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from occnet.limits import MAX_BLOCK_BYTES
 
@@ -17,11 +28,13 @@ _STALE_AFTER = 0.5
 
 
 class Memory:
+    """What `--memory` allows, and who is using it."""
+
     def __init__(self, limit: int, reclaim: Callable[[float, int], bool]) -> None:
         self.limit = limit
         self.used = 0
-        self.users = 0
-        self._reclaim = reclaim  # gives up some idle transfer, if there is one
+        self.users: dict[BlockStore[Any], None] = {}
+        self.reclaim = reclaim  # gives up some idle transfer, if there is one
 
     @property
     def largest_block(self) -> int:
@@ -30,16 +43,16 @@ class Memory:
     @property
     def share(self) -> int:
         """Half is kept back, since each transfer may overshoot its share by a block."""
-        return min(_MAX_SHARE, self.limit // 2 // max(1, self.users))
+        return min(_MAX_SHARE, self.limit // 2 // max(1, len(self.users)))
 
-    def has_room(self, size: int, asker: int, now: float) -> bool:
-        while self.used + size > self.limit:
-            if not self._reclaim(now, asker):
-                return False
-        return True
+    def one_way_users(self) -> "list[BlockStore[Any]]":
+        """The largest first."""
+        return sorted((store for store in self.users if store.one_way), key=lambda store: -store.used)
 
 
 class BlockStore(Generic[T]):
+    """One transfer's blocks by number, each charged to the node's memory."""
+
     def __init__(
         self, memory: Memory, transfer: int, one_way: bool, evicted: Callable[[int], None] = lambda _: None
     ) -> None:
@@ -47,7 +60,7 @@ class BlockStore(Generic[T]):
         self.used = 0
         self._memory = memory
         self._transfer = transfer
-        self._one_way = one_way
+        self.one_way = one_way
         self._evicted = evicted
         self._sizes: dict[int, int] = {}
         self._touched: dict[int, float] = {}
@@ -72,13 +85,19 @@ class BlockStore(Generic[T]):
         return self.blocks[number]
 
     def make_room(self, size: int, now: float, newcomer: int | None = None) -> bool:
-        while not self._memory.has_room(size, self._transfer, now):
-            victim = self._victim(newcomer, now)
-            if victim is None:
+        memory = self._memory
+        while memory.used + size > memory.limit:
+            if not (
+                any(store._evict(store._stale(now)) for store in memory.one_way_users())
+                or memory.reclaim(now, self._transfer)
+                or any(store._yield_to(self.used + size) for store in memory.one_way_users())
+                or self._evict(self._lesser_than(newcomer))
+            ):
                 return False
-            self.remove(victim)
-            self._evicted(victim)
         return True
+
+    def untouched_since(self, time: float) -> list[int]:
+        return [number for number, touched in self._touched.items() if touched <= time]
 
     def remove(self, number: int) -> None:
         self.charge(-self.detach(number))
@@ -93,16 +112,34 @@ class BlockStore(Generic[T]):
             self.remove(number)
 
     def charge(self, size: int) -> None:
-        self._memory.users += bool(self.used + size) - bool(self.used)
         self._memory.used += size
         self.used += size
+        if self.used:
+            self._memory.users.setdefault(self)
+        else:
+            self._memory.users.pop(self, None)
 
-    def _victim(self, newcomer: int | None, now: float) -> int | None:
-        if newcomer is not None and not self._one_way:
-            # The earliest block must always fit, or the later ones could wait for it for ever.
-            return max((number for number in self.blocks if number > newcomer), default=None)
-        # Of the blocks left incomplete, the earliest are kept: a further round reaches them first.
-        stale = [number for number, touched in self._touched.items() if now - touched > _STALE_AFTER]
-        if stale or newcomer is None:
-            return max(stale, default=None)
+    def _evict(self, number: int | None) -> bool:
+        if number is not None:
+            self.remove(number)
+            self._evicted(number)
+        return number is not None
+
+    def _stale(self, now: float) -> int | None:
+        """The earliest are kept longest: a further round reaches them first."""
+        return max(self.untouched_since(now - _STALE_AFTER), default=None)
+
+    def _oldest(self) -> int | None:
         return min(self._touched, key=self._touched.__getitem__, default=None)
+
+    def _yield_to(self, other_wants: int) -> bool:
+        """The last block is never given up, or two transfers could take it from each other in turn."""
+        return self.used > other_wants and len(self.blocks) > 1 and self._evict(self._oldest())
+
+    def _lesser_than(self, newcomer: int | None) -> int | None:
+        if newcomer is None:
+            return None
+        if self.one_way:
+            return self._oldest()
+        # The earliest block must always fit, or the later ones could wait for it for ever.
+        return max((number for number in self.blocks if number > newcomer), default=None)

@@ -24,6 +24,8 @@ _MAX_HELD_BYTES = 16 << 20
 
 
 class ReorderBuffer:
+    """Holds packets of one link, transfer and size."""
+
     def __init__(self, first: Arrival, in_order: bool) -> None:
         self._like = first._replace(rows=first.rows[:0].copy())
         self._in_order = in_order
@@ -41,7 +43,9 @@ class ReorderBuffer:
         """Return whatever is ready, which is `arrival` itself when there is no reason to wait."""
         try:
             header = data.parse_block_header(
-                arrival.rows[0, data.BLOCK_HEADER].tobytes(), arrival.prefix.random_order
+                arrival.rows[0, data.BLOCK_HEADER].tobytes(),
+                arrival.prefix.random_order,
+                arrival.prefix.outer,
             )
         except MalformedError:
             return arrival

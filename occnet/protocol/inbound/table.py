@@ -160,7 +160,9 @@ class ListeningNode(Node, Generic[T]):
         if transfer:
             self.transfers.move_to_end(transfer.id)
         elif not (transfer := self._closed.get(prefix.transfer)):
-            if len(self.transfers) >= MAX_OPEN_TRANSFERS and not self._reclaim(now, None):
+            if len(self.transfers) >= MAX_OPEN_TRANSFERS and not (
+                self._vacate(now) or self._reclaim(now, None)
+            ):
                 self.admission.refuse(arrival, HopState.BUSY, now)
                 return None
             transfer = self.transfers[prefix.transfer] = self.open(prefix, now)
@@ -175,9 +177,10 @@ class ListeningNode(Node, Generic[T]):
         for header, packets in self.admission.blocks_in(arrival, now):
             if transfer.block_size(header, packets.symbols.shape[1]) > self.memory.largest_block:
                 self.admission.refuse(arrival._replace(rows=packets.symbols), HopState.BLOCK_TOO_LARGE, now)
-                self.context.notice(
-                    "size", "refusing blocks that are too large for --memory or the limits", now
-                )
+                if not transfer.one_way:
+                    self.context.notice(
+                        "size", "refusing blocks that are too large for --memory or the limits", now
+                    )
             else:
                 blocks.append((header, packets))
         if blocks:
@@ -236,11 +239,21 @@ class ListeningNode(Node, Generic[T]):
         oldest = min((transfer.last_progress for transfer in self.transfers.values()), default=NEVER)
         self._next_expiry = oldest + self._timeout
 
+    def _vacate(self, now: float) -> bool:
+        """A one-way transfer never says that it has ended, so a relay's table fills with finished ones."""
+        vacant = next((transfer for transfer in self.transfers.values() if transfer.is_vacant), None)
+        if vacant:
+            vacant.give_up(None, now)
+        return vacant is not None
+
     def _reclaim(self, now: float, asker: int | None) -> bool:
         """Give up one transfer that nobody seems to want."""
         for transfer in self.transfers.values():
             if transfer.id != asker and (not transfer.is_proven or now - transfer.last_heard > _IDLE_AFTER):
-                self.context.drop("evicted_transfer")
+                if not transfer.is_vacant:
+                    self.context.drop_at_limit(
+                        "evicted_transfer", 1, now, transfer.one_way and transfer.is_proven
+                    )
                 self.close(transfer, remember=False)
                 transfer.give_up("the sender fell silent, and another transfer needed the room", now)
                 self._answering -= {transfer}

@@ -75,6 +75,11 @@ class Transfer(ABC):
         """The time that was given to `set_timer` has come."""
 
     @property
+    def is_vacant(self) -> bool:
+        """Whether it has nothing left to lose, so that its place can be given away without a word."""
+        return False
+
+    @property
     def is_proven(self) -> bool:
         return self.packets >= _PACKETS_TO_PROVE
 
@@ -93,7 +98,7 @@ class Transfer(ABC):
             key, self.block_size(header, symbol_size), lambda: make(header.layout, symbol_size), now
         )
         if block is None:
-            self.context.drop("memory_full", len(packets))
+            self.context.drop_at_limit("memory_full", len(packets), now, self.one_way)
         elif (block.layout, block.basis.symbol_size) != (header.layout, symbol_size):
             self.context.drop("malformed", len(packets))
             return None

@@ -1,15 +1,13 @@
 """One transfer's traffic to a next hop that never answers: a queue of finished packets."""
 
-import math
 from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 
-from occnet.datagrams import FRAME_OVERHEAD_IPV4, Bytes, Datagrams
+from occnet.datagrams import Bytes, Datagrams
 from occnet.protocol.outbound.link import Link
 from occnet.protocol.outbound.scheduler import Flow, Scheduler
-from occnet.wire.data import BlockHeader, LinkAssumptions
 
 
 class OneWayFlow(Flow):
@@ -55,17 +53,6 @@ class OneWayFlow(Flow):
     def close(self, now: float) -> None:
         self._queue.clear()
         self.queued_bytes = 0
-
-
-def packets_per_second(assumptions: LinkAssumptions, packet_size: int) -> float:
-    return (assumptions.rate or 0.0) / 8 / (packet_size + FRAME_OVERHEAD_IPV4)
-
-
-def burst_of(header: BlockHeader, packet_size: int) -> int:
-    """How many of a block's packets the expected outage takes."""
-    return math.ceil(
-        header.assumptions.outage * packets_per_second(header.assumptions, packet_size) / header.depth
-    )
 
 
 def _interleave(parts: list[Bytes]) -> Bytes:

@@ -11,6 +11,8 @@ from occnet.wire.header import Prefix
 # Pieces that wait behind a gap may take this share of the memory. The rest is for the blocks that could
 # close the gap, and for other transfers.
 _WAITING_SHARE = 1 / 2
+# One is arriving, one awaits stragglers, and one is being stored.
+_BLOCKS_IN_MOTION = 3
 
 
 class Receiver(ListeningNode[ReceiverTransfer]):
@@ -31,6 +33,16 @@ class Receiver(ListeningNode[ReceiverTransfer]):
     def stop(self, reason: str, now: float) -> None:
         for transfer in list(self.transfers.values()):
             transfer.give_up(reason, now)
+
+    def room_to_retain(self, transfer: ReceiverTransfer, block_size: int) -> int:
+        """How much of its generations a transfer may keep in memory. Its driver puts the rest on disk."""
+        limit = min(
+            int(self.memory.limit * _WAITING_SHARE), self.memory.limit - _BLOCKS_IN_MOTION * block_size
+        )
+        taken = sum(
+            each.decoding.retained_bytes + each.progress.waiting_bytes for each in self.transfers.values()
+        )
+        return max(0, limit - taken + transfer.decoding.retained_bytes)
 
     def limit_waiting(self, now: float) -> None:
         """Give up the transfers that hold back most, until what waits behind gaps is within its share."""

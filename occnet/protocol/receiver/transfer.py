@@ -15,8 +15,10 @@ from occnet.protocol.inbound.memory import BlockStore
 from occnet.protocol.inbound.numbers import NumberSet
 from occnet.protocol.inbound.transfer import ReportingTransfer, TransferHost
 from occnet.protocol.node import NEVER, PROGRESS_INTERVAL, transfer_name
+from occnet.protocol.receiver.margin import DecodingProgress
 from occnet.protocol.receiver.progress import StorageProgress
 from occnet.protocol.receiver.states import FINAL, OPEN, TRANSITIONS, Purpose, State, Trigger
+from occnet.protocol.timing import silence_of
 from occnet.wire.data import BlockHeader
 from occnet.wire.end_seal import EndSeal
 from occnet.wire.feedback import ALL_BLOCKS, FULL, PivotSet, TransferReport
@@ -26,6 +28,10 @@ from occnet.wire.receipt import Receipt, Verdict, parse_reason
 # Blocks finish out of order all the time, so a gap in a pipe is worth a word only once it has lasted.
 _NOTICE_GAP_AFTER = 5.0
 
+# Parity is handed over in parts, since its first few symbols are usually all that is needed.
+_PARITY_PARTS = 4
+_SMALLEST_PARITY_PART = 128
+
 _NOTHING_KEPT = (
     "it verified everything and kept nothing, since it runs with --discard; "
     "give send --discard too if that is meant"
@@ -33,12 +39,16 @@ _NOTHING_KEPT = (
 
 
 class Job(NamedTuple):
-    """A block at full rank; or, without a solver, word that no more blocks will follow."""
+    """A block at full rank; or, without a solver, word that no more blocks will follow.
+
+    Under the outer code it has a header, and may be one of several parts of a block.
+    """
 
     transfer: "ReceiverTransfer"
     number: int = 0
     solver: Solver | None = None
     size: int = 0
+    header: BlockHeader | None = None
 
 
 class ReceiverHost(TransferHost, Protocol):
@@ -49,6 +59,8 @@ class ReceiverHost(TransferHost, Protocol):
 
     def limit_waiting(self, now: float) -> None: ...
 
+    def room_to_retain(self, transfer: "ReceiverTransfer", block_size: int) -> int: ...
+
 
 class ReceiverTransfer(ReportingTransfer):
     """Gathers one transfer's blocks, and holds its state."""
@@ -58,12 +70,16 @@ class ReceiverTransfer(ReportingTransfer):
         self.state = State.OPENING
         self.purpose = Purpose.KEEP  # until the driver has opened a block and knows better
         self.progress = StorageProgress()
+        self.decoding = DecodingProgress()
         self.reason = ""  # why it did not, or will not, succeed
         self.sender_left = False
         self._receiver = receiver
         self.verdict = Verdict.RECEIVING
-        self._store: BlockStore[Solver] = BlockStore(receiver.memory, self.id, self.one_way)
-        self._handed = NumberSet()
+        self._store: BlockStore[Solver] = BlockStore(receiver.memory, self.id, self.one_way, self._lose)
+        self._headers: dict[int, BlockHeader] = {}  # of the blocks in the store that are under the outer code
+        self._silence = NEVER
+        self._has_jobs = False
+        self._handed = NumberSet()  # the blocks that were whole
         self._settled = 0
         self._in_hand = 0  # jobs that the driver has yet to report on
         self._awaited: int | None = None  # one-way: the first block heard of since the output last moved
@@ -84,13 +100,16 @@ class ReceiverTransfer(ReportingTransfer):
             is_progress = self._keeps_alive(header.block)
             if is_progress and self.one_way:
                 self.last_progress = now  # a further round may take a while to reach the gaps
-            if header.block in self._handed:
+            if header.block in self._handed and not header.is_parity:
                 continue
-            if solver := self.block_for(self._store, header.block, header, packets, Solver, now):
+            key = header.key if header.is_parity else header.block
+            if solver := self.block_for(self._store, key, header, packets, Solver, now):
                 if self.count(solver.absorb(packets)) and is_progress:
                     self._advance(now)
-                if solver.basis.is_full and self.one_way:
-                    self._hand(header.block)
+                if header.membership:
+                    self._gather(key, header, solver, now)
+                elif solver.basis.is_full and self.one_way:
+                    self._hand(key)
         # With feedback, blocks are handed over in order: a pipe needs that, and a file is hashed only once.
         while (solver := self._store.blocks.get(self._handed.floor)) and solver.basis.is_full:
             self._hand(self._handed.floor)
@@ -98,6 +117,14 @@ class ReceiverTransfer(ReportingTransfer):
             self._gap_notice_due = NEVER
             message = f"{self.progress.describe_gap()}; waiting for it until --timeout"
             self.context.notice("gap", message, now, interval=_NOTICE_GAP_AFTER)
+
+    def on_timer(self, now: float) -> None:
+        """Blocks that have fallen short go to the driver too, which mends them from the parity."""
+        for key in self._store.untouched_since(now - self._silence):
+            if key in self._headers:
+                self._hand(key)
+        if self._headers:
+            self.node.set_timer(self, now + self._silence / 2)
 
     def end(self, last_word: bytes, now: float) -> None:
         try:
@@ -158,6 +185,18 @@ class ReceiverTransfer(ReportingTransfer):
     def accept(self, now: float) -> None:
         self._fire(Trigger.ACCEPT, now)
 
+    def room_to_retain(self, job: Job) -> int:
+        return self._receiver.room_to_retain(self, job.size)
+
+    def decoded(self, decoding: DecodingProgress) -> None:
+        """Comes before `stored`, for a job that has a header."""
+        if self.state not in FINAL:
+            self._store.charge(decoding.retained_bytes - self.decoding.retained_bytes)
+            self.decoding = decoding
+            self.context.counters.symbols_recovered += decoding.recovered
+            if decoding.margin:
+                self.context.counters.parity_used_ratio = decoding.margin.ratio
+
     def stored(self, job: Job, progress: StorageProgress | None, now: float) -> None:
         """The driver is through with a job's block, whether or not it could store it."""
         self._store.charge(-job.size)
@@ -188,7 +227,7 @@ class ReceiverTransfer(ReportingTransfer):
     def committed(self, digest: bytes, progress: StorageProgress, now: float) -> None:
         if not self._fire(Trigger.COMMIT, now):
             return
-        seconds = max(now - self.started, 1e-6)
+        seconds, margin = max(now - self.started, 1e-6), self.decoding.margin
         self.context.counters.transfers_done += 1
         self.context.events.append(
             Done(
@@ -201,6 +240,8 @@ class ReceiverTransfer(ReportingTransfer):
                 reused_bytes=progress.reused_bytes,
                 packets_received=self._data_packets,
                 discarded=self.purpose != Purpose.KEEP,
+                parity_used=margin.used if margin else None,
+                parity_symbols=margin.parity if margin else None,
             )
         )
 
@@ -208,6 +249,7 @@ class ReceiverTransfer(ReportingTransfer):
         """The output cannot go on. If a new attempt would do better and the sender can hear, it is asked."""
         if isinstance(error, StaleCopyError) and not (self.one_way or self.closed):
             self._fire(Trigger.REJECT, now, str(error), Verdict.TRY_AGAIN)
+            self.context.notice("try again", f"asked for another attempt: {error}", now, interval=10)
         else:
             self._fire(Trigger.FAULT, now, str(error))
 
@@ -240,8 +282,11 @@ class ReceiverTransfer(ReportingTransfer):
             dropped = self.purpose == Purpose.DROP
             verdict, self.reason = (Verdict.FAILED, _NOTHING_KEPT) if dropped else (Verdict.DONE, "")
         elif self.state == State.FAILED:
-            self._report_failure()
+            self._report_failure(earlier)
         if earlier in OPEN and self.state not in OPEN:
+            for key in list(self._headers) if self.state == State.DRAINING else ():
+                self._hand(key)
+            self._headers.clear()
             self._store.clear()
             self.node.close(self)
             if self._has_jobs:
@@ -252,10 +297,6 @@ class ReceiverTransfer(ReportingTransfer):
         elif self.state not in OPEN and not self._has_jobs:
             self.released(now)  # the driver has never heard of it
         return True
-
-    @property
-    def _has_jobs(self) -> bool:
-        return bool(self._handed.floor or self._handed.scattered)
 
     @property
     def _is_live(self) -> bool:
@@ -270,13 +311,30 @@ class ReceiverTransfer(ReportingTransfer):
         """
         if self._is_live and self._awaited is None and block not in self._handed:
             self._awaited = block
-        return not self._is_live or block == self._awaited
+        return not self._is_live or self._awaited in (None, block)
 
-    def _hand(self, number: int) -> None:
-        solver = self._store.blocks[number]
-        self._handed.add(number)
+    def _gather(self, key: int, header: BlockHeader, solver: Solver, now: float) -> None:
+        if not self._headers:
+            self._silence = silence_of(header, solver.basis.symbol_size)
+            self.node.set_timer(self, now + self._silence)
+        self._headers[key] = header
+        part = max(_SMALLEST_PARITY_PART, header.layout.k // _PARITY_PARTS)
+        if solver.basis.is_full or (header.is_parity and solver.basis.rank >= part):
+            self._hand(key)
+
+    def _hand(self, key: int) -> None:
+        solver, header = self._store.blocks[key], self._headers.pop(key, None)
+        if solver.basis.is_full and not (header and header.is_parity):
+            self._handed.add(key)
+        self._has_jobs = True
         self._in_hand += 1
-        self._receiver.jobs.append(Job(self, number, solver, self._store.detach(number)))
+        self._receiver.jobs.append(
+            Job(self, header.block if header else key, solver, self._store.detach(key), header)
+        )
+
+    def _lose(self, key: int) -> None:
+        self._headers.pop(key, None)
+        self.context.drop_at_limit("evicted_block", 1, self.last_heard, self.one_way)
 
     def _advance(self, now: float) -> None:
         self._work += 1
@@ -302,13 +360,21 @@ class ReceiverTransfer(ReportingTransfer):
             return "the output is not taking data"
         return self.progress.describe_shortfall(self._store.blocks.values(), decoded_any=bool(self._settled))
 
-    def _report_failure(self) -> None:
+    def _report_failure(self, earlier: State) -> None:
         self.context.counters.transfers_failed += 1
+        shortfall = self.decoding.shortfall if earlier == State.DRAINING else None
+        if shortfall:
+            self.context.counters.parity_used_ratio = shortfall.ratio
+        margin = shortfall or self.decoding.margin
         self.context.events.append(
             Failed(
-                reason=self.reason,
+                reason=f"{self.reason}; {shortfall.describe_shortfall()}" if shortfall else self.reason,
                 transfer=transfer_name(self.id),
                 name=self.progress.name,
                 missing_bytes=self.progress.missing_bytes,
+                parity_used=margin.used if margin else None,
+                parity_symbols=margin.parity if margin else None,
+                needed_parity=shortfall.needed_parity if shortfall else None,
+                needed_expect_loss=shortfall.needed_loss if shortfall else None,
             )
         )

@@ -31,6 +31,8 @@ class TransferSpec:
     fixed_k: bool  # whether blocks have the code's k, or a size to suit the line
     assumptions: LinkAssumptions
     version: int = LATEST_VERSION
+    parity: float | None = None  # one-way: as a share of the data, if the user has given it
+    files: int = 1
 
 
 class Request(NamedTuple):

@@ -1,7 +1,8 @@
 """The sender of a line with no return channel.
 
-It sends each block once, with the redundancy that the expected loss calls for. To ride out an outage it
-sends a group of blocks at a time, packet by packet in turn, so that each loses only a short burst.
+It sends each block once, with the repairs that the expected loss calls for, and each generation's parity
+after its last block. Where it interleaves instead, it sends a group of blocks at a time, packet by packet in
+turn, so that an outage takes only a short burst from each. `protection` chooses between the two.
 """
 
 import math
@@ -17,21 +18,13 @@ from occnet.events import Statistics
 from occnet.protocol.diagnosis import OLDER_RECEIVER
 from occnet.protocol.node import MAX_BATCH, NEVER, Context
 from occnet.protocol.outbound.next_hop import NextHop
-from occnet.protocol.outbound.one_way_flow import burst_of, packets_per_second
 from occnet.protocol.sender.base import Request, SealedBlock, Sender, TransferSpec
-from occnet.wire.data import MAX_DEPTH, BlockHeader, packet_size
-from occnet.wire.envelope import OVERHEAD
+from occnet.protocol.sender.generations import Generations
+from occnet.protocol.sender.protection import block_size_for, choose_protection
+from occnet.protocol.timing import burst_of, packets_per_second
+from occnet.wire.data import BlockHeader, packet_size
+from occnet.wire.generation import Membership
 from occnet.wire.versions import FIRST_VERSION
-
-# A block takes a burst of this share of its aperture at little cost.
-_BURST_PER_APERTURE = 0.4
-
-# Relays and the receiver hold two groups at the changeover, which must fit their default memory.
-_MAX_GROUP_BYTES = 40 << 20
-
-# Blocks are what a later attempt can fill in, so a file gets several. Each costs a tail, so not too many.
-_BLOCKS_WANTED = 8
-_SMALLEST_BLOCK = 1024
 
 # How long a pipe's blocks wait for others to be interleaved with.
 _GROUPING_TIME = 0.25
@@ -40,13 +33,30 @@ _GROUPING_TIME = 0.25
 _CODING_AHEAD = 0.05
 
 
+# A folder's first block is short, to learn how well it compresses before the others are sized.
+_FIRST_BLOCK_OF_FILES = 128
+
+
+class _Ready(NamedTuple):
+    """A block that has been read, or a parity block, waiting for its turn."""
+
+    number: int
+    round: int
+    sealed: SealedBlock
+    membership: Membership | None = None
+
+
 class _Planned(NamedTuple):
+    """A block of the group that is being sent."""
+
     header: BlockHeader
     block: Block
     plan: Plan
 
 
 class OneWaySender(Sender):
+    """Reads a little ahead, codes a little ahead, and is done when the last packet has left."""
+
     def __init__(self, context: Context, spec: TransferSpec, rounds: int, now: float) -> None:
         super().__init__(context, spec, True, now)
         self._rounds = rounds
@@ -57,9 +67,18 @@ class OneWaySender(Sender):
         self._batch = min(
             MAX_BATCH, 1 + int(packets_per_second(self._assumptions, self._packet_size) * _CODING_AHEAD)
         )
-        self._depth, k = self._interleaving()
-        self._request: Request | None = Request(0, k)
-        self._read: list[tuple[Request, SealedBlock]] = []
+        self._protection = choose_protection(spec, packets_per_second(self._assumptions, self._packet_size))
+        self._depth = self._protection.depth
+        self._generations: Generations | None = None
+        if self._protection.parity is not None:
+            self._generations = Generations(spec, self._protection)
+            self._prefix = self._prefix._replace(outer=True)
+            if spec.parity is not None and not self._assumptions.loss:
+                # On a link that is said to lose nothing, the parity that was asked for is all the redundancy.
+                self._assumptions = self._assumptions._replace(loss=None)
+        self._symbols_read = 0  # in this round
+        self._request: Request | None = self._first_request(0)
+        self._read: list[_Ready] = []
         self._group_due = NEVER
         self._group: list[_Planned] = []
         self._step = self._steps = 0
@@ -72,12 +91,19 @@ class OneWaySender(Sender):
         return self._request if len(self._read) < max(2, self._depth) and not self.outcome else None
 
     def supply(self, request: Request, block: SealedBlock, now: float) -> None:
-        self._read.append((request, block))
+        self._symbols_read += len(block.symbols)
+        left = self._symbols_left(block)
+        if self._generations:
+            for number, membership, symbols in self._generations.add(request, block, left, now):
+                self._read.append(_Ready(number, request.round, block._replace(symbols=symbols), membership))
+        else:
+            self._read.append(_Ready(request.number, request.round, block))
         if not block.last:
-            self._request = request._replace(number=request.number + 1)
+            k = block_size_for(self.spec, self._protection, self._symbols_read + left)
+            self._request = request._replace(number=request.number + 1, k=k)
         else:
             self._request = (
-                Request(0, request.k, round=request.round + 1) if request.round + 1 < self._rounds else None
+                self._first_request(request.round + 1) if request.round + 1 < self._rounds else None
             )
         if self.spec.stream_size is None:
             self._group_due = min(self._group_due, now + _GROUPING_TIME)
@@ -106,7 +132,7 @@ class OneWaySender(Sender):
         return min(self._next_hop.deadline(), NEVER if self.outcome else self._next_progress)
 
     def statistics(self) -> Statistics:
-        blocks = [block.symbols for _, block in self._read] + [
+        blocks = [each.sealed.symbols for each in self._read] + [
             each.block.basis.band.symbols for each in self._group
         ]
         return replace(
@@ -127,45 +153,43 @@ class OneWaySender(Sender):
                 self._flow, check, self._sealed_reason(check.transfer, OLDER_RECEIVER), now
             )
 
-    def _interleaving(self) -> tuple[int, int]:
-        """How many blocks make a group, and their k."""
+    def _first_request(self, round_: int) -> Request:
+        spec, self._symbols_read = self.spec, 0
+        k = block_size_for(spec, self._protection, (spec.stream_size or 0) / spec.symbol_size)
+        if self._generations and spec.files > 1 and not spec.fixed_k:
+            k = min(k, _FIRST_BLOCK_OF_FILES)
+        return Request(0, k, round=round_)
+
+    def _symbols_left(self, latest: SealedBlock) -> float:
+        """If the rest compresses as well as what has been read."""
         spec = self.spec
-        code, size, symbol_size = spec.code, spec.stream_size, spec.symbol_size
-        outage = self._assumptions.outage * packets_per_second(self._assumptions, self._packet_size)
-        depth = max(1, min(MAX_DEPTH, math.ceil(outage / (_BURST_PER_APERTURE * code.aperture))))
-        if spec.fixed_k:
-            held = Block.size_at_relay(layout_of(code), symbol_size)
-            return max(1, min(depth, _MAX_GROUP_BYTES // held)), code.k
-        k = min(code.k, _MAX_GROUP_BYTES // depth // symbol_size)
-        if size is None:
-            return depth, k
-        k = min(k, max(_SMALLEST_BLOCK, size // symbol_size // _BLOCKS_WANTED))
-        # Equal blocks in full groups: a short group would have nothing to hide behind.
-        blocks = depth * math.ceil(size / (depth * (k * symbol_size - OVERHEAD)))
-        return depth, max(code.aperture, math.ceil((math.ceil(size / blocks) + OVERHEAD) / symbol_size))
+        if spec.stream_size is None or latest.last:
+            return 0.0
+        read = spec.manifest_size + latest.content_end
+        return max(0, spec.stream_size - read) * min(
+            self._symbols_read / max(1, read), 1.01 / spec.symbol_size
+        )
 
     def _start_group(self, now: float) -> bool:
-        ends_round = next((i + 1 for i, (_, block) in enumerate(self._read) if block.last), None)
+        ends_round = next((i + 1 for i, each in enumerate(self._read) if each.sealed.last), None)
         if not self._read or not (ends_round or len(self._read) >= self._depth or now >= self._group_due):
             return False
         count = min(self._depth, ends_round or len(self._read))
         members, self._read = self._read[:count], self._read[count:]
         self._group_due = self._group_due if self._read else NEVER
-        symbols = sum(len(sealed.symbols) for _, sealed in members)
-        for request, sealed in members:
-            block = self._block_of(sealed)
+        symbols = sum(len(each.sealed.symbols) for each in members)
+        for number, round_, sealed, membership in members:
+            block, lean = self._block_of(sealed), membership is not None
             depth = min(count, round(symbols / block.layout.k))
-            header = BlockHeader(request.number, block.layout, self._assumptions, depth, request.round)
-            burst = burst_of(header, self._packet_size)
+            header = BlockHeader(number, block.layout, self._assumptions, depth, round_, membership)
+            loss = self._assumptions.loss if lean else self._assumptions.loss or 0.0
+            burst = 0 if lean else burst_of(header, self._packet_size)
             self._group.append(
-                _Planned(
-                    header, block, source_plan(block, self._assumptions.loss or 0.0, burst, self.context.rng)
-                )
+                _Planned(header, block, source_plan(block, loss, burst, self.context.rng, lean))
             )
-        request, sealed = members[-1]
         if sealed.last:
             self._last = sealed._replace(symbols=sealed.symbols[:0].copy())
-        earlier_rounds = request.round * self._last.content_end if self._last else 0
+        earlier_rounds = round_ * self._last.content_end if self._last else 0
         self._content = self._content[1], earlier_rounds + sealed.content_end
         self._step = 0
         self._steps = math.ceil(sum(len(each.plan) for each in self._group) / max(self._batch, 8 * count))
