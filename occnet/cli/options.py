@@ -99,7 +99,7 @@ def add_shim_options(parser: argparse.ArgumentParser, *, downstream: bool, upstr
 
 
 def build_settings(kind: type[_Settings], arguments: argparse.Namespace, **derived: object) -> _Settings:
-    known = vars(arguments) | derived
+    known: dict[str, Any] = {**vars(arguments), **derived}
     values = {field.name: known[field.name] for field in fields(kind)}
     for name in ("listen", "to"):
         if values.get(name, "") is None:

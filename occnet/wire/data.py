@@ -146,7 +146,8 @@ def parse_packets(rows: Bytes, layout: Layout, tag_size: int) -> Packets:
 
 
 def sequences_of(rows: Bytes) -> NDArray[np.int64]:
-    return rows[:, _CHUNK.start : _SEQUENCE.stop].view(">i8")[:, 0] & (1 << SEQUENCE_BITS) - 1
+    words: NDArray[np.int64] = rows[:, _CHUNK.start : _SEQUENCE.stop].view(">i8")[:, 0]
+    return words & (1 << SEQUENCE_BITS) - 1
 
 
 def number(rows: Bytes, first: int) -> None:
