@@ -1,9 +1,14 @@
 """What nodes do with datagrams that no honest neighbour sent."""
 
+import gc
+import math
+
 import numpy as np
 import pytest
 
+from occnet.coding.block import Block
 from occnet.coding.code import Layout
+from occnet.coding.solver import Solver
 from occnet.datagrams import Datagrams
 from occnet.events import Done, Failed, Notice
 from occnet.limits import DEFAULT_MEMORY, MAX_APERTURE, MAX_BLOCK_SYMBOLS, MAX_OPEN_TRANSFERS
@@ -205,3 +210,24 @@ def test_packets_with_any_header_and_a_good_checksum_never_raise(one_way):
         line.run(limit=line.now + 10, until=lambda transfer=transfer: line.now > transfer.started + 0.2)
         assert transfer.received in (None, transfer.data)
     assert line.nodes[1].statistics().drops["malformed"] > 0
+
+
+@pytest.mark.parametrize("mode", [{}, {"one_way": True, "loss": 0.1}], ids=["feedback", "one-way"])
+def test_no_block_outlives_its_transfer_whether_it_ends_or_is_abandoned(mode):
+    def blocks_alive():
+        gc.collect()
+        return sum(type(each) in (Block, Solver) for each in gc.get_objects())
+
+    before, line = blocks_alive(), VirtualLine(["", ""], timeout=2, tick=0.01)
+    finished = line.send(noise(300_000), rate=5e6, **mode)
+    line.run()
+    line.links[0].outages.append((line.now + 0.2, math.inf))
+    abandoned = line.send(noise(MIB), rate=5e6, **mode)
+    line.run()
+    end = line.now + 5
+    line.run(until=lambda: line.now > end)
+    assert (finished.received, abandoned.received) == (finished.data, None)
+    assert [node.statistics().buffer_bytes for node in line.nodes[1:]] == [0, 0]
+    del finished, abandoned
+    line.transfers.clear()
+    assert blocks_alive() <= before

@@ -1,0 +1,1 @@
+from tests.system.conftest import key, out  # noqa: F401

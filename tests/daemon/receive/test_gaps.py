@@ -1,0 +1,70 @@
+"""One-way pipes that lose a block. The first wire version has no parity that could make up for it."""
+
+import io
+import os
+
+import pytest
+import trio
+
+import occnet
+from occnet.lab.testbed.line import Daemon
+from tests.daemon.helpers import ONE_WAY, PATIENCE, Gate, Running, open_pipe, start_receiver, until
+
+
+async def trickle(feed):
+    while True:
+        feed.write(os.urandom(500))
+        await trio.sleep(0.05)
+
+
+@pytest.mark.parametrize("into", ["pipe", "folder"])
+@pytest.mark.parametrize("lost", ["start", "middle"])
+async def test_a_pipe_that_goes_on_behind_a_gap_fails_in_time(nursery, tmp_path, out, into, lost):
+    source, feed = open_pipe()
+    with source, feed, (tmp_path / "output").open("wb") as output:
+        receiver = await start_receiver(nursery, output if into == "pipe" else out, once=True, timeout=2)
+        gate = Gate(nursery, receiver.address, is_open=lost != "start")
+        async with trio.open_nursery() as sending:
+            Running(sending, occnet.send, source, gate.address, wire=1, **ONE_WAY)
+            sending.start_soon(trickle, feed)
+            if lost == "middle":
+                await until(lambda: any(event.bytes for event in receiver.events.of(occnet.Progress)))
+                gate.is_open = False
+            before = len(gate.seen)
+            await until(lambda: len(gate.seen) > before + 60)
+            gate.is_open = True
+            with trio.fail_after(PATIENCE / 3):
+                assert f"{lost} of the stream is missing" in str(await receiver.end())
+            sending.cancel_scope.cancel()
+
+
+async def test_a_pipe_outlasts_the_timeout_while_it_pauses_and_while_one_block_crosses(nursery, tmp_path):
+    source, feed = open_pipe()
+    with source, feed, (tmp_path / "output").open("wb") as output:
+        receiver = await start_receiver(nursery, output, timeout=3)
+        feed.write(data := os.urandom(40_000))
+        Running(nursery, occnet.send, source, receiver.address, wire=1, **ONE_WAY | {"rate": "100kbit"})
+        await trio.sleep(4)
+        feed.close()
+        assert isinstance(await receiver.end(), occnet.Done)
+    assert (tmp_path / "output").read_bytes() == data
+
+
+async def test_what_waits_behind_a_gap_counts_against_the_memory(nursery):
+    receiver = Daemon(["recv", "--discard", "--memory=16MiB", "--listen", "127.0.0.1:0"])
+    try:
+        gate = Gate(nursery, receiver.wait_for("listening")["address"], is_open=False)
+        options = ONE_WAY | {"rate": "80mbit", "code": occnet.Code.choose(k=256), "wire": 1}
+        with io.FileIO("/dev/urandom") as endless:
+            sender = Running(nursery, occnet.send, endless, gate.address, **options)
+            await until(lambda: len(gate.seen) > 300)
+            gate.is_open = True
+            (failure,) = await until(lambda: receiver.all("failed"))
+            sender.scope.cancel()
+            await sender.end()
+        assert "--memory" in failure["reason"]
+    finally:
+        receiver.stop()
+    statistics = receiver.wait_for("statistics")
+    assert statistics["packets_innovative"] * 1408 < 24 << 20
+    assert statistics["buffer_bytes"] == 0
