@@ -23,7 +23,7 @@ MAX_LINKS = 128
 _KEYS = ("version", "sender", "relays", "receivers", "links")
 _LINK_KEYS = ("from", "to", "netem", "back", "trace")
 # Names become host names, folders and Compose's services.
-_NAME = re.compile(r"[a-z][a-z0-9-]{0,23}(?<!-)")
+_NAME = re.compile(r"(?!localhost$)[a-z][\w-]{0,23}(?<!-)", re.ASCII | re.IGNORECASE)
 _EXAMPLE_LINK = '{ from = "a", to = "b", netem = "loss 5%" }'
 
 
@@ -44,8 +44,9 @@ def parse_topology(text: str, name: str, folder: Path) -> Topology:
         if len(senders) != 1 or not receivers:
             raise UsageError('it needs one `sender = "NAME"`, and `receivers = ["NAME", ...]`')
         names = (*senders, *relays, *receivers)
-        if twice := next((each for index, each in enumerate(names) if each in names[:index]), None):
-            raise UsageError(f"there are two nodes named {twice}")
+        for index, each in enumerate(names):
+            if each.lower() in map(str.lower, names[:index]):
+                raise UsageError(f"there are two nodes named {each}")
         links = _links(document.get("links"), names, folder)
         _check_roles(names, receivers, links)
         return Topology(names, links)
@@ -94,10 +95,10 @@ def _names(document: dict[str, Any], key: str) -> list[str]:
     if len(names) > MAX_LINKS:
         raise UsageError(f"there are more than {MAX_LINKS} {key}")
     for name in names:
-        if not isinstance(name, str) or not _NAME.fullmatch(name) or name == "localhost":
+        if not isinstance(name, str) or not _NAME.fullmatch(name):
             raise UsageError(
-                f"{key}: {quoted(str(name))} cannot name a node; use up to 24 small letters, digits and "
-                "hyphens, starting with a letter"
+                f"{key}: {quoted(str(name))} cannot name a node; use a letter and then up to 23 of A-Z, a-z, "
+                "0-9, _ and -"
             )
     return names
 

@@ -61,7 +61,7 @@ def test_a_trace_is_found_beside_the_file(tmp_path):
         ('sender = "base"', "sender = “base”", "line 2.*straight quotes"),
         ('sender = "base"', 'sender = ["base", "other"]', "needs one `sender"),
         ('["radio"]', '["../radio"]', "cannot name a node"),
-        ('["radio"]', '["radio", "ship"]', "two nodes named ship"),
+        ('["radio"]', '["radio", "Ship"]', "two nodes named ship"),
         ('["radio"]', '["radio", "spare"]', "no link leads to spare"),
         ('to = "radio"', 'to = "raido"', "link 1: there is no node 'raido'; did you mean radio"),
         ('to = "radio"', 'to = ["radio"]', "link 1: `to` needs one text"),
