@@ -12,6 +12,9 @@ from tests.tools.test_compose_file import ROOT
 
 pytestmark = pytest.mark.compose
 
+# Compose 1 prints what containers write to stderr on its stdout, and Compose 2 on its stderr.
+MERGED_OUTPUT = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+
 
 @pytest.fixture
 def transfer(tmp_path, variables):
@@ -39,7 +42,7 @@ def transfer(tmp_path, variables):
 
 def test_the_committed_file_ends_by_itself_with_the_goodput(each_compose):
     compose = [*compose_command(), "--project-name", f"occnettest{os.getpid()}"]
-    options = {"cwd": ROOT, "env": os.environ | {"LINE_SIZE": "1MiB"}, "capture_output": True, "text": True}
+    options = {"cwd": ROOT, "env": os.environ | {"LINE_SIZE": "1MiB"}} | MERGED_OUTPUT
     try:
         good = subprocess.run([*compose, "up"], timeout=200, **options)
         options["env"] |= {"LINK2": "loss 100%", "LINE_TIMEOUT": "3s"}
@@ -60,7 +63,7 @@ def test_a_missing_image_is_built_once_and_not_pulled(each_compose, tmp_path):
         (ROOT / "docker-compose.yml").read_text().replace(IMAGE, tag)
     )
     compose = [*compose_command(), "--project-name", tag]
-    options = {"cwd": tmp_path, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    options = {"cwd": tmp_path} | MERGED_OUTPUT
     try:
         made = subprocess.run([*compose, "up", "--no-start"], timeout=200, **options)
     finally:
