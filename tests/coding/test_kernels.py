@@ -47,6 +47,13 @@ def through_a_relay(kernel, layout, symbol_size, seed):
     solver = Solver(layout, symbol_size, kernel)
     landed = solver.absorb(recoded)
     trail = [contents(sent), pivots.tolist(), state(relay.basis), contents(recoded), landed.tolist()]
+    short = Solver(layout, symbol_size, kernel)
+    short.absorb(recoded[rng.random(len(recoded)) < 0.4])
+    sums = random_bytes(rng, 5, symbol_size)
+    provisional = short.solve_with(random_bytes(rng, short.missing, symbol_size))
+    kernel.scatter(provisional, rng.integers(5, size=(layout.k, 3), dtype=np.int32), sums)
+    influence = short.influence(random_bytes(rng, layout.k, symbol_size))
+    trail += [array.tobytes() for array in (provisional, sums, influence)]
     return [*trail, state(solver.basis), solver.basis.is_full and solver.solve().tobytes()]
 
 

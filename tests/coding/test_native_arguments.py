@@ -17,8 +17,12 @@ WRITTEN = {
     "insert": {"band.vectors", "band.symbols", "band.ages", "band.ends", "pivots"},
     "combine": {"vectors", "symbols"},
     "solve": {"band.vectors", "band.symbols", "band.ages", "band.ends"},
+    "substitute": {"band.symbols"},
+    "propagate": {"band.symbols"},
+    "scatter": {"sums"},
     "checksum": {"sums"},
 }
+ON_A_BAND = ("insert", "combine", "solve", "substitute", "propagate")
 REFUSAL = (ValueError, TypeError, BufferError, OverflowError)
 
 
@@ -26,6 +30,9 @@ def sound_arguments(function):
     rng = np.random.default_rng(0)
     if function == "checksum":
         return {"rows": random_bytes(rng, 3, 9), "sums": random_bytes(rng, 3, 4)}
+    if function == "scatter":
+        targets = np.array([[0, 4], [1, 1], [4, 2]], np.int32)
+        return {"rows": random_bytes(rng, 3, 9), "targets": targets, "sums": random_bytes(rng, 5, 9)}
     band = Basis.empty(COLUMNS, WIDTH, SYMBOL_SIZE).band
     if function != "insert":
         band = Basis.identity(random_bytes(rng, COLUMNS, SYMBOL_SIZE), WIDTH).band
@@ -43,7 +50,7 @@ def sound_arguments(function):
 
 def call(function, arguments):
     values = list(arguments.values())
-    if function != "checksum":
+    if function in ON_A_BAND:
         values[:5] = [tuple(values[:5])]
     return getattr(KERNELS["c"], function)(*values)
 
@@ -86,7 +93,12 @@ SPOILERS = {
     "column short": lambda array: np.ascontiguousarray(array[:, :-1]),
     "column over": lambda array: np.hstack([array, array[:, :1]]),
 }
-ANY_WIDTH = {("insert", "vectors"), ("checksum", "rows"), ("solve", "band.symbols")}
+ANY_WIDTH = {
+    ("insert", "vectors"),
+    ("checksum", "rows"),
+    ("scatter", "targets"),
+    *((function, "band.symbols") for function in ("solve", "substitute", "propagate")),
+}
 
 
 def is_wrong(function, name, array, spoiler):
@@ -96,7 +108,7 @@ def is_wrong(function, name, array, spoiler):
         return name in WRITTEN[function]
     if spoiler.startswith("column"):
         return array.ndim == 2 and (function, name) not in ANY_WIDTH
-    return True
+    return (function, name, spoiler) != ("scatter", "sums", "row over")
 
 
 @pytest.mark.parametrize("function", WRITTEN)
@@ -119,11 +131,9 @@ def test_each_wrong_array_is_refused(function, spoiler):
         ("combine", "starts", [columns(0, 5, bad) for bad in (-1, COLUMNS, FREE, -FREE - 1)]),
         ("combine", "leads", [columns(0, 6, bad) for bad in (-2, COLUMNS, FREE, -FREE - 1)]),
         ("insert", "rank", [-1, COLUMNS + 1, 2**40, 1.0, None]),
-        *[
-            (function, "band.width", [0, -1, 65, 2**40, 2**70, None])
-            for function in ("insert", "combine", "solve")
-        ],
+        *[(function, "band.width", [0, -1, 65, 2**40, 2**70, None]) for function in ON_A_BAND],
         ("combine", "band.width", [17]),
+        ("scatter", "targets", [np.array([[0], [1], [bad]], np.int32) for bad in (-1, 5, FREE)]),
     ],
 )
 def test_each_wrong_number_is_refused(function, name, values):
@@ -137,7 +147,7 @@ def test_a_band_is_a_tuple_of_five(band):
         KERNELS["c"].solve(band)
 
 
-@pytest.mark.parametrize("function", ["insert", "combine", "solve"])
+@pytest.mark.parametrize("function", ON_A_BAND)
 def test_a_band_of_noise_leads_to_no_write_outside_it(function):
     rng = np.random.default_rng(0)
     for _ in range(300):
@@ -146,7 +156,9 @@ def test_a_band_of_noise_leads_to_no_write_outside_it(function):
         arguments["band.symbols"] = arena[100:-100]
         arguments["band.vectors"] = random_bytes(rng, COLUMNS, 16).view(np.uint64)
         arguments["band.ends"] = rng.integers(-5, 12, size=COLUMNS, dtype=np.int32)
-        arguments["band.ages"] = rng.choice(columns(0, -1, 9, FREE if function == "insert" else 0), COLUMNS)
+        arguments["band.ages"] = rng.choice(
+            columns(0, -1, 9, 0 if function in ("combine", "solve") else FREE), COLUMNS
+        )
         call(function, arguments)
         assert (arena[:100] == 0xAA).all()
         assert (arena[-100:] == 0xAA).all()

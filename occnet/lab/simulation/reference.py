@@ -4,6 +4,9 @@ It knows nothing of bands, pivots or folds. Each packet becomes a row of all k c
 textbook linear algebra on the whole matrix.
 """
 
+import itertools
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import galois
@@ -40,8 +43,47 @@ def encode(layout: Layout, packets: Packets, source: Bytes) -> Bytes:
 
 def decode(layout: Layout, packets: Packets) -> Bytes | None:
     """The source symbols, or None if the packets do not determine them."""
-    k = layout.k
-    system = _reduced(np.hstack([coefficients(layout, packets), _bits(packets.symbols)]))
+    return _solved(coefficients(layout, packets), packets.symbols)
+
+
+def parity_matrix(seed: int, symbols: int, parity: int) -> Bytes:
+    """A row for each parity symbol as it is sent, and a column for each data symbol. See docs/wire.md."""
+    checks = np.zeros((parity, symbols), np.uint8)
+    for symbol in range(symbols):
+        words = _splitmix64(seed, 2 * symbol + 1) | _splitmix64(seed, 2 * symbol + 2) << 64
+        for pick in range(7):
+            checks[(words >> 16 * pick & 0xFFFF) % 2 ** math.ceil(math.log2(parity)) % parity, symbol] ^= 1
+    step = next(step for step in itertools.count(parity * 40503 // 65536) if math.gcd(step, parity) == 1)
+    sums: Bytes = np.bitwise_xor.accumulate(checks)
+    return sums[[position * step % parity for position in range(parity)]]
+
+
+def decode_generation(
+    data: Sequence[tuple[Layout, Packets]], parity: Sequence[tuple[Layout, Packets, int]]
+) -> Bytes | None:
+    """The data symbols of all blocks, from one matrix. Each parity block comes with its seed."""
+    total = sum(layout.k for layout, _ in data)
+    starts = itertools.accumulate((layout.k for layout, _ in data), initial=0)
+    contents = [np.eye(layout.k, total, at, np.uint8) for (layout, _), at in zip(data, starts, strict=False)]
+    contents += [parity_matrix(seed, total, layout.k) for layout, _, seed in parity]
+    blocks = [*data, *(block[:2] for block in parity)]
+    rows = [
+        np.asarray(galois.GF2(coefficients(*block)) @ galois.GF2(content))
+        for block, content in zip(blocks, contents, strict=True)
+    ]
+    return _solved(np.vstack(rows), np.vstack([packets.symbols for _, packets in blocks]))
+
+
+def _splitmix64(seed: int, index: int) -> int:
+    word = (seed + index * 0x9E3779B97F4A7C15) % 2**64
+    word = (word ^ word >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+    word = (word ^ word >> 27) * 0x94D049BB133111EB % 2**64
+    return word ^ word >> 31
+
+
+def _solved(matrix: Bytes, symbols: Bytes) -> Bytes | None:
+    k = matrix.shape[1]
+    system = _reduced(np.hstack([matrix, _bits(symbols)]))
     return _packed(system[:k, k:]) if np.array_equal(system[:k, :k], np.eye(k, dtype=np.uint8)) else None
 
 
