@@ -9,6 +9,7 @@ from tests.cli.processes import Processes
 from tests.system.helpers import endpoint
 
 FIXTURES = Path(__file__).parent / "fixtures"
+ONE_WAY = ("--one-way", "--rate=20mbit", "--expect-loss=15%")
 
 
 class Version(Processes):

@@ -7,9 +7,8 @@ import pytest
 from blake3 import blake3
 
 from tests.cli.processes import ROOT, wait_for
-from tests.release.nodes import FIXTURES, Version, noise, succeeded
+from tests.release.nodes import FIXTURES, ONE_WAY, Version, noise, succeeded
 
-ONE_WAY = ("--one-way", "--rate=20mbit", "--expect-loss=15%")
 MODES = {
     "feedback": (),
     "feedback-random": ("--order=random", "--k=64"),
