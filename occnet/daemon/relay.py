@@ -9,6 +9,7 @@ from occnet.daemon.settings import RelaySettings
 from occnet.events import Listening
 from occnet.protocol.relay.forwarder import Forwarder
 from occnet.protocol.relay.node import Relay
+from occnet.protocol.supervisor import Supervisor
 
 
 async def run_relay(
@@ -36,7 +37,7 @@ async def run_relay(
 
         runtime.announce(task_status)
         try:
-            await runtime.run(relay, after_step)
+            await runtime.run(Supervisor(relay) if isinstance(relay, Relay) else relay, after_step)
         finally:
             on_event(runtime.statistics())
     raise AssertionError("a relay runs until it is cancelled")

@@ -17,7 +17,7 @@ OLDER_RECEIVER = (
     "upgrade them, or send with --wire 1"
 )
 OLDER_RELAY = (
-    "a one-way transfer was announced and never came: a relay before this node speaks only wire version 1; "
+    "a transfer was announced and never came: a relay before this node speaks only wire version 1; "
     "upgrade it, or send with --wire 1"
 )
 

@@ -11,6 +11,7 @@ from occnet.protocol.node import NEVER, transfer_name
 from occnet.protocol.receiver.node import Receiver
 from occnet.protocol.receiver.states import State
 from occnet.protocol.receiver.transfer import ReceiverTransfer
+from occnet.protocol.supervisor import Supervisor
 
 # A sender that has not heard the verdict asks at least once a second. After this much silence it has gone.
 _LINGER = 3.0
@@ -46,6 +47,7 @@ class _Session:
         self._receiver = Receiver(
             runtime.context, memory=settings.memory, timeout=settings.timeout, into_pipe=storage.into_pipe
         )
+        self._supervisor = Supervisor(self._receiver)
         self._runtime = runtime
         self._on_event = on_event
         self._ended: ReceiverTransfer | None = None
@@ -53,7 +55,7 @@ class _Session:
         self._cut: list[Failed] = []  # by the receiver's stopping; they are said last
 
     async def serve(self) -> None:
-        await self._runtime.run(self._receiver, lambda now: self._step() <= now, self._linger_until)
+        await self._runtime.run(self._supervisor, lambda now: self._step() <= now, self._linger_until)
 
     async def wind_up(self) -> None:
         """Cut the open transfers, and go on answering until the workers have seen each to its end."""
@@ -77,7 +79,7 @@ class _Session:
         try:
             if last:
                 with trio.CancelScope(shield=True):
-                    await self._runtime.run(self._receiver, is_over, until)
+                    await self._runtime.run(self._supervisor, is_over, until)
         finally:
             await self._runtime.stop(_STOPPED)
             self._dispatch()

@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 from occnet.datagrams import Datagrams
 from occnet.events import Statistics
 from occnet.limits import MAX_OPEN_TRANSFERS
+from occnet.protocol.blame import blaming
 from occnet.protocol.diagnosis import OLDER_RELAY
 from occnet.protocol.inbound.admission import Admission, Arrival
 from occnet.protocol.inbound.memory import Memory
@@ -50,6 +51,7 @@ class ListeningNode(Node, Generic[T]):
         self._gathering: set[Transfer] = set()  # those with packets held back
         self._timers: dict[Transfer, float] = {}
         self.admission = Admission(context)
+        self.shut_out: set[int] = set()  # transfers whose packets keep causing errors
         self._timeout = timeout
         self._next_expiry = NEVER
         self._heard_latest_version = -NEVER
@@ -59,44 +61,28 @@ class ListeningNode(Node, Generic[T]):
     def open(self, first: Prefix, now: float) -> T: ...
 
     def take_version_notice(self, arrival: Arrival, now: float) -> None:
-        """A one-way sender's word to older receivers. If it comes alone, an older relay dropped the rest."""
+        """What a sender says to older nodes. If it comes alone, an older relay has dropped the rest."""
         if now - self._heard_latest_version > _VERSION_MEMORY:
             self._blame_older_relay_at = min(self._blame_older_relay_at, now + _IDLE_AFTER)
 
     def receive(self, batch: Datagrams, now: float) -> None:
         for arrival in self.admission.admit(batch, now):
             if arrival.prefix.is_version_check:
-                if arrival.prefix.kind == Kind.END:
-                    self.take_version_notice(arrival, now)
-                continue
-            if arrival.prefix.version == LATEST_VERSION:
-                self._heard_latest_version, self._blame_older_relay_at = now, NEVER
-            transfer = self._find(arrival, now)
-            if transfer is None:
-                continue
-            transfer.last_heard = now
-            transfer.packets += len(arrival.rows)
-            if arrival.prefix.kind == Kind.END:
-                self._release(transfer, now, everything=True)
-                if last_word := self.admission.last_word(arrival):
-                    transfer.end(last_word, now)
-                continue
-            if isinstance(transfer, ReportingTransfer) and not transfer.one_way:
-                transfer.reporter.heard(arrival)
-                self._answering.add(transfer)
-            if arrival.prefix.kind != Kind.DATA:
-                continue
-            if transfer.closed:
-                self.context.drop("closed", len(arrival.rows))
-            elif ready := self._reorder(transfer, arrival, now) if transfer.one_way else arrival:
-                self._absorb(transfer, ready, now)
+                self.take_version_notice(arrival, now)
+            elif arrival.prefix.transfer in self.shut_out:
+                self.context.drop("internal_error", len(arrival.rows))
+            else:
+                with blaming(arrival.prefix.transfer):
+                    self._take(arrival, now)
 
     def transmit(self, now: float) -> list[Datagrams]:
         for transfer in list(self._gathering):
-            self._release(transfer, now)
+            with blaming(transfer.id):
+                self._release(transfer, now)
         for transfer in [transfer for transfer, when in self._timers.items() if now >= when]:
             self._timers.pop(transfer, None)
-            transfer.on_timer(now)
+            with blaming(transfer.id):
+                transfer.on_timer(now)
         if now >= self._blame_older_relay_at:
             self._blame_older_relay_at = NEVER
             self.context.notice("older relay", OLDER_RELAY, now, interval=_VERSION_MEMORY)
@@ -105,7 +91,8 @@ class ListeningNode(Node, Generic[T]):
         answers = self.admission.take_refusals()
         for transfer in list(self._answering):
             if now >= transfer.reporter.deadline():
-                answers += transfer.reporter.report(transfer.report(now), now)
+                with blaming(transfer.id):
+                    answers += transfer.reporter.report(transfer.report(now), now)
             if transfer.reporter.deadline() == NEVER:
                 self._answering.remove(transfer)
         return answers
@@ -153,6 +140,40 @@ class ListeningNode(Node, Generic[T]):
             self._closed[transfer.id] = was_open
             if len(self._closed) > _MAX_CLOSED:
                 self._closed.popitem(last=False)
+
+    def abandon(self, transfer_id: int, reason: str, now: float) -> None:
+        """Give up a transfer whose state cannot be trusted, even if that fails too."""
+        if not (transfer := self.lookup(transfer_id)):
+            return
+        self._answering -= {transfer}
+        try:
+            if not transfer.closed:
+                transfer.give_up(reason, now)
+        except Exception:
+            self.close(transfer, remember=False)
+
+    def _take(self, arrival: Arrival, now: float) -> None:
+        if arrival.prefix.version == LATEST_VERSION:
+            self._heard_latest_version, self._blame_older_relay_at = now, NEVER
+        transfer = self._find(arrival, now)
+        if transfer is None:
+            return
+        transfer.last_heard = now
+        transfer.packets += len(arrival.rows)
+        if arrival.prefix.kind == Kind.END:
+            self._release(transfer, now, everything=True)
+            if last_word := self.admission.last_word(arrival):
+                transfer.end(last_word, now)
+            return
+        if isinstance(transfer, ReportingTransfer) and not transfer.one_way:
+            transfer.reporter.heard(arrival)
+            self._answering.add(transfer)
+        if arrival.prefix.kind != Kind.DATA:
+            return
+        if transfer.closed:
+            self.context.drop("closed", len(arrival.rows))
+        elif ready := self._reorder(transfer, arrival, now) if transfer.one_way else arrival:
+            self._absorb(transfer, ready, now)
 
     def _find(self, arrival: Arrival, now: float) -> T | None:
         prefix = arrival.prefix
@@ -235,7 +256,8 @@ class ListeningNode(Node, Generic[T]):
     def _expire(self, now: float) -> None:
         for transfer in list(self.transfers.values()):
             if now >= transfer.last_progress + self._timeout:
-                transfer.give_up(None, now)
+                with blaming(transfer.id):
+                    transfer.give_up(None, now)
         oldest = min((transfer.last_progress for transfer in self.transfers.values()), default=NEVER)
         self._next_expiry = oldest + self._timeout
 

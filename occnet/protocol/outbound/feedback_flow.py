@@ -3,6 +3,7 @@
 from occnet.coding.band import Columns
 from occnet.coding.block import Block
 from occnet.datagrams import Datagrams
+from occnet.protocol.blame import blaming
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.outbound.feedback_link import FeedbackLink
 from occnet.protocol.outbound.repair import Outgoing, RepairQueue
@@ -84,7 +85,8 @@ class FeedbackFlow(Flow):
         return self.link.hop_report(state, self._start, now)
 
     def next_size(self) -> int:
-        self._next = self.queue.next_block() or self._repair_early()
+        with blaming(self.prefix.transfer):
+            self._next = self.queue.next_block() or self._repair_early()
         if not self._next:
             return 0
         return packet_size(self._next.block.layout, self._next.block.symbol_size, self._context.seal.size)
@@ -94,8 +96,9 @@ class FeedbackFlow(Flow):
         assert outgoing, "next_size has found a block"
         self._last_sent = now
         self._note_asking(now)
-        plan = self.queue.take(outgoing, most, builder.next_sequence, self.link.loss, self._context.rng)
-        return builder.stamp(builder.make(outgoing.prefix, outgoing.header, outgoing.block, plan))
+        with blaming(self.prefix.transfer):
+            plan = self.queue.take(outgoing, most, builder.next_sequence, self.link.loss, self._context.rng)
+            return builder.stamp(builder.make(outgoing.prefix, outgoing.header, outgoing.block, plan))
 
     def control(self, now: float) -> list[Datagrams]:
         if now < self.deadline():

@@ -5,6 +5,7 @@ from typing import cast
 
 from occnet.datagrams import Datagrams, NextHopId
 from occnet.events import Statistics
+from occnet.protocol.blame import blaming
 from occnet.protocol.inbound.admission import Arrival
 from occnet.protocol.inbound.table import ListeningNode
 from occnet.protocol.node import Context
@@ -51,7 +52,8 @@ class Relay(ListeningNode[FeedbackRelayTransfer | OneWayRelayTransfer]):
             super().receive(batch, now)
             return
         for flow in self._next_hop.receive(batch, now):
-            cast(FeedbackRelayTransfer, self.transfers[flow.prefix.transfer]).take_report(now)
+            with blaming(flow.prefix.transfer):
+                cast(FeedbackRelayTransfer, self.transfers[flow.prefix.transfer]).take_report(now)
 
     def transmit(self, now: float) -> list[Datagrams]:
         answers = super().transmit(now)
