@@ -10,6 +10,7 @@ def extension(name: str, sources: list[str], headers: list[str]) -> Extension:
         depends=headers,
         define_macros=[("Py_LIMITED_API", "0x030B0000")],
         extra_compile_args=["-O3", "-std=c11", "-Wall", "-Wextra"],
+        extra_link_args=["-pthread"],
         py_limited_api=True,
         optional=True,
     )
@@ -23,6 +24,7 @@ setup(
             [f"occnet/coding/native/{name}.h" for name in ("band", "crc32")],
         ),
         extension("occnet.daemon.net._syscalls", ["occnet/daemon/net/_syscalls.c"], []),
+        extension("occnet.daemon.net._send_queue", ["occnet/daemon/net/_send_queue.c"], []),
     ],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

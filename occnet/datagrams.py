@@ -32,6 +32,8 @@ class Datagrams(NamedTuple):
     peer: Any
     # Whether the rows carry coded symbols. Schedules and records count only those.
     is_data: bool = False
+    # Seconds from one row's departure to the next one's. With 0 they leave together.
+    spacing: float = 0.0
 
     @property
     def is_downstream(self) -> bool:

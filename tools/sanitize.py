@@ -19,8 +19,18 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 
 VARIANTS = {"usual": [], "portable": ["-DOCCNET_PORTABLE"]}
-SOURCES = {"coding/_native": "coding/native/*.c", "daemon/net/_syscalls": "daemon/net/_syscalls.c"}
-TESTS = ("coding/test_kernels", "coding/test_native_arguments", "coding/test_coders", "daemon/net/test_udp")
+SOURCES = {
+    "coding/_native": "coding/native/*.c",
+    "daemon/net/_syscalls": "daemon/net/_syscalls.c",
+    "daemon/net/_send_queue": "daemon/net/_send_queue.c",
+}
+TESTS = (
+    "coding/test_kernels",
+    "coding/test_native_arguments",
+    "coding/test_coders",
+    "daemon/net/test_udp",
+    "daemon/net/test_send_queue",
+)
 
 _FLAGS = (
     "-shared -fPIC -std=c11 -O1 -g -Wall -Wextra -Werror -DPy_LIMITED_API=0x030B0000 "
@@ -31,8 +41,8 @@ _FLAGS = (
 _RUN_TESTS = """\
 import os, sys, pytest
 from occnet.coding import _native
-from occnet.daemon.net import _syscalls
-for module in (_native, _syscalls):
+from occnet.daemon.net import _send_queue, _syscalls
+for module in (_native, _send_queue, _syscalls):
     if not os.path.realpath(module.__file__).startswith(os.getcwd()):
         sys.exit(f"loaded {module.__file__} instead of the instrumented build")
 print("instructions:", _native.instructions, flush=True)

@@ -1,7 +1,8 @@
 """The one loop that runs a protocol node on real sockets: read, step, send, wait.
 
-A step has a fixed cost whatever its size. So a busy node does not wake for each packet: it sleeps for up
-to a tick and takes all that has gathered. A quiet node answers at once.
+A step has a fixed cost whatever its size. So a node that carries bulk does not wake for each packet: it
+sleeps for up to a tick and takes all that has gathered, while its downlinks spread out what the last step
+made. A node that carries only a few small packets answers each at once.
 """
 
 import selectors
@@ -13,13 +14,16 @@ from occnet.daemon.net.downlink import Downlink
 from occnet.daemon.net.udp import UdpSocket
 from occnet.datagrams import Datagrams, NextHopId
 from occnet.netem.shim import Shim
-from occnet.protocol.node import MAX_BATCH, NEVER, TICK, Node
+from occnet.protocol.node import LONGEST_TICK, MAX_BATCH, NEVER, TICK, Node
 
-# On a slow machine the tick grows, to keep steps to a small share of the time. Bursts grow with it, so it
+# On a slow machine the tick grows, to keep steps to a small share of the time. Delay grows with it, so it
 # passes the first bound only when the processor is what limits the rate.
 _EASY_SHARE, _LONG_TICK = 0.1, 0.01
-_HARD_SHARE, _LONGEST_TICK = 0.25, 0.022
+_HARD_SHARE = 0.25
 _COST_GAIN = 1 / 16
+
+# A step carries bulk if it moves a packet of this size, or this many packets.
+_BULKY_SIZE, _BULKY_COUNT = 512, 32
 
 _TIMER_RESOLUTION = 0.001
 _SHIM_RESOLUTION = 0.0015
@@ -39,6 +43,8 @@ class Driver:
         self.shim_back: Shim | None = None
         self._selector = selectors.DefaultSelector()
         self._waiting = trio.CancelScope()
+        self._tick = TICK
+        self._largest = 0  # the largest packet of this step
 
     def listen_on(self, uplink: UdpSocket) -> None:
         self.uplink = uplink
@@ -58,28 +64,29 @@ class Driver:
         """Step until `after_step` returns true. It is called no later than the time that `until` gives."""
         previous, cost = -NEVER, 0.0
         while True:
-            now = trio.current_time()
+            now, self._largest = trio.current_time(), 0
             received, drained = self._receive(node)
             sent = self._transmit(node, trio.current_time())
             moved = received + sent
             if after_step(trio.current_time()):
                 return
             cost += (trio.current_time() - now - cost) * _COST_GAIN
-            tick = _tick_for(cost)
+            self._tick = tick = _tick_for(cost)
+            is_bulky = self._largest >= _BULKY_SIZE or moved >= _BULKY_COUNT
             pause = min(tick, (now - previous) * self._batch_size() / max(1, moved))
             if not drained or sent >= MAX_BATCH:  # there is more where that came from
                 await trio.lowlevel.checkpoint()
-            elif moved and now - previous < 2 * tick and pause >= _TIMER_RESOLUTION:
+            elif is_bulky and now - previous < 2 * tick and pause >= _TIMER_RESOLUTION:
                 await self._pause_until(now + pause - _TIMER_RESOLUTION / 2)
             else:
                 await self._wait_until(min(until(), self._deadline(node)))
             previous = now
 
     async def finish(self, node: Node, patience: float) -> None:
-        """Send the node's last words, and let the shims deliver what they hold."""
+        """Send the node's last words, and let the shims and the downlinks send what they hold."""
         with trio.move_on_after(patience):
             self._transmit(node, trio.current_time())
-            while any(shim.pending for shim in self._all_shims()) or self._is_blocked():
+            while any(shim.pending for shim in self._all_shims()) or self._is_sending():
                 await trio.sleep(_SHIM_RESOLUTION)
                 self._release(trio.current_time())
 
@@ -92,15 +99,15 @@ class Driver:
 
     def _receive(self, node: Node) -> tuple[int, bool]:
         count, drained = 0, True
-        sources = [(link.socket, next_hop) for next_hop, link in self.downlinks.items()]
-        for source, next_hop in (*sources, (self.uplink, None)):
+        for source in (*self.downlinks.values(), self.uplink):
             if source:
-                batches, emptied = source.drain(next_hop)
+                batches, emptied = source.drain()
                 drained &= emptied
                 # Read afterwards: a time before a packet's arrival would spoil the link's base delay.
                 now = trio.current_time()
                 for batch in batches:
                     count += len(batch.rows)
+                    self._largest = max(self._largest, batch.rows.shape[1])
                     node.receive(batch, now)
         if self.uplink and count > 1:
             node.context.unfragmented, self.uplink.unfragmented = self.uplink.unfragmented, 0
@@ -108,12 +115,11 @@ class Driver:
 
     def _transmit(self, node: Node, now: float) -> int:
         for next_hop, downlink in self.downlinks.items():
-            allowance = self.shims[next_hop].allowance(now) if next_hop in self.shims else None
-            allowance = MAX_BATCH if allowance is None else min(MAX_BATCH, allowance)
-            downlink.route.allowance = 0 if downlink.is_blocked else allowance
+            self._update_route(downlink, self.shims.get(next_hop), now)
         count = 0
         for batch in node.transmit(now):
             count += len(batch.rows)
+            self._largest = max(self._largest, batch.rows.shape[1])
             if shim := self.shims.get(batch.peer) if batch.is_downstream else self.shim_back:
                 shim.submit(batch, now)
             else:
@@ -121,9 +127,16 @@ class Driver:
         self._release(now)
         return count
 
+    def _update_route(self, downlink: Downlink, shim: Shim | None, now: float) -> None:
+        route, queue = downlink.route, downlink.poll()
+        allowance = shim.allowance(now) if shim else None
+        allowance = MAX_BATCH if allowance is None else min(MAX_BATCH, allowance)
+        route.allowance = 0 if queue.is_blocked else allowance
+        route.step, route.free_at = self._tick, now + queue.backlog
+        route.room = max(0.0, queue.lateness + self._tick)
+        route.spaces_up_to = 0.0 if shim else downlink.spaces_up_to
+
     def _release(self, now: float) -> None:
-        for downlink in self.downlinks.values():
-            downlink.flush()
         for shim in self._all_shims():
             for batch in shim.release(now):
                 self._send(batch)
@@ -135,7 +148,10 @@ class Driver:
             self.uplink.answer(batch)
 
     def _is_blocked(self) -> bool:
-        return any(downlink.is_blocked for downlink in self.downlinks.values())
+        return any(downlink.poll().is_blocked for downlink in self.downlinks.values())
+
+    def _is_sending(self) -> bool:
+        return sum(downlink.poll().packets for downlink in self.downlinks.values()) > 0
 
     def _all_shims(self) -> list[Shim]:
         return [*self.shims.values(), *([self.shim_back] if self.shim_back else [])]
@@ -174,4 +190,4 @@ class Driver:
 
 
 def _tick_for(cost: float) -> float:
-    return max(TICK, min(cost / _EASY_SHARE, _LONG_TICK), min(cost / _HARD_SHARE, _LONGEST_TICK))
+    return max(TICK, min(cost / _EASY_SHARE, _LONG_TICK), min(cost / _HARD_SHARE, LONGEST_TICK))

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import Counter, deque
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,11 @@ NEVER = math.inf
 
 # Each step of a node has a fixed cost in Python, so a busy node gathers this long a batch before it steps.
 TICK = 0.004
+LONGEST_TICK = 0.022  # on a machine that is too slow for that
+
+# How much lost time a node makes up. Less would let every scheduling hiccup slow a one-way relay for good;
+# more would overflow a queue of 20 ms on a link that has no rate to spare.
+CATCH_UP = 0.012
 
 # The most packets in one step. A large batch pushes the interpreter out of the cache, so each step starts
 # cold and costs a millisecond; at gigabit rates it pays to make them few.
@@ -42,6 +48,10 @@ class Route:
     trouble: str = ""  # the last thing that the system said against it
     scheduled: bool = False  # a schedule sets the pace, so there is no rate to find
     allowance: int = MAX_BATCH  # the most data packets that the socket or the shim takes in this step
+    step: float = TICK  # seconds between the steps of a busy node
+    room: float = CATCH_UP + LONGEST_TICK  # the most seconds' worth of packets that this step may hand over
+    spaces_up_to: float = 0.0  # the highest rate at which the driver keeps to a batch's spacing
+    free_at: float = -NEVER  # when all that has been handed over will have left
 
 
 @dataclass
@@ -97,7 +107,7 @@ class Context:
         return int(self.rng.bit_generator.random_raw()) >> (64 - bits)
 
     def statistics(self, role: str) -> Statistics:
-        counts = vars(self.counters) | {"drops": dict(self.counters.drops)}
+        counts: dict[str, Any] = vars(self.counters) | {"drops": dict(self.counters.drops)}
         return Statistics(role=role, kernel=KERNEL.name, **counts)
 
 

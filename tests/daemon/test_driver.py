@@ -9,11 +9,11 @@ from occnet.datagrams import Datagrams
 from occnet.protocol.node import MAX_BATCH, NEVER, TICK
 
 
-async def step_times(batch_sizes):
+async def step_times(batch_sizes, size=1400):
     """When a node that has so many packets for each step gets its steps."""
     sizes, times = iter(batch_sizes), []
     node = SimpleNamespace(
-        transmit=lambda now: [Datagrams(np.zeros((next(sizes), 1), np.uint8), "peer")],
+        transmit=lambda now: [Datagrams(np.zeros((next(sizes), size), np.uint8), "peer")],
         # Due at once after the first step, so that any later rest is the driver's own.
         deadline=lambda: trio.current_time() + TICK if len(times) == 1 else -NEVER,
     )
@@ -30,3 +30,8 @@ async def test_a_busy_node_gathers_a_batch_between_steps(autojump_clock):
 async def test_a_node_with_more_than_a_batch_to_send_does_not_rest(autojump_clock):
     times = await step_times([10, 10, *[MAX_BATCH] * 5])
     assert times[-1] == times[2]
+
+
+async def test_a_node_with_a_few_small_packets_does_not_rest(autojump_clock):
+    times = await step_times([2] * 5, size=100)
+    assert times[-1] == times[1]

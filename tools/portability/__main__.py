@@ -37,7 +37,7 @@ _EMULATED_TESTS = (
 # Without the imports, an extension that failed to load would have its twin tested, and the run would pass.
 _RUN_TESTS = """\
 import sys, sysconfig, pytest
-import occnet.coding._native, occnet.daemon.net._syscalls
+import occnet.coding._native, occnet.daemon.net._send_queue, occnet.daemon.net._syscalls
 print("on", sysconfig.get_config_var("MULTIARCH"), "with", sys.maxsize.bit_length() + 1, "bits", flush=True)
 sys.exit(pytest.main(sys.argv[1:]))
 """
@@ -50,7 +50,7 @@ def passes(machine: Machine, tests: list[str]) -> bool:
             shutil.copytree(ROOT / part, copy / part, ignore=shutil.ignore_patterns("*.so", "__pycache__"))
         shutil.copy(ROOT / "pyproject.toml", copy)
         usual = _EMULATED_TESTS if machine.emulator else _NATIVE_TESTS
-        command = [machine.prepare(copy), "-c", _RUN_TESTS, "-q", *(tests or usual)]
+        command: list[str | Path] = [machine.prepare(copy), "-c", _RUN_TESTS, "-q", *(tests or usual)]
         return subprocess.call(command, cwd=copy, env=os.environ | {"PYTHONPATH": name}) == 0
 
 

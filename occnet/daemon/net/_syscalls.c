@@ -1,5 +1,5 @@
-/* Reads and sends many datagrams for one call from Python. Where GRO and GSO cannot join packets, the
- * interpreter's work on each would cost about as much as the kernel's. */
+/* Reads many datagrams for one call from Python. Where GRO cannot join packets, the interpreter's work on
+ * each would cost about as much as the kernel's. */
 #include <Python.h>
 #include <arpa/inet.h>
 #include <errno.h>
@@ -7,7 +7,6 @@
 #include <sys/socket.h>
 
 #define MAX_RUNS 256
-#define SENT_AT_ONCE 256
 #define LONGEST_READ 65536
 
 typedef struct {
@@ -90,39 +89,8 @@ static PyObject *read_runs(PyObject *Py_UNUSED(module), PyObject *args) {
     return Py_BuildValue("Ni", list, error);
 }
 
-/* Returns how many went, or the errno's negative if the first did not. */
-static int send_some(int descriptor, char *rows, Py_ssize_t count, Py_ssize_t size) {
-    struct mmsghdr messages[SENT_AT_ONCE];
-    struct iovec parts[SENT_AT_ONCE];
-    if (count > SENT_AT_ONCE) count = SENT_AT_ONCE;
-    for (Py_ssize_t i = 0; i < count; i++) {
-        parts[i] = (struct iovec){rows + i * size, (size_t)size};
-        messages[i] = (struct mmsghdr){.msg_hdr = {.msg_iov = &parts[i], .msg_iovlen = 1}};
-    }
-    int sent = sendmmsg(descriptor, messages, (unsigned)count, MSG_DONTWAIT);
-    return sent < 0 ? -errno : sent;
-}
-
-static PyObject *send_rows(PyObject *Py_UNUSED(module), PyObject *args) {
-    int descriptor, result = 0;
-    Py_ssize_t size;
-    Py_buffer rows;
-    if (!PyArg_ParseTuple(args, "iy*n", &descriptor, &rows, &size)) return NULL;
-    if (size > 0) {
-        Py_BEGIN_ALLOW_THREADS
-        result = send_some(descriptor, rows.buf, rows.len / size, size);
-        Py_END_ALLOW_THREADS
-    }
-    PyBuffer_Release(&rows);
-    if (size <= 0) return PyErr_Format(PyExc_ValueError, "a row must have a size");
-    if (result >= 0) return PyLong_FromLong(result);
-    errno = -result;
-    return PyErr_SetFromErrno(PyExc_OSError);
-}
-
 static PyMethodDef methods[] = {
     {"read_runs", read_runs, METH_VARARGS, NULL},
-    {"send_rows", send_rows, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_syscalls", .m_methods = methods};

@@ -1,4 +1,4 @@
-"""Reads and sends datagrams that lie back to back in one buffer: in C where that was built."""
+"""Reads datagrams back to back into one buffer: in C where that was built."""
 
 import socket
 from typing import Any
@@ -23,20 +23,11 @@ def read_in_python(source: socket.socket, buffer: memoryview, most: int) -> tupl
     return runs, 0
 
 
-def send_in_python(connected: socket.socket, rows: memoryview, size: int) -> int:
-    """Send the first row at least, or raise OSError. Return how many went."""
-    connected.send(rows[:size])
-    return 1
-
-
 try:
     from occnet.daemon.net import _syscalls
 except ImportError:
-    read_runs, send_rows = read_in_python, send_in_python
+    read_runs = read_in_python
 else:
-
-    def send_rows(connected: socket.socket, rows: memoryview, size: int) -> int:
-        return _syscalls.send_rows(connected.fileno(), rows, size)
 
     def read_runs(source: socket.socket, buffer: memoryview, most: int) -> tuple[list[Run], int]:
         return _syscalls.read_runs(source.fileno(), buffer, most)

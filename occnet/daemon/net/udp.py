@@ -1,4 +1,4 @@
-"""A non-blocking UDP socket that moves batches, with Linux's segmentation offloads where they work."""
+"""A non-blocking UDP socket that reads in batches, with Linux's receive offload where that works."""
 
 import errno
 import os
@@ -9,17 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from occnet.daemon.net.syscalls import LONGEST_READ, read_runs, send_rows
-from occnet.datagrams import Bytes, Datagrams, NextHopId
+from occnet.daemon.net.syscalls import LONGEST_READ, read_runs
+from occnet.datagrams import Datagrams, NextHopId
 
 # Linux has these; the socket module does not name them.
-_UDP_SEGMENT, _UDP_GRO = 103, 104
+_UDP_GRO = 104
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_MEMINFO = 32, 33, 55
 _IP_PKTINFO, _IP_RECVFRAGSIZE, _IPV6_RECVFRAGSIZE = 8, 25, 77
 _MEMINFO = struct.Struct("9I")
 
-_MAX_SEGMENTS = 64
-_MAX_DATAGRAM = 65_507
 _SOCKET_BUFFER = 8 << 20
 
 # A drain is bounded, to leave the node time for its other duties.
@@ -32,13 +30,14 @@ Ancillary = tuple[tuple[int, int, bytes], ...]
 
 
 class UdpSocket:
+    """It either listens and answers, or is connected and has a `SendQueue` to send for it."""
+
     def __init__(self, family: socket.AddressFamily, offload: bool) -> None:
         self.socket = socket.socket(family, socket.SOCK_DGRAM)
         self.socket.setblocking(False)
         self.headers = _IP_AND_UDP_HEADERS[family]
         self.error: OSError | None = None  # the latest; on UDP, an error is only loss
         self.unfragmented = 0  # while datagrams come in fragments, the payload that would not
-        self.largest_segment = _MAX_DATAGRAM if offload else 0
         self._buffer = np.empty(_DRAIN_BYTES + LONGEST_READ, np.uint8)
         for forced, plain in ((_SO_RCVBUFFORCE, socket.SO_RCVBUF), (_SO_SNDBUFFORCE, socket.SO_SNDBUF)):
             if not self.try_option(socket.SOL_SOCKET, forced, _SOCKET_BUFFER):
@@ -94,27 +93,6 @@ class UdpSocket:
                     _extend(groups.setdefault((source, local, rest), []), at - rest, at)
         return self._batches(groups, next_hop), error == errno.EAGAIN
 
-    def send(self, rows: Bytes) -> int:
-        """Send on a connected socket. Return how many rows are gone; the rest found the buffer full."""
-        count, size = rows.shape
-        flat = np.ascontiguousarray(rows).reshape(-1).data
-        sent = 0
-        while count - sent > 1 and size <= self.largest_segment:
-            segments = min(count - sent, _MAX_SEGMENTS, _MAX_DATAGRAM // size)
-            offload = ((socket.IPPROTO_UDP, _UDP_SEGMENT, struct.pack("H", size)),)
-            try:
-                self.socket.sendmsg((flat[sent * size : (sent + segments) * size],), offload)
-            except BlockingIOError:
-                return sent
-            except OSError as error:
-                if error.errno in (errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT):
-                    self.largest_segment = size - 1
-                else:
-                    self.error = error
-                break
-            sent += segments
-        return sent + self._send_apart(flat[sent * size :], size)
-
     def answer(self, batch: Datagrams) -> None:
         """Send to a peer that `drain` has named. Feedback that cannot go at once is not worth keeping."""
         source, local = batch.peer
@@ -123,22 +101,6 @@ class UdpSocket:
                 self.socket.sendmsg((row.tobytes(),), local, 0, source)
             except OSError as error:
                 self.error = error
-
-    def _send_apart(self, rows: memoryview, size: int) -> int:
-        gone, tried_once = 0, None
-        while gone * size < len(rows):
-            try:
-                gone += send_rows(self.socket, rows[gone * size :], size)
-            except BlockingIOError:
-                break
-            except OSError as error:
-                self.error = error
-                # An ICMP error about an earlier datagram fails this one instead, so it gets a second try.
-                if tried_once == gone:
-                    gone += 1
-                else:
-                    tried_once = gone
-        return gone
 
     def _interpret(self, ancillary: list[tuple[int, int, bytes]], size: int) -> tuple[int, Ancillary]:
         """The size of each coalesced datagram, and what makes an answer leave from the right address."""

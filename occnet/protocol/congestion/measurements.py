@@ -66,8 +66,9 @@ class _Batch(NamedTuple):
     last: int  # sequence number
     size: int  # bytes sent up to its end
     frame: int
-    time: float
+    time: float  # when its last packet leaves
     busy: float
+    spacing: float
 
 
 Mark = TypeVar("Mark", Point, Tally)
@@ -112,11 +113,14 @@ class LinkMeasurements:
         self._busy = self._busy_until(now)
         self._busy_since = now if waiting else None
 
-    def note_sent(self, count: int, frame: int, now: float) -> None:
+    def note_sent(self, count: int, frame: int, now: float, leaves: float, spacing: float) -> None:
+        """The last of these packets `leaves` soon after `now`, and the others `spacing` apart before it."""
         self._next += count
         self._size += count * frame
         self.frame = max(frame, self.frame) if frame < _LEAST_DATA_FRAME else frame
-        self._batches.append(_Batch(self._next - 1, self._size, frame, now, self._busy_until(now)))
+        self._batches.append(
+            _Batch(self._next - 1, self._size, frame, leaves, self._busy_until(leaves), spacing)
+        )
 
     def note_feedback(self, link_report: LinkReport, now: float) -> bool:
         """Return whether the report adds a point."""
@@ -156,8 +160,10 @@ class LinkMeasurements:
         self.tallies.append(Tally(batch.time, packets, size, link_report.received))
 
     def _find(self, sequence: int) -> tuple[_Batch, int]:
-        """The batch that held this packet, and the bytes sent up to the packet."""
+        """The batch that held this packet, with the packet's own times, and the bytes sent up to it."""
         batch = self._batches[bisect_left(self._batches, sequence, key=attrgetter("last"))]
+        earlier = (batch.last - sequence) * batch.spacing
+        batch = batch._replace(time=batch.time - earlier, busy=max(0.0, batch.busy - earlier))
         return batch, batch.size - (batch.last - sequence) * batch.frame
 
     def _busy_until(self, now: float) -> float:

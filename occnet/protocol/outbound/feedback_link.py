@@ -66,7 +66,8 @@ class FeedbackLink(Link):
 
     def note_sent(self, batch: Datagrams, now: float) -> None:
         super().note_sent(batch, now)
-        self.measurements.note_sent(len(batch.rows), self.frame_of(batch), now)
+        leaves = max(now, self.route.free_at - batch.spacing)
+        self.measurements.note_sent(len(batch.rows), self.frame_of(batch), now, leaves, batch.spacing)
 
     def end_step(self, now: float) -> None:
         self.measurements.note_demand(self.waits_for_pacer, now)
@@ -104,5 +105,5 @@ class FeedbackLink(Link):
     def _start_afresh(self, now: float) -> None:
         self.measurements = LinkMeasurements(self.builder.next_sequence)
         self.controller = DelayController(self.measurements)
-        self.pacer = Pacer(self.controller.pace(now))
+        self.pacer = Pacer(self.controller.pace(now), self.route)
         self._ceiling = self._own_rate

@@ -16,7 +16,7 @@ class Link:
         self.route = route
         self.builder = PacketBuilder(context, route.id)
         self.controller = controller
-        self.pacer = Pacer(0.0)
+        self.pacer = Pacer(0.0, route)
         self.frame = _USUAL_FRAME  # the size of the latest data packet on the wire
         self.is_backlogged = False  # whether the last step left packets behind
 

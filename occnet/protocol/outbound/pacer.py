@@ -1,17 +1,18 @@
-"""A token bucket that counts whole frames."""
+"""A token bucket that counts whole frames.
 
-from occnet.protocol.node import TICK
+It decides how many packets a step hands over. Spreading them over the time until the next step is the
+driver's work: see daemon/net/send_queue.py.
+"""
 
-# How much lost time a node with a backlog may make up. Less would let every scheduling hiccup slow a
-# one-way relay for good; more would overflow a shallow queue.
-_CATCH_UP = 0.035
+from occnet.protocol.node import TICK, Route
 
 
 class Pacer:
     """Turns a rate and the time that has passed into a number of packets."""
 
-    def __init__(self, rate: float) -> None:
+    def __init__(self, rate: float, route: Route) -> None:
         self.rate = rate
+        self._route = route
         self._tokens = 0.0  # bytes; below zero after a packet that was not yet paid for
         self._updated: float | None = None
         self._idle = True
@@ -19,7 +20,8 @@ class Pacer:
     def budget(self, now: float, frame: int) -> int:
         """How many frames of this size may go now."""
         earned = self.rate / 8 * (TICK if self._updated is None else now - self._updated)
-        self._tokens = min(self._tokens + earned, self.rate / 8 * (TICK if self._idle else _CATCH_UP))
+        most = min(self._route.room, self._route.step) if self._idle else self._route.room
+        self._tokens = min(self._tokens + earned, self.rate / 8 * most)
         self._updated = now
         self._idle = False
         return int(self._tokens // frame) + 1 if self._tokens >= 0 else 0

@@ -7,12 +7,15 @@ its sender's rate. A node's own `--rate` is a ceiling over all of them together.
 In each step the flows are served in turn, each until it is empty or its link's budget is spent. One that
 has been served goes to the back, so flows alternate batch by batch. Probes and ends are few and small, and go
 without waiting for a budget.
+
+All links to the hop share one queue in the driver, so each batch is given the spacing that suits the sum of
+their rates.
 """
 
 from abc import ABC, abstractmethod
 
 from occnet.datagrams import Datagrams
-from occnet.protocol.node import MAX_BATCH, NEVER, Route
+from occnet.protocol.node import MAX_BATCH, NEVER, TICK, Route
 from occnet.protocol.outbound.link import Link
 from occnet.protocol.outbound.pacer import Pacer
 from occnet.wire.header import Prefix
@@ -49,9 +52,10 @@ class Scheduler:
 
     def __init__(self, route: Route, ceiling: float | None) -> None:
         self._route = route
-        self._ceiling = Pacer(ceiling) if ceiling else None
+        self._ceiling = Pacer(ceiling, route) if ceiling else None
         self._turns: dict[Flow, None] = {}
         self._ends: list[Datagrams] = []
+        self._sending: dict[Link, float] = {}  # until when each link's packets so far fill its rate
 
     @property
     def rate(self) -> float:
@@ -74,6 +78,7 @@ class Scheduler:
     def transmit(self, now: float) -> list[Datagrams]:
         batches, self._ends = self._ends, []
         links = self._links()
+        self._sending = {link: until for link, until in self._sending.items() if now < until + TICK}
         for link in links:
             link.begin_step(now)
         # A lone link's own pacer keeps it under the ceiling.
@@ -116,10 +121,26 @@ class Scheduler:
             if count <= 0:
                 link.is_backlogged = True
                 break
-            batch = flow.take(count, now)
+            batch = self._space(flow.take(count, now), link, now)
             link.note_sent(batch, now)
             if ceiling:
                 ceiling.spend(len(batch.rows) * frame)
             allowance -= len(batch.rows)
             batches.append(batch)
         return batches
+
+    def _space(self, batch: Datagrams, link: Link, now: float) -> Datagrams:
+        route, bits = self._route, 8 * link.frame_of(batch)
+        if not route.spaces_up_to:
+            return batch
+        self._sending[link] = (
+            max(now, self._sending.get(link, now)) + len(batch.rows) * bits / link.pacer.rate
+        )
+        rate = min(
+            sum(each.pacer.rate for each in self._sending), self._ceiling.rate if self._ceiling else NEVER
+        )
+        # Packets that are a tick or more apart come from separate steps anyway.
+        if not bits / TICK < rate <= route.spaces_up_to:
+            return batch
+        route.free_at = max(now, route.free_at) + len(batch.rows) * bits / rate
+        return batch._replace(spacing=bits / rate)

@@ -1,4 +1,3 @@
-import errno
 import select
 import socket
 
@@ -6,6 +5,7 @@ import numpy as np
 import pytest
 
 from occnet.daemon.net import syscalls, udp
+from occnet.daemon.net.send_queue import PlainQueue
 from occnet.daemon.net.udp import UdpSocket
 
 
@@ -13,7 +13,6 @@ from occnet.daemon.net.udp import UdpSocket
 def _either_way(request, monkeypatch):
     if request.param == "in Python":
         monkeypatch.setattr(udp, "read_runs", syscalls.read_in_python)
-        monkeypatch.setattr(udp, "send_rows", syscalls.send_in_python)
 
 
 pytestmark = pytest.mark.usefixtures("_either_way")
@@ -30,7 +29,7 @@ def test_every_datagram_comes_out_under_its_peer_and_size(offload, family, host)
     for _ in range(60):
         outlet = outlets[rng.integers(2)]
         rows = rng.integers(256, size=(rng.integers(1, 4), rng.choice([1, 100, 1400])), dtype=np.uint8)
-        assert outlet.send(rows) == len(rows)
+        PlainQueue(outlet.socket, offload).put(rows.reshape(-1).data, rows.shape[1], 0.0)
         sent.setdefault((outlet.socket.getsockname(), rows.shape[1]), []).extend(rows.tolist())
     # An empty datagram, and a batch whose last segment is short.
     outlets[0].socket.send(b"")
@@ -43,32 +42,3 @@ def test_every_datagram_comes_out_under_its_peer_and_size(offload, family, host)
     for each in (inlet, *outlets):
         each.socket.close()
     assert got == sent
-
-
-@pytest.mark.parametrize("offload", [True, False])
-def test_an_error_about_an_earlier_datagram_costs_no_later_one(offload):
-    absent, inlet, outlet = (UdpSocket(socket.AF_INET, offload) for _ in range(3))
-    absent.listen(("127.0.0.1", 0))
-    address = absent.socket.getsockname()
-    outlet.socket.connect(address)
-    absent.socket.close()
-    outlet.socket.send(b"refused")
-    inlet.listen(address)
-    rows = np.arange(300, dtype=">u2").view(np.uint8).reshape(-1, 2)[: inlet.receive_buffer // 2048]
-    assert outlet.send(rows) == len(rows)
-    assert isinstance(outlet.error, ConnectionRefusedError)
-    got = []
-    while select.select([inlet.socket], [], [], 0.1)[0]:
-        got += [row for batch in inlet.drain()[0] for row in batch.rows.tolist()]
-    for each in (inlet, outlet):
-        each.socket.close()
-    assert got == rows.tolist()
-
-
-def test_a_datagram_that_can_never_go_is_given_up():
-    outlet = UdpSocket(socket.AF_INET, offload=False)
-    with outlet.socket:
-        outlet.socket.bind(("127.0.0.1", 0))
-        outlet.socket.connect(outlet.socket.getsockname())
-        assert outlet.send(np.zeros((3, 70_000), np.uint8)) == 3
-    assert outlet.error.errno == errno.EMSGSIZE
