@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NoReturn, Protocol, runtime_checkable
+from typing import Literal, NoReturn, Protocol, runtime_checkable
 
 import trio
 
@@ -50,6 +50,7 @@ async def send(
     discard: bool = False,
     state_dir: _Path | None = None,
     parity: float | None = None,
+    compress: Literal["auto", "off"] = "auto",
 ) -> Done:
     """Send files, folders or an open pipe to `to`, a relay or a receiver. Cancelling tells the far end."""
     paths = [source] if isinstance(source, str | os.PathLike) else source
@@ -63,6 +64,7 @@ async def send(
         expect_outage=expect_outage,
         rounds=rounds,
         parity=parity,
+        compress=compress,
         code=code,
         mtu=mtu,
         wire=wire,
@@ -118,6 +120,7 @@ async def receive(
     timeout: float = DEFAULT_TIMEOUT,
     on_event: Callable[[Event], None] = _ignore,
     task_status: trio.TaskStatus[Listening] = trio.TASK_STATUS_IGNORED,
+    salvage: bool = False,
 ) -> Done:
     """Store transfers in a folder until cancelled. With `once`, or into a pipe, return after the first."""
     settings = ReceiveSettings(
@@ -125,6 +128,7 @@ async def receive(
         out=out.fileno() if isinstance(out, _Pipe) else Path(out),
         once=once,
         overwrite=overwrite,
+        salvage=salvage,
         max_size=max_size,
         netem_back=_netem(netem_back),
         key=_path(key),

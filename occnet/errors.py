@@ -17,6 +17,10 @@ class MalformedError(OccnetError):
     """Bytes from the network do not parse. Nodes count this; it never reaches a caller."""
 
 
+class RefusedError(TransferError):
+    """The receiver will not store this transfer. Trying again would not help, so nothing of it is kept."""
+
+
 class TryAgainError(TransferError):
     """This attempt is over, but a new one can resume from what is on the receiver's disk."""
 

@@ -61,6 +61,8 @@ class Done:
     # At a one-way receiver: the symbols that the parity had to make up for, and how many it had.
     parity_used: int | None = None
     parity_symbols: int | None = None
+    packed_bytes: int = 0  # the data that crossed the line, as compressed, with the list of names
+    hole_bytes: int = 0  # of `bytes`, what lay in holes and was not sent
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +75,9 @@ class Failed:
     parity_symbols: int | None = None
     needed_parity: float | None = None  # the `parity` that would have sufficed
     needed_expect_loss: float | None = None  # or the `expect_loss`
+    # After a salvage: the paths that were delivered all the same, and those that were not.
+    salvaged_files: tuple[str, ...] | None = None
+    missing_files: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,6 +17,7 @@ from occnet.daemon.send.packer import Packer
 from occnet.datagrams import FRAME_OVERHEAD_IPV4, Datagrams, NextHopId
 from occnet.errors import TransferError
 from occnet.events import Done, Failed, Notice
+from occnet.files.reading.compression import expected_size
 from occnet.files.reading.source import open_source
 from occnet.files.storing.destination import Destination
 from occnet.limits import DEFAULT_MEMORY, DEFAULT_TIMEOUT
@@ -163,6 +164,7 @@ class VirtualLine:
             assumptions=LinkAssumptions(rate, loss, outage),
             version=version,
             parity=parity,
+            expected_size=expected_size(source, compress=True) if one_way and version > 1 else None,
         )
         if one_way:
             sender = OneWaySender(self.context(key), spec, rounds, self.now)
@@ -177,6 +179,7 @@ class VirtualLine:
             rounds=rounds,
             started_ns=0,
             version=version,
+            one_way=one_way,
         )
         self.transfers[spec.transfer] = Transfer(data, sender, packer, self.now)
         return self.transfers[spec.transfer]
@@ -276,7 +279,7 @@ class VirtualLine:
                 self._work_on(job)
             if job.transfer.state not in TAKING_BLOCKS or not job.solver:
                 if unpacker := self._unpackers.pop(job.transfer, None):
-                    unpacker.close(failed=job.transfer.state not in FINAL)
+                    unpacker.close(salvage=False)
                 if decoder := self._decoders.pop(job.transfer, None):
                     decoder.close()
                 job.transfer.released(self.now)

@@ -1,8 +1,11 @@
 """Settings that cannot work together, refused before anything is opened."""
 
+from pathlib import Path
+
 from occnet.daemon.settings import (
     DownstreamSettings,
     NodeSettings,
+    ReceiveSettings,
     RelaySettings,
     SendSettings,
     UpstreamSettings,
@@ -38,6 +41,8 @@ def check_settings(settings: NodeSettings) -> None:
             settings.rate is None and settings.expect_loss is None and settings.schedule is None,
             "--no-recode passes packets on as they come, so it takes no --rate, --expect-loss or --schedule",
         )
+    if isinstance(settings, ReceiveSettings) and settings.salvage:
+        _require(isinstance(settings.out, Path), "--salvage delivers files, so it needs a folder as --out")
     if isinstance(settings, SendSettings):
         _check_sending(settings)
 
@@ -52,6 +57,7 @@ def _check_sending(settings: SendSettings) -> None:
     _require(settings.wire in VERSIONS, f"--wire must be {FIRST_VERSION} or {LATEST_VERSION}")
     if settings.wire == FIRST_VERSION and (option := needing_latest_wire(settings)):
         raise UsageError(f"{option} needs wire version {LATEST_VERSION}; leave out --wire {FIRST_VERSION}")
+    _require(settings.compress in ("auto", "off"), "--compress must be auto or off")
     mtu = settings.mtu
     _require(mtu is None or MIN_MTU <= mtu <= MAX_MTU, f"--mtu must be from {MIN_MTU} to {MAX_MTU}")
     _require(1 <= settings.rounds <= MAX_ROUNDS, f"--rounds must be from 1 to {MAX_ROUNDS}")

@@ -50,6 +50,7 @@ class SendSettings(NodeSettings, DownstreamSettings):
     discard: bool = False  # ask the receiver to verify the stream and store nothing
     code: Code | None = None  # None: the sweep order, with blocks sized to suit the line
     wire: int = LATEST_VERSION  # with feedback, a sender falls back from it by itself
+    compress: str = "auto"  # or "off"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,5 +63,6 @@ class ReceiveSettings(NodeSettings, UpstreamSettings):
     out: Path | int | None  # a folder, the descriptor of a pipe, or None to store nothing
     once: bool = False
     overwrite: bool = False
+    salvage: bool = False  # deliver the whole files of a transfer that fails
     max_size: int | None = None
     state_dir: Path | None = None  # None: under XDG_STATE_HOME

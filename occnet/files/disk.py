@@ -68,7 +68,7 @@ def copy_at(source: int, start: int, stop: int, target: int, position: int) -> I
 
 def write_back(descriptor: int, size: int) -> Iterator[None]:
     """Write a large file's pages out in steps, so that a slow disk can be told from one that hangs."""
-    step, wait_and_write = 16 * READ_SIZE, 7
+    step, wait_and_write = 32 * READ_SIZE, 7
     for start in range(0, size if size > step and hasattr(_libc, "sync_file_range") else 0, step):
         offsets = ctypes.c_int64(start), ctypes.c_int64(step)
         if _libc.sync_file_range(descriptor, *offsets, wait_and_write):

@@ -5,7 +5,10 @@ from collections.abc import Iterable, Iterator
 
 
 class RangeSet:
+    """Adding or removing a stretch costs time for the stretches that it touches, not for all of them."""
+
     def __init__(self, stretches: Iterable[tuple[int, int]] = ()) -> None:
+        self.total = 0  # how many positions it holds
         self._edges: list[int] = []  # start, stop, start, stop, ...
         for stretch in stretches:
             self.add(*stretch)
@@ -17,9 +20,16 @@ class RangeSet:
         return len(self._edges) // 2
 
     def add(self, start: int, stop: int) -> None:
-        self._set(start, stop, outside=0)
+        edges = self._edges
+        if edges and edges[-1] == start < stop:
+            edges[-1] = stop
+            self.total += stop - start
+        elif start < stop:
+            self.total += stop - start - self.count(start, stop)
+            self._set(start, stop, outside=0)
 
     def remove(self, start: int, stop: int) -> None:
+        self.total -= self.count(start, stop)
         self._set(start, stop, outside=1)
 
     def within(self, start: int, stop: int) -> list[tuple[int, int]]:
@@ -33,6 +43,9 @@ class RangeSet:
 
     def count(self, start: int, stop: int) -> int:
         return sum(high - low for low, high in self.within(start, stop))
+
+    def covers(self, start: int, stop: int) -> bool:
+        return self.reach(start) >= stop
 
     def reach(self, start: int) -> int:
         """Where the stretch that holds `start` ends; `start` itself if there is none."""

@@ -40,13 +40,17 @@ class EndSeal:
         self.check_hash(plain, len(message) - SEAL_SIZE)
         return bytes(body_of(plain))
 
-    def seal_buffer(self, message: memoryview, hashed: int) -> memoryview:
-        """Without a key, this works in place, and the tag covers the first `hashed` bytes of the body."""
+    def seal_buffer(self, buffer: memoryview, head: int, tail: int = 0, clear: int = 0) -> memoryview:
+        """Seal the message that follows `clear` bytes.
+
+        Without a key this works in place, and the tag covers the body's first `head` and last `tail` bytes.
+        """
+        message = buffer[clear:]
         if not self._cipher:
-            message[-TAG_SIZE:] = self._hash(message, hashed)
-            return message
-        sealed = _buffer_like(message)
-        self._cipher.encrypt_into(message[:NONCE_SIZE], body_of(message), None, sealed[NONCE_SIZE:])
+            message[-TAG_SIZE:] = self._hash(message, head, tail)
+            return buffer
+        sealed = _buffer_like(buffer, clear + NONCE_SIZE)
+        self._cipher.encrypt_into(message[:NONCE_SIZE], body_of(message), None, sealed[clear + NONCE_SIZE :])
         return sealed
 
     def decrypt(self, message: memoryview) -> memoryview:
@@ -57,26 +61,27 @@ class EndSeal:
             return message
         from cryptography.exceptions import InvalidTag
 
-        plain = _buffer_like(message)
+        plain = _buffer_like(message, NONCE_SIZE)
         try:
             self._cipher.decrypt_into(message[:NONCE_SIZE], message[NONCE_SIZE:], None, body_of(plain))
         except InvalidTag:
             raise MalformedError("the seal is broken") from None
         return plain
 
-    def check_hash(self, message: memoryview, hashed: int) -> None:
-        if not self._cipher and message[-TAG_SIZE:] != self._hash(message, hashed):
+    def check_hash(self, message: memoryview, head: int, tail: int = 0) -> None:
+        if not self._cipher and message[-TAG_SIZE:] != self._hash(message, head, tail):
             raise MalformedError("the seal is broken")
 
-    def _hash(self, message: memoryview, hashed: int) -> bytes:
-        return blake3(self._subject).update(message[: NONCE_SIZE + hashed]).digest(TAG_SIZE)
+    def _hash(self, message: memoryview, head: int, tail: int) -> bytes:
+        hashed = blake3(self._subject).update(message[: NONCE_SIZE + head])
+        return hashed.update(message[-TAG_SIZE - tail : -TAG_SIZE]).digest(TAG_SIZE)
 
 
 def body_of(message: memoryview) -> memoryview:
     return message[NONCE_SIZE:-TAG_SIZE]
 
 
-def _buffer_like(message: memoryview) -> memoryview:
+def _buffer_like(message: memoryview, copied: int) -> memoryview:
     buffer = allocate_symbols(1, len(message)).reshape(-1).data
-    buffer[:NONCE_SIZE] = message[:NONCE_SIZE]
+    buffer[:copied] = message[:copied]
     return buffer

@@ -56,6 +56,14 @@ def pack_manifest(entries: Sequence[Entry]) -> bytes:
 
 
 def parse_manifest(data: bytes) -> list[Entry]:
+    entries, size = parse_manifest_at_start(data)
+    if size != len(data):
+        raise MalformedError("it has bytes left over")
+    return entries
+
+
+def parse_manifest_at_start(data: bytes) -> tuple[list[Entry], int]:
+    """The entries, and the manifest's size."""
     if len(data) < _HEAD.size:
         raise MalformedError("it is cut short")
     version, count = _HEAD.unpack_from(data)
@@ -75,9 +83,7 @@ def parse_manifest(data: bytes) -> list[Entry]:
             raise MalformedError("a pipe must come alone")
         kinds[entry.path] = entry.kind
         entries.append(entry)
-    if at != len(data):
-        raise MalformedError("it has bytes left over")
-    return entries
+    return entries, at
 
 
 def complaint_about(path: bytes) -> str | None:
@@ -100,6 +106,10 @@ def stream_id_of(identity: bytes, manifest: bytes) -> bytes:
 
 def manifest_matches(stream_id: bytes, manifest: bytes) -> bool:
     return stream_id[_HALF_ID:] == blake3(manifest).digest(_HALF_ID)
+
+
+def have_same_manifest(stream_id: bytes, other: bytes) -> bool:
+    return stream_id[_HALF_ID:] == other[_HALF_ID:]
 
 
 def top_names(entries: Sequence[Entry]) -> list[bytes]:

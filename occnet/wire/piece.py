@@ -2,13 +2,19 @@
 
 The stream is the manifest followed by the content, which is every file's bytes in the manifest's order.
 A piece says where it belongs, so a receiver can store it whatever else has arrived, in this attempt or
-in an earlier one.
+in an earlier one. In wire version 1 a piece is its bytes. In version 2 it is a table of records, and data
+that may be compressed.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
+
+from occnet.errors import MalformedError
+from occnet.wire.records import DATA, MANIFEST_COPY, MAX_EXPANDED_BYTES, Record
 
 STREAM_ID_SIZE = 16
-DIGEST_SIZE = 32
+MAX_WINDOW_LOG = 23
 
 # Half-open stretches of a stream, in order and apart.
 Ranges = tuple[tuple[int, int], ...]
@@ -16,6 +22,10 @@ Ranges = tuple[tuple[int, int], ...]
 
 @dataclass(frozen=True, kw_only=True)
 class Piece:
+    """A piece of wire version 1, and what those of both versions say."""
+
+    has_table: ClassVar[bool] = False
+
     # The same in every attempt to send an unchanged source, so it names the resume state.
     stream_id: bytes
     manifest_size: int
@@ -28,7 +38,57 @@ class Piece:
     content_digest: bytes
     # Whether the stream ends with this piece.
     last: bool
+    # About how much of the stream lies in holes, and so needs no space. Version 1 does not say.
+    hole_size: int = 0
+    # Whether a file has been withdrawn, so that `content_digest` is not that of all the files.
+    after_withdrawal: bool = False
+    # The records without their data. Version 1 has none.
+    table: tuple[Record, ...] = ()
 
     @property
     def end(self) -> int:
         return self.offset + len(self.data)
+
+    def records(self) -> Sequence[Record]:
+        """What the piece consists of. This raises MalformedError if its data does not fit its table."""
+        return [Record(DATA, self.offset, self.end, self.data)] if self.data else []
+
+
+@dataclass(frozen=True, kw_only=True)
+class TablePiece(Piece):
+    """A piece of wire version 2. Its data stays as it was sent until `records` is called."""
+
+    has_table: ClassVar[bool] = True
+
+    stop: int
+    compressed: bool
+
+    @property
+    def end(self) -> int:
+        return self.stop
+
+    def records(self) -> Sequence[Record]:
+        size = sum(stop - start for kind, start, stop, _ in self.table if kind in (DATA, MANIFEST_COPY))
+        data = _expand(self.data, size) if self.compressed else self.data
+        if len(data) != size:
+            raise MalformedError("the block's data does not fit its table")
+        records, at = [], 0
+        for record in self.table:
+            kind, start, stop, _ = record
+            if kind in (DATA, MANIFEST_COPY):
+                record, at = Record(kind, start, stop, data[at : at + stop - start]), at + stop - start
+            records.append(record)
+        return records
+
+
+def _expand(frame: memoryview, size: int) -> memoryview:
+    """Never more than a byte beyond `size`, whatever the frame claims."""
+    import zstandard
+
+    if size > MAX_EXPANDED_BYTES:
+        raise MalformedError("the block would expand beyond the limit")
+    try:
+        reader = zstandard.ZstdDecompressor(max_window_size=1 << MAX_WINDOW_LOG).stream_reader(frame)
+        return memoryview(reader.read(size + 1))
+    except zstandard.ZstdError:
+        raise MalformedError("the block's data does not expand") from None

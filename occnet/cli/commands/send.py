@@ -41,6 +41,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--rate", **RATE, help="the most to send, such as 50mbit (default: find each link's rate)"
     )
     parser.add_argument("--mtu", metavar="BYTES", type=whole_number, help="the smallest MTU along the chain")
+    parser.add_argument(
+        "--compress", choices=("auto", "off"), default="auto", help="compress with zstd (default: auto)"
+    )
     parser.add_argument("--discard", **SWITCH, help="have the receiver verify the data and store nothing")
     parser.add_argument(
         "--wire", **COUNT, default=LATEST_VERSION, help="the wire version; 1 reaches older nodes one-way"

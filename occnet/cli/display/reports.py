@@ -77,6 +77,8 @@ class HumanReport:
             case Notice():
                 complain(event.message)
             case Failed():
+                for path in event.missing_files or ():
+                    complain(f"missing: {path}")
                 complain(summary.failure(event))
             case Done():
                 say(summary.success(event, sending=self._sending))

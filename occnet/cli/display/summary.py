@@ -10,6 +10,7 @@ from occnet.units import format_rate, format_size, format_time
 _BUSY = 0.5
 _ALIKE = 0.97  # closer than this, the figures cannot tell two links apart
 _SHORTEST_TELLING = 1.0  # seconds; a shorter transfer is mostly the search for each link's rate
+_WORTH_TELLING = 0.99  # of its size, what compression must bring the data down to
 
 _HEADINGS = ("link", "loss", "sent", "carried", "round trip", "busy")
 
@@ -38,7 +39,17 @@ def success(done: Done, *, sending: bool) -> str:
         f"; used {done.parity_used} of {done.parity_symbols} parity symbols" if done.parity_symbols else ""
     )
     reused = f"; {format_size(done.reused_bytes)} was there already" if done.reused_bytes else ""
-    return f"{done.name}: {format_size(moved)} {verb} in {format_time(done.seconds)}{rate}{reused}{margin}"
+    took = f"in {format_time(done.seconds)}{rate}"
+    return f"{done.name}: {format_size(moved)} {verb} {took}{reused}{_saving(done)}{margin}"
+
+
+def _saving(done: Done) -> str:
+    holes = f"; {format_size(done.hole_bytes)} was holes" if done.hole_bytes else ""
+    data = done.bytes - done.reused_bytes - done.hole_bytes
+    if not 0 < done.packed_bytes <= _WORTH_TELLING * data:
+        return holes
+    percent = 100 * (data - done.packed_bytes) // data
+    return f"{holes}; compressed to {format_size(done.packed_bytes)}, which saved {percent}%"
 
 
 def relayed(statistics: Statistics) -> str:

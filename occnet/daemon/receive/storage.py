@@ -26,6 +26,7 @@ class Storage:
         self.into_pipe = isinstance(settings.out, int)
         self.folder = settings.out if isinstance(settings.out, Path) else None
         self.only_one = settings.once or self.into_pipe
+        self.salvage = settings.salvage
         self.timeout = settings.timeout
         self.stopping = False
         self.claims = Claims(only_one=self.only_one, into_pipe=self.into_pipe)

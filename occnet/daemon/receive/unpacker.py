@@ -8,21 +8,17 @@ from occnet.datagrams import Bytes
 from occnet.errors import MalformedError, TransferError
 from occnet.files.ranges import RangeSet
 from occnet.files.storing.destination import Destination
-from occnet.files.storing.sink import Admit, Sink
+from occnet.files.storing.sink import Admit, Salvaged, Sink
 from occnet.protocol.receiver.progress import StorageProgress
 from occnet.wire.end_seal import EndSeal
 from occnet.wire.envelope import Envelope, open_envelope
-from occnet.wire.generation import MARK_SIZE
 from occnet.wire.keys import Key
-from occnet.wire.piece import Piece, Ranges
-from occnet.wire.receipt import MAX_RANGES
-from occnet.wire.versions import FIRST_VERSION
+from occnet.wire.piece import Piece
+from occnet.wire.records import HOLE
 
 # Charged for a waiting piece on top of its bytes, so that empty ones cannot pile up without limit.
 _BOOKKEEPING = 4096
-
-# Skipping a stretch costs a short block, so a shorter one is cheaper to send.
-_SHORTEST_SKIP = 8 << 10
+_RECORD_BYTES = 200
 
 
 class Unpacker:
@@ -39,16 +35,14 @@ class Unpacker:
         self._from_pipe = False
         self._position = 0  # where the piece that was stored last ends
         self._arrived = RangeSet()
-        self._furthest = 0
+        self._furthest = self._packed_bytes = self._hole_bytes = 0
         self._waiting = _WaitingPieces()
         # A call that its task has stopped waiting for may still be running when `close` comes.
         self._busy = threading.Lock()
 
     def open(self, number: int, symbols: Bytes) -> Envelope:
         try:
-            return open_envelope(
-                symbols.reshape(-1).data[MARK_SIZE * (self.version > FIRST_VERSION) :], self._seal, number
-            )
+            return open_envelope(symbols.reshape(-1).data, self._seal, number, self.version)
         except MalformedError as error:
             raise TransferError(
                 f"block {number} failed verification ({error}): it was altered on the way"
@@ -63,6 +57,8 @@ class Unpacker:
     def store(self, piece: Piece) -> StorageProgress:
         with self._busy:
             sink = self._open_sink()
+            self._packed_bytes += len(piece.data)
+            self._hole_bytes += sum(stop - start for kind, start, stop, _ in piece.table if kind == HOLE)
             if self._one_way and (sink.ordered or self._from_pipe):
                 self._arrived.add(piece.offset, piece.end)
                 self._furthest = max(self._furthest, piece.end)
@@ -81,12 +77,16 @@ class Unpacker:
             self.sink = None
             return digest, self._progress(sink)
 
-    def close(self, failed: bool) -> None:
-        """Let go of what was not committed. A transfer that has `failed` is announced once this returns."""
+    def close(self, salvage: bool) -> Salvaged | None:
+        """Let go of what was not committed. With `salvage`, first deliver the files that are whole."""
         with self._busy:
-            sink, self.sink, self._waiting = self.sink, None, _WaitingPieces()
-            if sink:
-                sink.abandon()
+            sink, self._waiting = self.sink, _WaitingPieces()
+            try:
+                return sink.salvage() if sink and salvage else None
+            finally:
+                self.sink = None  # only now, since a salvage is watched for progress
+                if sink:
+                    sink.abandon()
 
     def _open_sink(self) -> Sink:
         if self.sink is None:
@@ -99,12 +99,14 @@ class Unpacker:
             stored_bytes=sink.stored_bytes,
             reused_bytes=sink.reused_bytes,
             total_bytes=sink.total_bytes,
-            held=_worth_skipping(sink.held, self._position),
+            held=sink.held,
             complete=sink.complete,
             from_pipe=self._from_pipe,
             unbroken=self._arrived.reach(0),
             gap_bytes=self._furthest - self._arrived.count(0, self._furthest),
             waiting_bytes=self._waiting.size,
+            packed_bytes=self._packed_bytes,
+            hole_bytes=self._hole_bytes,
         )
 
     def _store_in_order(self, sink: Sink, piece: Piece) -> None:
@@ -138,9 +140,4 @@ class _WaitingPieces:
 
 def _memory_of(piece: Piece) -> int:
     """A piece is a view, which keeps the whole of its block alive however little of it is data."""
-    return memoryview(piece.data.obj).nbytes + _BOOKKEEPING
-
-
-def _worth_skipping(held: Ranges, position: int) -> Ranges:
-    ahead = (stretch for stretch in held if stretch[1] - max(stretch[0], position) >= _SHORTEST_SKIP)
-    return tuple(stretch for stretch, _ in zip(ahead, range(MAX_RANGES), strict=False))
+    return memoryview(piece.data.obj).nbytes + _RECORD_BYTES * len(piece.table) + _BOOKKEEPING

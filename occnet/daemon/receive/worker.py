@@ -38,6 +38,7 @@ class WorkerHost(Protocol):
     """What a worker needs of the storage that it works for."""
 
     into_pipe: bool
+    salvage: bool
     timeout: float
     stopping: bool
     folder: Path | None
@@ -72,7 +73,8 @@ class Worker:
                 await in_thread(self._decoder.close)
                 if self._unpacker.sink:
                     failed = self._transfer.state in (State.DRAINING, State.FAILING)
-                    await in_thread(self._unpacker.close, failed)
+                    if salvaged := await in_thread(self._unpacker.close, failed and self._host.salvage):
+                        self._transfer.salvaged(*salvaged)
                 nursery.cancel_scope.cancel()
 
     async def _store_all(self) -> None:

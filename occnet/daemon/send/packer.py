@@ -1,22 +1,36 @@
 """Reads a source into sealed blocks. It blocks, so the daemon calls it from a thread."""
 
 import os
+from typing import NamedTuple
 
 import numpy as np
+from blake3 import blake3
 
 from occnet.coding.basis import allocate_symbols
 from occnet.errors import TransferError
+from occnet.files.reading.compression import Compressor
+from occnet.files.reading.recorder import Recorder
 from occnet.files.reading.source import Source
 from occnet.protocol.sender.base import Request, SealedBlock
 from occnet.wire.end_seal import EndSeal
-from occnet.wire.envelope import OVERHEAD, SALT_SIZE, Envelope, close_envelope, space_for_data
-from occnet.wire.generation import MARK_SIZE
+from occnet.wire.envelope import SALT_SIZE, Envelope, close_envelope, overhead_of, space_for_data
 from occnet.wire.keys import Key
 from occnet.wire.piece import Piece
+from occnet.wire.records import MAX_EXPANDED_BYTES
 from occnet.wire.versions import FIRST_VERSION
 
 
+class _Filling(NamedTuple):
+    """What has been read into a block."""
+
+    piece: Piece
+    table: bytes = b""
+    compressed: bool = False
+
+
 class Packer:
+    """Packs one attempt's blocks, in the order of their numbers. Every round gets the same blocks."""
+
     def __init__(
         self,
         source: Source,
@@ -28,52 +42,91 @@ class Packer:
         rounds: int,
         started_ns: int,
         version: int,
+        one_way: bool = False,
+        compress: bool = True,
     ) -> None:
         self._source = source
         self._seal = EndSeal(key, transfer, "block")
         self._salt = os.urandom(SALT_SIZE)
         self._started_ns = started_ns
         self._symbol_size = symbol_size
-        self._mark_size = 0 if version == FIRST_VERSION else MARK_SIZE
+        self._version = version
         self._discard = discard
+        self._one_way = one_way
+        self._recorder = Recorder(source, repeat_manifest=one_way)
+        self._compressor = Compressor() if compress else None
         self._repeats = rounds > 1
-        self._digests: list[bytes] = []
+        # Of each block of the first round, if more follow.
+        self._levels: list[int] = []
+        self._fingerprints: list[bytes] = []
+        self._packed_bytes = 0
 
     def pack(self, request: Request) -> SealedBlock:
         if request.round and not request.number:
             self._source.rewind()
+            self._recorder, self._packed_bytes = Recorder(self._source, repeat_manifest=self._one_way), 0
         block = allocate_symbols(request.k, self._symbol_size).reshape(-1).data
-        piece = self._read(space_for_data(block[self._mark_size :]), request)
-        self._check_unchanged(piece, request)
-        k = -(-(len(piece.data) + OVERHEAD + self._mark_size) // self._symbol_size)
+        fill = self._fill_plainly if self._version == FIRST_VERSION else self._fill_with_records
+        piece, table, compressed = filling = fill(space_for_data(block, self._version), request)
+        if self._repeats:
+            self._check_unchanged(filling, request)
+        self._packed_bytes += len(piece.data)
+        k = -(-(len(piece.data) + len(table) + overhead_of(self._version)) // self._symbol_size)
         used = block[: k * self._symbol_size]
         if 2 * k < request.k:  # a short block must not pin a long buffer
-            used = bytearray(used)  # type: ignore[assignment]
-        envelope = Envelope(piece, self._started_ns, self._discard)
-        sealed = memoryview(used)
-        sealed[: self._mark_size] = bytes(self._mark_size)
-        message = sealed[self._mark_size :]
-        message[:] = close_envelope(message, envelope, self._seal, self._salt, request.number)
+            used = memoryview(bytearray(used))
+        sealed = close_envelope(
+            used,
+            Envelope(piece, self._started_ns, self._discard),
+            self._seal,
+            self._salt,
+            request.number,
+            self._version,
+            table=table,
+            compressed=compressed,
+        )
         return SealedBlock(
             symbols=np.frombuffer(sealed, np.uint8).reshape(k, self._symbol_size),
-            content_end=max(0, piece.end - piece.manifest_size),
+            content_end=max(0, self._source.offset - piece.manifest_size),
             content_digest=piece.content_digest,
             last=piece.last,
             flush=piece.last or (piece.stream_size is None and k < request.k),
+            packed_bytes=self._packed_bytes,
+            hole_bytes=self._recorder.hole_bytes,
         )
 
-    def _read(self, space: memoryview, request: Request) -> Piece:
+    def _fill_plainly(self, space: memoryview, request: Request) -> _Filling:
         offset = self._source.offset
         for start, stop in request.held:
             if start <= offset < stop:
-                return self._source.skip(stop)
+                return _Filling(self._source.skip(stop))
             if offset < start:
-                return self._source.read(space[: start - offset])
-        return self._source.read(space)
+                return _Filling(self._source.read(space[: start - offset]))
+        return _Filling(self._source.read(space))
 
-    def _check_unchanged(self, piece: Piece, request: Request) -> None:
+    def _fill_with_records(self, space: memoryview, request: Request) -> _Filling:
+        recorder, offset, level = self._recorder, self._source.offset, self._level_for(request)
+        recorder.begin(request.held, request.until)
+        size, frame = recorder.fill(space[:MAX_EXPANDED_BYTES]), None
+        if level and self._compressor:
+            frame = self._compressor.fill(space, size, recorder, level)
+        if frame is None and len(space) > MAX_EXPANDED_BYTES:
+            size += recorder.fill(space[size : len(space) - recorder.table_size])
+        return _Filling(self._source.piece(offset, space[: frame or size]), recorder.end(), frame is not None)
+
+    def _level_for(self, request: Request) -> int:
+        if request.round:
+            return self._levels[request.number] if request.number < len(self._levels) else 0
+        level = self._compressor.level_for(request.rate) if self._compressor else 0
+        if self._repeats:
+            self._levels.append(level)
+        return level
+
+    def _check_unchanged(self, filling: _Filling, request: Request) -> None:
         """Each round seals a block under the same nonce, which is safe only for the same bytes."""
-        if self._repeats and not request.round:
-            self._digests.append(piece.content_digest)
-        elif self._repeats and self._digests[request.number : request.number + 1] != [piece.content_digest]:
+        hashed = blake3(filling.piece.content_digest + filling.table)
+        fingerprint = (hashed.update(filling.piece.data) if filling.compressed else hashed).digest()
+        if not request.round:
+            self._fingerprints.append(fingerprint)
+        elif self._fingerprints[request.number : request.number + 1] != [fingerprint]:
             raise TransferError(f"{self._source.name} changed between rounds")

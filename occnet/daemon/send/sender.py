@@ -14,6 +14,7 @@ from occnet.daemon.send.packer import Packer
 from occnet.daemon.settings import SendSettings
 from occnet.errors import OlderNodeError, StaleCopyError, TransferError, UsageError
 from occnet.events import Done, Notice
+from occnet.files.reading.compression import expected_size
 from occnet.files.reading.source import Source, open_source
 from occnet.limits import MAX_BLOCK_BYTES, MIN_MTU
 from occnet.protocol.sender.base import Sender, TransferSpec
@@ -56,6 +57,9 @@ async def run_sender(settings: SendSettings, on_event: OnEvent) -> Done:
             files=source.entry_count,
         )
         try:
+            if settings.one_way and settings.wire > FIRST_VERSION:
+                size = await trio.to_thread.run_sync(expected_size, source, settings.compress == "auto")
+                spec = replace(spec, expected_size=size)
             return await _send(settings, runtime, source, spec, on_event)
         finally:
             source.close()
@@ -119,6 +123,8 @@ async def _attempt(settings: SendSettings, runtime: Runtime, source: Source, sen
         discard=settings.discard,
         rounds=settings.rounds,
         version=spec.version,
+        one_way=settings.one_way,
+        compress=settings.compress == "auto",
         started_ns=start_time_ns(runtime.context.key, settings.state_dir),
     )
     is_pipe = source.stream_size is None

@@ -10,8 +10,10 @@ import os
 import select
 import time
 from abc import ABC, abstractmethod
+from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import accumulate
 from pathlib import Path
 
 from blake3 import blake3
@@ -99,7 +101,13 @@ class Source(ABC):
             data=data,
             content_digest=self._hash.digest(),
             last=self.ended,
+            hole_size=self.hole_size,
+            after_withdrawal=bool(self.withdrawn),
         )
+
+    def samples(self, count: int, size: int) -> list[bytes]:
+        """Some stretches from all over the content, if it can be read out of turn."""
+        return []
 
     def rewind(self) -> None:
         self.offset, self._hash = 0, blake3()
@@ -140,6 +148,17 @@ class FileSource(Source):
         if self._descriptor is not None:
             os.close(self._descriptor)
             self._descriptor = None
+
+    def samples(self, count: int, size: int) -> list[bytes]:
+        stops = list(accumulate(each.entry.size for each in self._files))
+        total, found = stops[-1] if stops else 0, []
+        for position in range(0, total, max(size, total // count)):
+            file = self._files[index := bisect_right(stops, position)]
+            with suppress(OSError), open(_open(file), "rb", buffering=0) as opened:
+                start = position - stops[index] + file.entry.size
+                if not extent_at(opened.fileno(), start, start + size)[0]:
+                    found.append(os.pread(opened.fileno(), size, start))
+        return found
 
     def next_file(self) -> tuple[int, int]:
         """Where the file that the next byte belongs to starts and stops in the stream."""

@@ -1,125 +1,318 @@
-"""Gives a verified transfer's staged files their names.
+"""Gives verified files their names, and makes sure that it is those bytes which get them.
 
-First everything is decided, finished and made durable under its staged name. Only then does anything move,
-each file by one rename, so no name ever stands for a partial file.
+Verification has seen the right bytes go by, but other programs may have been at the disk since. So each file
+is judged again here, by its digest, unless its guard or its unchanged state shows that nobody has touched it.
+
+`prepare` decides everything, and finishes and syncs each file under its staged name. `move_in` then renames
+each, with a look at its state just before and just after. Last, it looks at every name once more. A file that
+was delivered and has since been taken away counts as delivered, since that is what collectors are for. One
+that is there and wrong does not, and nor does one that was only found there and is gone.
 """
 
+import errno
 import os
-from contextlib import suppress
+import stat
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property
 from itertools import zip_longest
 
-from occnet.errors import StaleCopyError
-from occnet.files.reading.scan import signature_of
-from occnet.files.storing.partial import Partial
-from occnet.files.storing.staging import Slot, Staging, differs
-from occnet.files.storing.tree import Tree, sync_filesystem
+from blake3 import blake3
+
+from occnet.errors import StaleCopyError, TransferError
+from occnet.files.disk import copy_at, read_at, sync_filesystem, write_back
+from occnet.files.storing.content import Content, changed_here
+from occnet.files.storing.layout import Slot
+from occnet.files.storing.survey import State, differs, may_be_the_same
+from occnet.files.storing.tree import APPEARED, Tree
+from occnet.files.storing.volume import has_true_ctime
 from occnet.files.trouble import trouble, trying_to
-from occnet.wire.manifest import Entry, EntryKind
+from occnet.wire.manifest import PERMISSIONS, Entry, EntryKind
 
 # For more entries than this, syncing the whole filesystem is quicker than syncing each.
 _FEW = 16
 
+_NOTHING = blake3().digest()
+# A filesystem may have no modes or times, and an existing file or folder may be someone else's.
+_CANNOT = (errno.EPERM, errno.EACCES, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL, errno.EOVERFLOW)
+
 
 class Delivery:
+    """With `each_alone`, an entry that cannot be delivered is left out; otherwise it stops them all."""
+
     def __init__(
-        self, staging: Staging, partial: Partial, tree: Tree, overwrite: bool, stream_size: int
+        self,
+        content: Content,
+        tree: Tree,
+        slots: list[Slot],
+        digests: dict[Slot, bytes],
+        *,
+        overwrite: bool,
+        each_alone: bool,
     ) -> None:
-        self._staging = staging
-        self._partial = partial
-        self._tree = tree
+        self.slots = slots  # those that have not failed
+        self._content, self._partial, self._tree = content, content.partial, tree
+        self._digests = digests
         self._overwrite = overwrite
-        self._slots = [slot._replace(stop=min(slot.stop, stream_size)) for slot in staging.slots]
-        self._few = len(self._slots) <= _FEW
-        self._kept: set[bytes] = set()
+        self._each_alone = each_alone
+        self._few = len(slots) <= _FEW
+        self._states: dict[Slot, State] = {}  # of each file or link, when it was last known to be right
+        self._kept: set[Slot] = set()
+        self._modes: dict[bytes, int] = {}  # of read-only folders that have been opened for now
 
     def prepare(self) -> None:
-        for slot in self._slots:
-            try:
-                if slot.entry.kind == EntryKind.FOLDER:
-                    continue
-                if slot.existing and self._is_already_there(slot):
-                    self._kept.add(slot.entry.path)
-                elif slot.existing and not self._overwrite:
-                    raise differs(slot.entry.path)
-                else:
-                    self._finish_staged(slot)
-            except OSError as error:
-                raise trouble("write", slot.entry.path, error) from None
+        self._for_each(self._prepare, tries_all=True)
         if not self._few:
             with trying_to("write", "the files"):
                 sync_filesystem(self._partial.folder)
 
     def move_in(self) -> None:
-        tree = self._tree
-        for entry, staged_name, *_ in self._slots:
-            try:
-                if entry.kind == EntryKind.FOLDER:
-                    tree.make_folder(entry.path, self._overwrite)
-                elif entry.path not in self._kept:
-                    tree.move_in(self._partial.folder, staged_name, entry.path, self._overwrite)
-                elif entry.kind == EntryKind.FILE and self._overwrite:
-                    self._refresh(entry)
-            except OSError as error:
-                raise trouble("write", entry.path, error) from None
-        with trying_to("write", "the folders"):
-            # Innermost first, since a folder's own mode may shut us out of it.
-            for entry in (
-                slot.entry for slot in reversed(self._slots) if slot.entry.kind == EntryKind.FOLDER
-            ):
-                _stamp(tree.folder(entry.path), entry)
-                if self._few:
-                    os.fsync(tree.folder(entry.path))
-            (os.fsync if self._few else sync_filesystem)(tree.folder(b""))
+        try:
+            self._for_each(self._move_in)
+            self._for_each(self._look_again)
+        finally:
+            self._finish_folders()
 
-    def _is_already_there(self, slot: Slot) -> bool:
-        status = self._tree.status(slot.entry.path)
-        if status is None or signature_of(status) != slot.existing:
-            if self._partial.have.gaps(slot.start, slot.stop):
-                raise StaleCopyError(f"{os.fsdecode(slot.entry.path)} changed at the receiver meanwhile")
+    def sync(self) -> None:
+        with trying_to("write", "the folders"):
+            if self._few:
+                _sync_folder(self._tree.out)
+            else:
+                sync_filesystem(self._partial.folder)
+
+    def _for_each(self, step: Callable[[Slot], None], tries_all: bool = False) -> None:
+        """`tries_all` goes on after damage, so that one further attempt can mend all of it."""
+        self._tree.forget()
+        passed, damage = [], None
+        for slot in self.slots:
+            self._content.progress()
+            try:
+                try:
+                    step(slot)
+                except (FileNotFoundError, NotADirectoryError):
+                    raise changed_here(slot) from None
+                except OSError as error:
+                    raise trouble("write", slot.entry.path, error) from None
+                passed.append(slot)
+            except TransferError as error:
+                if not (self._each_alone or (tries_all and isinstance(error, StaleCopyError))):
+                    raise
+                damage = damage or error
+        self.slots = passed
+        if damage and not self._each_alone:
+            raise damage
+
+    def _prepare(self, slot: Slot) -> None:
+        entry, status = slot.entry, self._tree.status(slot.entry.path)
+        if status and may_be_the_same(entry, status, self._tree):
+            if entry.kind == EntryKind.FOLDER:
+                return
+            if entry.kind == EntryKind.LINK or self._is_already_there(slot, status):
+                self._kept.add(slot)
+                self._states[slot] = State.of(status)
+                return
+        if status and not self._overwrite:
+            if slot in self._content.survey.found:
+                raise differs(entry.path)
+            raise FileExistsError(errno.EEXIST, APPEARED)
+        if entry.kind == EntryKind.LINK:
+            self._stage_link(slot)
+        elif entry.kind != EntryKind.FOLDER:
+            self._finish_staged(slot)
+
+    def _is_already_there(self, slot: Slot, status: os.stat_result) -> bool:
+        if status.st_size != slot.size:
             return False
-        if slot.entry.kind == EntryKind.LINK:
+        return self._was_verified_in_place(slot, status) or self._has_right_content(slot)
+
+    def _was_verified_in_place(self, slot: Slot, status: os.stat_result) -> bool:
+        """What was skipped was verified from this very file. What was sent has yet to be compared with it."""
+        content = self._content
+        if not (content.survey.is_unchanged(slot, status) and self._has_true_ctime):
+            return False
+        if not (staged := self._partial.have.within(slot.start, slot.stop)):
             return True
-        # What was skipped has been verified by the digest. What was sent has yet to be compared.
-        read = self._staging.read
-        return status.st_size == slot.stop - slot.start and all(
-            sent == there
-            for stretch in self._partial.have.within(slot.start, slot.stop)
-            for sent, there in zip_longest(read(*stretch, staged=True), read(*stretch, staged=False))
-        )
+        guard = content.staging.guard(slot)
+        for stretch in staged if guard.is_intact else ():
+            copies = content.staging.read(slot, *stretch), content.survey.read(slot, *stretch)
+            for sent, there in zip_longest(*copies):
+                content.progress()
+                if sent != there:
+                    return False
+        with content.staging.writing(slot):
+            pass
+        return guard.is_intact
+
+    @cached_property
+    def _has_true_ctime(self) -> bool:
+        return has_true_ctime(self._partial)
+
+    def _stage_link(self, slot: Slot) -> None:
+        name, folder = slot.staged_name, self._partial.folder
+        self._partial.remove_file(name)
+        os.symlink(slot.entry.target, name, dir_fd=folder)
+        with _if_possible():
+            os.utime(name, ns=(slot.entry.mtime_ns,) * 2, dir_fd=folder, follow_symlinks=False)
+        self._states[slot] = State.of(os.stat(name, dir_fd=folder, follow_symlinks=False))
+        if os.readlink(name, dir_fd=folder) != slot.entry.target:
+            raise changed_here(slot)
 
     def _finish_staged(self, slot: Slot) -> None:
-        entry, folder = slot.entry, self._partial.folder
-        if entry.kind == EntryKind.LINK:
-            with suppress(FileNotFoundError):
-                os.unlink(slot.staged_name, dir_fd=folder)
-            os.symlink(entry.target, slot.staged_name, dir_fd=folder)
-            os.utime(slot.staged_name, ns=(entry.mtime_ns,) * 2, dir_fd=folder, follow_symlinks=False)
-            return
-        for start, stop in self._partial.have.gaps(slot.start, slot.stop) if slot.existing else ():
-            for data in self._staging.read(start, stop, staged=False):
-                self._staging.write(start, memoryview(data))
-                start += len(data)
-        descriptor = self._staging.open_staged(slot)
-        try:
-            if entry.kind == EntryKind.FILE:
-                _stamp(descriptor, entry)
-            else:
-                os.ftruncate(descriptor, slot.stop - slot.start)
+        content, guard = self._content, self._content.staging.guard(slot)
+        gaps = self._partial.have.gaps(slot.start, slot.stop)
+        with content.staging.opened(slot, "write") as descriptor:
+            if gaps:
+                guard.is_intact = False
+                self._fill_from_existing(slot, gaps, descriptor)
+            with guard.holding(descriptor):
+                if os.fstat(descriptor).st_size != slot.size:
+                    os.ftruncate(descriptor, slot.size)
+                if slot.entry.kind == EntryKind.FILE:
+                    _stamp(descriptor, slot.entry)
+                self._states[slot] = State.of(os.fstat(descriptor))
+            if not (guard.is_intact or self._matches(slot, descriptor)):
+                content.drop(slot.start, slot.stop)
+                self._partial.remove_file(slot.staged_name)
+                raise changed_here(slot)
+            for _ in write_back(descriptor, slot.size):
+                content.progress()
             if self._few:
                 os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
 
-    def _refresh(self, entry: Entry) -> None:
-        descriptor = self._tree.open_file(entry.path)
+    def _fill_from_existing(self, slot: Slot, gaps: list[tuple[int, int]], staged: int) -> None:
+        with self._tree.file(slot.entry.path) as existing:
+            if existing is None:
+                raise changed_here(slot)
+            for start, stop in gaps:
+                for _ in copy_at(existing, start - slot.start, stop - slot.start, staged, start - slot.start):
+                    self._content.progress()
+
+    def _move_in(self, slot: Slot) -> None:
+        if slot.entry.kind == EntryKind.FOLDER:
+            self._make_folder(slot)
+        elif slot not in self._kept:
+            self._rename(slot)
+        elif slot.entry.kind == EntryKind.FILE and self._overwrite:
+            self._refresh(slot)
+
+    def _rename(self, slot: Slot) -> None:
+        path, name, staged = slot.entry.path, slot.staged_name, self._partial.folder
+        if State.of(os.stat(name, dir_fd=staged, follow_symlinks=False)) != self._states[slot]:
+            self._content.staging.guard(slot).is_intact = False
+            (self._stage_link if slot.entry.kind == EntryKind.LINK else self._finish_staged)(slot)
+        self._in_folder_of(path, lambda: self._tree.move_in(staged, name, path, self._overwrite))
+        self._content.delivered.add(slot)
+        if (status := self._tree.status(path)) is None:
+            return
+        # The rename has moved the ctime.
+        if State.of(status)[:-1] != self._states[slot][:-1] and not self._is_right(slot, status):
+            with suppress(FileNotFoundError):
+                parent, final = self._tree.place_of(path)
+                os.rename(final, name, src_dir_fd=parent, dst_dir_fd=staged)
+            self._content.drop(slot.start, slot.stop)
+            raise changed_here(slot)
+        self._states[slot] = State.of(status)
+
+    def _refresh(self, slot: Slot) -> None:
+        """A new mode or time changes the file's state, so the last look will read it again."""
+        with self._tree.file(slot.entry.path) as descriptor:
+            if descriptor is None or State.of(status := os.fstat(descriptor)) != self._states[slot]:
+                return
+            if (status.st_mode & PERMISSIONS, status.st_mtime_ns) != (slot.entry.mode, slot.entry.mtime_ns):
+                _stamp(descriptor, slot.entry)
+
+    def _make_folder(self, slot: Slot) -> None:
+        path, tree = slot.entry.path, self._tree
+        if (status := tree.status(path)) and stat.S_ISDIR(status.st_mode):
+            return
+        self._partial.note_made(slot.index)
+        self._partial.flush()
+        parent, name = tree.place_of(path)
+        if status and self._overwrite:
+            self._in_folder_of(path, lambda: os.unlink(name, dir_fd=parent))
+        with suppress(FileExistsError):  # then it is another receiver's folder, or cannot be opened as one
+            self._in_folder_of(path, lambda: os.mkdir(name, 0o700, dir_fd=parent))
+        # At once, since an attempt with other files would take it for the user's folder and leave it so.
+        _set_mode(tree.folder(path), slot.entry.mode | stat.S_IRWXU)
+
+    def _in_folder_of(self, path: bytes, change: Callable[[], None]) -> None:
+        """A read-only folder of our own is opened for the change, and closed again in the end."""
         try:
-            _stamp(descriptor, entry)
-        finally:
-            os.close(descriptor)
+            change()
+        except PermissionError:
+            if not (folder := path.rpartition(b"/")[0]) or folder in self._modes:
+                raise
+            descriptor = self._tree.folder(folder)
+            self._modes[folder] = os.fstat(descriptor).st_mode & PERMISSIONS
+            _set_mode(descriptor, self._modes[folder] | stat.S_IRWXU)
+            change()
+
+    def _look_again(self, slot: Slot) -> None:
+        status = self._tree.status(slot.entry.path)
+        if slot.entry.kind == EntryKind.FOLDER:
+            is_right = status is not None and stat.S_ISDIR(status.st_mode)
+        elif status is None:
+            is_right = slot not in self._kept
+        else:
+            is_right = State.of(status) == self._states[slot] or self._is_right(slot, status)
+        if not is_right:
+            raise changed_here(slot)
+
+    def _is_right(self, slot: Slot, status: os.stat_result) -> bool:
+        if slot.entry.kind == EntryKind.LINK:
+            return stat.S_ISLNK(status.st_mode) and self._tree.target(slot.entry.path) == slot.entry.target
+        return status.st_size == slot.size and self._has_right_content(slot)
+
+    def _has_right_content(self, slot: Slot) -> bool:
+        with self._tree.file(slot.entry.path) as descriptor:
+            return descriptor is not None and self._matches(slot, descriptor)
+
+    def _matches(self, slot: Slot, descriptor: int) -> bool:
+        hashed = blake3()
+        for data in read_at(descriptor, 0, slot.size):
+            hashed.update(data)
+            self._content.progress()
+        return hashed.digest() == (self._digests[slot] if slot.size else _NOTHING)
+
+    def _finish_folders(self) -> None:
+        """Innermost first, since a folder's own mode may shut us out of it."""
+        for slot in reversed(self.slots):
+            if (entry := slot.entry).kind != EntryKind.FOLDER:
+                continue
+            with trying_to("write", entry.path), suppress(FileNotFoundError, NotADirectoryError):
+                descriptor = self._tree.folder(entry.path)
+                if self._overwrite or slot.index in self._partial.made:
+                    _stamp(descriptor, entry)
+                elif entry.path in self._modes:
+                    _set_mode(descriptor, self._modes[entry.path])
+                if self._few:
+                    _sync_folder(descriptor)
 
 
 def _stamp(descriptor: int, entry: Entry) -> None:
-    # Some filesystems have no modes, and an existing folder may be someone else's.
-    with suppress(PermissionError):
-        os.fchmod(descriptor, entry.mode)
+    _set_mode(descriptor, entry.mode)
+    with _if_possible():
         os.utime(descriptor, ns=(entry.mtime_ns,) * 2)
+
+
+def _set_mode(descriptor: int, mode: int) -> None:
+    """A folder's setgid and sticky bits are the receiver's own business, and stay."""
+    old = os.fstat(descriptor).st_mode
+    with _if_possible():
+        os.fchmod(descriptor, mode | (stat.S_IMODE(old) & ~PERMISSIONS if stat.S_ISDIR(old) else 0))
+
+
+def _sync_folder(descriptor: int) -> None:
+    with _if_possible():
+        os.fsync(descriptor)
+
+
+@contextmanager
+def _if_possible() -> Iterator[None]:
+    try:
+        yield
+    except OverflowError:  # a time that this machine cannot hold
+        pass
+    except OSError as error:
+        if error.errno not in _CANNOT:
+            raise

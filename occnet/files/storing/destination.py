@@ -1,7 +1,9 @@
 """What `--out` names: a folder, a pipe, or nothing."""
 
 import os
+import threading
 import time
+from functools import partial
 from pathlib import Path
 
 from occnet.errors import TransferError
@@ -15,10 +17,13 @@ _CLEANING_INTERVAL = 3600.0
 
 
 class Destination:
+    """Opens a sink for each transfer."""
+
     def __init__(self, out: Path | int | None, *, overwrite: bool, max_size: int | None) -> None:
         self._out = out
         self._overwrite = overwrite
         self._max_size = max_size
+        self._renaming = threading.Lock()
         self._cleaned = -_CLEANING_INTERVAL
         if isinstance(out, Path):
             os.close(self._open_folder(out, str(out)))
@@ -29,20 +34,16 @@ class Destination:
         """`first` is whichever piece has come first. It is still to be stored."""
         if not isinstance(self._out, Path):
             return PipeSink(self._out, first, self._max_size, admit)
-        # Opened anew each time, since the folder may have been moved away or mounted over.
-        folder = self._open_folder(self._out, "the receiver's folder")
-        try:
-            return FolderSink(
-                folder,
-                first,
-                overwrite=self._overwrite,
-                max_size=self._max_size,
-                admit=admit,
-                one_way=one_way,
-            )
-        except BaseException:
-            os.close(folder)
-            raise
+        return FolderSink(
+            # Opened anew each time, since the folder may have been moved away or mounted over.
+            partial(self._open_folder, self._out, "the receiver's folder"),
+            first,
+            overwrite=self._overwrite,
+            max_size=self._max_size,
+            admit=admit,
+            one_way=one_way,
+            renaming=self._renaming,
+        )
 
     def _open_folder(self, out: Path, shown: str) -> int:
         with trying_to("write in", shown):

@@ -1,235 +1,338 @@
-"""Stores pieces in any order, across attempts, and verifies them as the gaps close.
+"""Stores one transfer's pieces in a folder: in any order, and across attempts.
 
-Each piece brings the digest of all content up to its end. The sink hashes its unbroken prefix as that
-grows, from the piece in hand where it can and from the disk where it must, and compares at every such
-checkpoint. Bytes come from three places: this attempt, an earlier one, or a file that was already there.
-Which of them a failed stretch held decides what the failure means.
+Until the manifest is whole, nobody knows which file a byte belongs to, so everything goes into the spool.
+Then the sink looks at what is there, moves the spooled content into staged files, and from there on stages
+and verifies each piece as it comes. It is complete when every file is verified or withdrawn, and the end of
+the stream is known. If the whole stream has gone by and it is not, the attempt has failed.
 """
 
-import heapq
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+import threading
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 
-from blake3 import blake3
-
-from occnet.errors import StaleCopyError, TransferError
+from occnet.errors import RefusedError, StaleCopyError, TransferError
 from occnet.files.ranges import RangeSet
+from occnet.files.storing.adoption import Adoption
+from occnet.files.storing.content import Content
 from occnet.files.storing.delivery import Delivery
-from occnet.files.storing.partial import Partial
-from occnet.files.storing.sink import ENDLESS, FAILED_VERIFICATION, Admit, Sink
-from occnet.files.storing.staging import RefusedError, Staging, differs, read_at, write_at
+from occnet.files.storing.layout import Layout, Slot
+from occnet.files.storing.partial import WHOLE, Partial
+from occnet.files.storing.sink import CONTRADICTION, Admit, Salvaged, Sink
+from occnet.files.storing.staging import Spool
+from occnet.files.storing.survey import Survey
 from occnet.files.storing.tree import Tree
+from occnet.files.storing.verification import Verification
+from occnet.files.storing.volume import check_entries, check_space
 from occnet.files.trouble import trying_to
-from occnet.units import format_size
-from occnet.wire.manifest import manifest_matches
-from occnet.wire.piece import DIGEST_SIZE, Piece
+from occnet.limits import MAX_ENTRIES
+from occnet.wire.manifest import EntryKind, manifest_matches
+from occnet.wire.piece import Piece
+from occnet.wire.receipt import MAX_RANGES
+from occnet.wire.records import DATA, FILE_DIGEST, HOLE, MANIFEST_COPY, SKIP, WITHDRAWN, Record
 
-# Holds the manifest, and content that comes before the manifest is whole, each at its place in the stream.
-_SPOOL = "spool"
-
-_MAX_CHECKPOINTS = 1 << 16
 _MAX_STRETCHES = 1 << 16
-_STRETCHES_OFFERED = 256
+# Skipping a stretch costs a place in a receipt, and in version 1 a short block, so a shorter one is sent.
+_SHORTEST_SKIP = 8 << 10
+
+_OUT = "the receiver's folder"
 
 
 class FolderSink(Sink):
+    """`open_out` opens what has the name --out now. Sinks that share it take turns by `renaming`."""
+
     ordered = False
 
     def __init__(
         self,
-        out: int,
+        open_out: Callable[[], int],
         first: Piece,
         *,
         overwrite: bool,
         max_size: int | None,
         admit: Admit | None,
         one_way: bool,
+        renaming: threading.Lock,
     ) -> None:
         super().__init__(first, max_size, admit)
-        self._overwrite = overwrite
-        self._out = out  # ours to close
-        self._tree = Tree(out)
-        with trying_to("write in", "the receiver's folder"):
-            self._partial = Partial(out, first.stream_id)
-        self._worth_keeping = first.stream_size is not None
-        self._staging: Staging | None = None
-        self._fresh = RangeSet()  # received in this attempt
-        self._reusable = RangeSet()  # in files that were already there
-        self._available = RangeSet(self._partial.have)
-        self._vouched = 0  # the sender has skipped to here, so reusable bytes below it will not come
-        self._hash = blake3()
-        self._verified = self._manifest_size
-        self._checkpoints: list[tuple[int, bytes]] = []
-        self._final: tuple[int, bytes] | None = None
-        # With feedback the sender must get to the end itself. One-way, an earlier attempt's end will do.
-        if one_way and first.stream_size and len(self._partial.final_digest) == DIGEST_SIZE:
-            self._note_end(first.stream_size, self._partial.final_digest)
+        self._open_out, self._renaming = open_out, renaming
+        self._overwrite, self._one_way = overwrite, one_way
+        self._is_pipe = first.stream_size is None
+        self._per_file = first.has_table and not self._is_pipe
+        self._hole_size = first.hole_size
+        self._tree = Tree(open_out())
+        try:
+            with self._sorting_failures(), trying_to("write in", _OUT):
+                self._partial = Partial(self._tree.out, first.stream_id)
+        except BaseException:
+            self._tree.close()
+            raise
+        self._spool = Spool(self._partial)
+        self._worth_keeping = not self._is_pipe
+        self._has_salvaged = self._is_closed = False
+        self._content: Content | None = None
+        self._verification: Verification | None = None
+        self._adoption: Adoption | None = None
+        self._seen = RangeSet()  # what this attempt's pieces have spoken of
+        self._early_withdrawals: list[Record] = []
+        self._early_checkpoints: list[tuple[int, bytes]] = []
+        self._offers: list[tuple[int, int]] = []
+        self._end: tuple[int, bytes] | None = None  # the stream's size, and the content's digest
 
     def store(self, piece: Piece) -> None:
-        with self._keeping_nothing_if_refused():
-            self._check(piece)
-            if len(self._available) > _MAX_STRETCHES + len(self._entries):
+        with self._sorting_failures(), trying_to("write", self.name or "the resume state"):
+            records = self._records_of(piece)
+            stretches = max(len(self._seen), len(self._partial.have), len(self._early_withdrawals) // 8)
+            if stretches > _MAX_STRETCHES + (len(self._entries) or MAX_ENTRIES):
                 raise RefusedError("the transfer has arrived in too many separate parts")
-            with trying_to("write", self.name or "the resume state"):
-                self._write(piece)
-                if self._staging is None and self._partial.have.reach(0) >= self._manifest_size:
-                    self._begin()
-                if piece.last:
-                    self._partial.note_final_digest(piece.content_digest)
-                    self._note_end(piece.end, piece.content_digest)
-                elif piece.end > self._verified and len(self._checkpoints) < _MAX_CHECKPOINTS:
-                    heapq.heappush(self._checkpoints, (piece.end, piece.content_digest))
-                if self._staging:
-                    self._verify(self._staging, piece)
-        self._take_stock(piece)
+            if not (self._seen or self._content):
+                self._resume(piece)
+            if piece.last:
+                self._note_end(piece)
+            self._take_manifest(records)
+            if self._content and self._verification:
+                self._stage(piece, records, self._content, self._verification)
+            else:
+                self._spool_content(piece, records)
+            skipped_to_here = not (piece.has_table or piece.data or self._is_pipe)
+            self._seen.add(0 if skipped_to_here else piece.offset, piece.end)
+            self._take_stock(piece)
+            self._partial.flush()
 
     def commit(self) -> bytes:
-        assert self._staging and self._final, "only a complete transfer is committed"  # noqa: PT018
-        delivery = Delivery(self._staging, self._partial, self._tree, self._overwrite, self._final[0])
-        with self._keeping_nothing_if_refused():
-            delivery.prepare()
-        self._ask_admission()
-        delivery.move_in()
+        assert self._content and self._end, "only a complete transfer is committed"  # noqa: PT018
+        withdrawn = set(self._content.withdrawn)
+        with self._sorting_failures():
+            self._deliver([slot for slot in self._content.layout.slots if slot not in withdrawn], False)
+        if self._adoption:
+            self._adoption.remove_dead_attempts()
         self._worth_keeping = False
         self.abandon()
-        return self._final[1]
+        return self._end[1]
+
+    def salvage(self) -> Salvaged | None:
+        content, verification = self._content, self._verification
+        if not (content and verification) or self._is_pipe:
+            return None
+        self._has_salvaged = True
+        delivered: list[Slot] = []
+        with suppress(TransferError, OSError):
+            verification.check_what_was_kept(None)
+        with suppress(TransferError, OSError), closing(Tree(self._open_out())) as tree:
+            # A failure comes late, and must not undo what a later transfer has delivered meanwhile.
+            whole = [
+                slot
+                for slot in content.layout.slots
+                if (not slot.size or slot in verification.digests)
+                and (slot in content.delivered or not content.survey.has_been_replaced(slot, tree))
+            ]
+            delivered = self._deliver(whole, True)
+            for slot in delivered:
+                self._partial.remove_file(slot.staged_name)
+        done = set(delivered)
+        files = [slot for slot in content.layout.slots if slot.entry.kind != EntryKind.FOLDER]
+        return Salvaged(
+            [os.fsdecode(slot.entry.path) for slot in files if slot in done],
+            [os.fsdecode(slot.entry.path) for slot in files if slot not in done],
+        )
 
     def abandon(self) -> None:
-        self._tree.close()
-        if self._worth_keeping and self._partial.have:
+        if self._is_closed:
+            return
+        self._is_closed = True
+        if self._worth_keeping and self._partial.have and not self._is_superseded():
             self._partial.close()
         else:
             self._partial.remove()
-        os.close(self._out)
+        self._tree.close()
 
     @contextmanager
-    def _keeping_nothing_if_refused(self) -> Iterator[None]:
+    def _sorting_failures(self) -> Iterator[None]:
         try:
             yield
         except RefusedError:
             self._worth_keeping = False
             raise
+        except StaleCopyError as error:
+            raise TransferError(str(error)) if self._is_pipe else error from None
 
-    @contextmanager
-    def _spool(self) -> Iterator[int]:
-        descriptor = os.open(
-            _SPOOL, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600, dir_fd=self._partial.folder
-        )
-        try:
-            yield descriptor
-        finally:
-            os.close(descriptor)
-
-    def _write(self, piece: Piece) -> None:
-        if self._staging is None and self._partial.placed:
+    def _resume(self, first: Piece) -> None:
+        partial = self._partial
+        if partial.have.covers(0, self._manifest_size) and self._manifest_is_sound():
             self._begin()
-        if not piece.data:
-            self._vouched = max(self._vouched, piece.offset)
+        elif partial.placed:
+            partial.start_afresh()
+        partial.note_restartable(not (self._one_way or self._is_pipe))
+        # With feedback the sender must get to the end itself. One-way, an earlier attempt's end will do.
+        if self._one_way and first.stream_size and (digest := partial.digests.get(WHOLE)):
+            self._end = first.stream_size, digest
+
+    def _note_end(self, last: Piece) -> None:
+        self._end = last.end, last.content_digest
+        self.total_bytes = last.end - self._manifest_size
+        if not last.after_withdrawal:
+            self._partial.note_digest(WHOLE, last.content_digest)
+
+    def _take_manifest(self, records: Sequence[Record]) -> None:
+        size, partial = self._manifest_size, self._partial
+        parts = [each for each in records if each.kind in (DATA, MANIFEST_COPY) and each.start < size]
+        if self._content or not parts:
             return
-        # Verified bytes are final: a second piece for the same place must not change them.
-        start = max(piece.offset, self._verified) if self._staging else piece.offset
-        if self._staging:
-            self._staging.write(start, piece.data[start - piece.offset :])
-        else:
-            with self._spool() as spool:
-                write_at(spool, piece.data, start)
-        self._partial.note_have(start, piece.end)
-        self._fresh.add(start, piece.end)
-        self._available.add(start, piece.end)
+        for _, start, stop, data in parts:
+            self._spool.write(Record(DATA, start, min(stop, size), data[: size - start]))
+            self._seen.add(start, min(stop, size))
+        if not partial.have.covers(0, size):
+            return
+        if self._manifest_is_sound():
+            self._begin()
+            return
+        kept = self._seen.gaps(0, size)
+        for stretch in kept or [(0, size)]:
+            partial.note_dropped(*stretch)
+        if not kept:
+            raise StaleCopyError("the list of names was damaged, on the way or on the receiver's disk")
+
+    def _manifest_is_sound(self) -> bool:
+        """The stream id ends in the manifest's hash, which guards it as the digests do the content."""
+        manifest = self._spool.read(self._manifest_size)
+        if is_sound := manifest_matches(self._partial.stream_id, manifest):
+            self._learn(manifest)
+        return is_sound
+
+    def _spool_content(self, piece: Piece, records: Sequence[Record]) -> None:
+        for record in records:
+            kind, start, stop, value = record
+            if kind in (DATA, HOLE) and stop > (low := max(start, self._manifest_size)):
+                self._spool.write(Record(kind, low, stop, value[low - start :]))
+            elif kind == FILE_DIGEST:
+                self._partial.note_digest(stop, bytes(value))
+            elif kind == WITHDRAWN:
+                self._early_withdrawals.append(record)
+        if not self._per_file and len(self._early_checkpoints) < _MAX_STRETCHES:
+            self._early_checkpoints.append((piece.end, piece.content_digest))
 
     def _begin(self) -> None:
         """The manifest is whole: look at what is there, and give each entry a staged file of its own."""
-        partial = self._partial
-        with self._spool() as spool:
-            manifest = b"".join(read_at(spool, 0, self._manifest_size))
-            self._check_manifest(manifest)
-            staging = Staging(self._entries, self._manifest_size, partial, self._tree, self._overwrite)
-            if not partial.placed:
-                for start, stop in partial.have.within(self._manifest_size, ENDLESS):
-                    for data in read_at(spool, start, stop):
-                        staging.write(start, memoryview(data))
-                        start += len(data)
-                partial.note_placed()
-                os.ftruncate(spool, self._manifest_size)
-        # An attempt that was killed while delivering has moved some staged files away.
-        present = set(map(os.fsencode, os.listdir(partial.folder)))
-        for slot in staging.slots:
-            if slot.staged_name not in present and partial.have.within(slot.start, slot.stop):
-                partial.note_dropped(slot.start, slot.stop)
-        self._reusable = staging.reusable(partial.distrust)
-        self._available = RangeSet([*partial.have, *self._reusable])
-        self._staging = staging
-        self._check_space()
+        partial, layout = self._partial, Layout(self._entries, self._manifest_size)
+        check_entries(partial, self._entries)
+        survey = Survey(layout, self._tree, self._overwrite)
+        self._spool.place(layout, self._progress)
+        finds_differences = self._per_file and not self._one_way
+        if not self._is_pipe:
+            self._adoption = Adoption(self._tree.out, partial, layout, finds_differences, self._progress)
+            self._adoption.take_over()
+        distrust = 0 if self._per_file else partial.distrust
+        content = Content(
+            layout,
+            partial,
+            survey,
+            reusable=survey.reusable(distrust, any_size=finds_differences),
+            fresh=RangeSet(each for seen in self._seen for each in partial.have.within(*seen)),
+            progress=self._progress,
+        )
+        self._offers = [each for each in content.available if each[1] - each[0] >= _SHORTEST_SKIP]
+        patient = not self._is_pipe and (self._per_file or self._one_way)
+        verification = Verification(
+            content, per_file=self._per_file, patient=patient, overwrite=self._overwrite
+        )
+        if not self._is_pipe:
+            check_space(partial, self.name or "", content.space_needed(), self._hole_size)
+        self._content, self._verification = content, verification
+        for record in self._early_withdrawals:
+            verification.withdraw(layout.slot_before(record.stop))
 
-    def _check_manifest(self, manifest: bytes) -> None:
-        """The stream id ends in the manifest's hash, which guards it as the digest does the content."""
-        try:
-            if not manifest_matches(self._stream[0], manifest):
-                raise StaleCopyError("the list of names that was kept has been damaged")
-            self._learn(manifest)
-        except TransferError:
-            self._worth_keeping = False
-            raise
-
-    def _check_space(self) -> None:
-        volume = os.fstatvfs(self._partial.folder)
-        free = (volume.f_bavail if os.geteuid() else volume.f_bfree) * volume.f_frsize
-        needed = (self.total_bytes or 0) - self._available.count(self._manifest_size, ENDLESS)
-        if volume.f_blocks and needed > free:
-            raise TransferError(
-                f"no space left for {self.name}: {format_size(needed)} needed, {format_size(free)} free"
-            )
-
-    def _note_end(self, size: int, digest: bytes) -> None:
-        self._final = size, digest
-        self.total_bytes = size - self._manifest_size
-        heapq.heappush(self._checkpoints, self._final)
-
-    def _verify(self, staging: Staging, piece: Piece) -> None:
-        have = self._partial.have
-        while self._checkpoints:
-            stop, digest = self._checkpoints[0]
-            start = self._verified
-            gaps = have.gaps(start, stop)
-            if gaps and (gaps[-1][1] > self._vouched or self._available.reach(start) < stop):
-                return
-            heapq.heappop(self._checkpoints)
-            if stop < start:
-                continue
-            if piece.offset <= start and stop <= piece.end:
-                self._hash.update(piece.data[start - piece.offset : stop - piece.offset])
+    def _stage(
+        self, piece: Piece, records: Sequence[Record], content: Content, verification: Verification
+    ) -> None:
+        layout, watchful = content.layout, self._is_pipe or not self._one_way
+        if self._is_pipe and self._end:
+            verification.end_pipe(self._end[0])
+        content.hold(records)
+        skips: list[Record] = []
+        for record in records:
+            kind, start, stop, value = record
+            if kind in (DATA, HOLE):
+                for slot in layout.slots_in(max(start, layout.start), stop):
+                    content.write(slot, record, max(start, verification.verified_to(slot)), watchful)
+            elif kind == MANIFEST_COPY:
+                self._seen.add(start, stop)
+            elif kind == SKIP:
+                content.count_on(start, stop)
+                skips.append(record)
             else:
-                for stretch in sorted(have.within(start, stop) + gaps):
-                    for data in staging.read(*stretch, staged=have.reach(stretch[0]) > stretch[0]):
-                        self._hash.update(data)
-            if self._hash.digest() != digest:
-                raise self._mismatch(staging, start, stop, gaps)
-            self._verified = stop
-            self.complete = self._final == (stop, digest)
-
-    def _mismatch(
-        self, staging: Staging, start: int, stop: int, reused: list[tuple[int, int]]
-    ) -> TransferError:
-        partial = self._partial
-        if partial.have.count(start, stop) > self._fresh.count(start, stop):
-            for stretch in self._fresh.gaps(start, ENDLESS):
-                partial.note_dropped(*stretch)
-            return StaleCopyError("what was kept from an earlier attempt has been damaged")
-        if not reused:
-            partial.note_dropped(start, stop)
-            return TransferError(FAILED_VERIFICATION)
-        suspects = [slot for stretch in reused for slot in staging.slots_in(*stretch)]
-        touched = [slot for slot in suspects if not slot.same_time]
-        likeliest = (touched or suspects)[0].entry.path
-        if not self._overwrite:
-            return differs(likeliest + (b" (or a file beside it)" if len(touched or suspects) > 1 else b""))
-        partial.note_distrust(1 if touched else 2)
-        return StaleCopyError(f"{os.fsdecode(likeliest)} has the right size but other content")
+                slot = layout.slot_before(stop)
+                if kind == WITHDRAWN:
+                    verification.withdraw(slot)
+                else:
+                    if kind == FILE_DIGEST:
+                        self._partial.note_digest(stop, bytes(value))
+                    if skips and skips[0].start < slot.start:
+                        raise RefusedError(CONTRADICTION)
+                    verification.check_file(slot, stop, bytes(value), skips)
+                skips = []
+        if not self._per_file:
+            if not (piece.data or self._is_pipe):
+                content.count_on(self._seen.reach(0), piece.end)
+            checkpoints = [*self._early_checkpoints, (piece.end, piece.content_digest)]
+            self._early_checkpoints = []
+            verification.check_content(checkpoints)
+        content.hold(())
 
     def _take_stock(self, piece: Piece) -> None:
-        start, have = self._manifest_size, self._partial.have
-        skipped = sum(self._reusable.count(*gap) for gap in have.gaps(start, self._vouched))
-        self.stored_bytes = have.count(start, ENDLESS) + skipped
-        self.reused_bytes = self.stored_bytes - self._fresh.count(start, ENDLESS)
-        self.held = tuple(self._available.within(piece.end, ENDLESS)[:_STRETCHES_OFFERED])
+        content, verification = self._content, self._verification
+        if content and verification:
+            layout = content.layout
+            if self._end and verification.unverified and content.available.covers(layout.start, layout.stop):
+                verification.check_what_was_kept(self._end[1])
+            self.complete = self._end is not None and not verification.unverified
+            self.stored_bytes = content.stored.total
+            self.reused_bytes = content.stored.total - content.fresh.total
+            self.withdrawn += (
+                os.fsdecode(slot.entry.path) for slot in content.withdrawn[len(self.withdrawn) :]
+            )
+            first = bisect_right(self._offers, piece.end, key=lambda offer: offer[1])
+            offers = self._offers[first : first + MAX_RANGES]
+            self.held = tuple((max(start, piece.end), stop) for start, stop in offers)
+        else:
+            have = self._partial.have
+            self.stored_bytes = have.total - have.count(0, self._manifest_size)
+        if self._end and not self.complete and self._seen.covers(0, self._end[0]):
+            setback = verification and verification.setback
+            raise setback or StaleCopyError("what the sender skipped is no longer at the receiver")
+
+    def _deliver(self, slots: list[Slot], each_alone: bool) -> list[Slot]:
+        assert self._content and self._verification  # noqa: PT018
+        self._content.hold(())
+        with closing(Tree(self._open_out())) as tree:
+            delivery = Delivery(
+                self._content,
+                tree,
+                slots,
+                self._verification.digests,
+                overwrite=self._overwrite,
+                each_alone=each_alone,
+            )
+            delivery.prepare()
+            self._ask_admission([slot.entry for slot in delivery.slots])
+            with self._renaming:
+                delivery.move_in()
+            with closing(Tree(self._open_out())) as now:
+                if not os.path.sameopenfile(tree.out, now.out):
+                    raise StaleCopyError(f"{_OUT} was moved away meanwhile")
+            delivery.sync()
+        return delivery.slots
+
+    def _is_superseded(self) -> bool:
+        """Whether another transfer has delivered every file of which this one has anything."""
+        if not (content := self._content) or self._has_salvaged:
+            return False
+        staged = [slot for slot in content.layout.filled if self._partial.have.within(slot.start, slot.stop)]
+        self._tree.forget()
+        try:
+            return bool(staged) and all(content.survey.has_been_replaced(slot, self._tree) for slot in staged)
+        except OSError:
+            return False
+
+    def _progress(self) -> None:
+        self.work += 1

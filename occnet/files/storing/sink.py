@@ -3,27 +3,38 @@
 import os
 import select
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from blake3 import blake3
 
-from occnet.errors import MalformedError, TransferError
+from occnet.errors import MalformedError, RefusedError, TransferError
+from occnet.files.disk import Buffer, zeros
+from occnet.files.storing.layout import ENDLESS, Layout
 from occnet.files.trouble import trying_to
 from occnet.limits import MAX_MANIFEST_BYTES
 from occnet.units import format_size
 from occnet.wire.manifest import Entry, EntryKind, parse_manifest, title_of
 from occnet.wire.piece import Piece, Ranges
+from occnet.wire.records import DATA, HOLE, WITHDRAWN, Record
 
 # Called with the entries that are about to be delivered. It may raise TransferError.
 Admit = Callable[[list[Entry]], None]
 
-# Beyond any real stream, and within what the system calls take.
-ENDLESS = 1 << 62
-
 FAILED_VERIFICATION = "the content failed verification: it was altered on the way"
+CONTRADICTION = "the sender's blocks contradict each other"
+
+
+class Salvaged(NamedTuple):
+    """The paths of a failed transfer's files and links."""
+
+    delivered: list[str]
+    missing: list[str]
 
 
 class Sink(ABC):
+    """Its attributes say how far the transfer has got. Sizes count content."""
+
     ordered: bool  # whether it must be given pieces in stream order
 
     def __init__(self, first: Piece, max_size: int | None, admit: Admit | None) -> None:
@@ -31,6 +42,7 @@ class Sink(ABC):
         self.stored_bytes = self.reused_bytes = 0
         self.total_bytes = None if first.stream_size is None else first.stream_size - first.manifest_size
         self.held: Ranges = ()  # stretches of the stream that need not be sent
+        self.withdrawn: list[str] = []  # files that the sender has taken back
         self.complete = False
         self.work = 0  # grows as a commit gets further; another thread reads it, to tell slow from hung
         self._stream = first.stream_id, first.manifest_size, first.stream_size
@@ -51,6 +63,10 @@ class Sink(ABC):
     def commit(self) -> bytes:
         """Deliver a complete transfer, and return its digest."""
 
+    def salvage(self) -> Salvaged | None:
+        """Deliver each file that is whole and verified. None if there is no list of files to go by."""
+        return None
+
     @abstractmethod
     def abandon(self) -> None:
         """Keep what another attempt can use, and remove the rest."""
@@ -63,25 +79,32 @@ class Sink(ABC):
             or (piece.last and piece.end != size)
             or ((piece.last or piece.stream_size is not None) and size < piece.manifest_size)
         ):
-            raise TransferError("the sender's blocks contradict each other")
+            raise TransferError(CONTRADICTION)
         if self._max_size is not None and size - piece.manifest_size > self._max_size:
             raise TransferError(
                 f"the transfer is larger than the receiver's --max-size, {format_size(self._max_size)}"
             )
 
+    def _records_of(self, piece: Piece) -> Sequence[Record]:
+        self._check(piece)
+        try:
+            return piece.records()
+        except MalformedError as error:
+            raise TransferError(f"{FAILED_VERIFICATION} ({error})") from None
+
     def _learn(self, manifest: bytes) -> None:
         try:
             entries = parse_manifest(manifest)
         except MalformedError as error:
-            raise TransferError(f"the list of names is refused: {error}") from None
-        size = None if entries[0].kind == EntryKind.PIPE else sum(entry.size for entry in entries)
-        if size != self.total_bytes:
-            raise TransferError("the list of names is refused: its sizes do not add up")
+            raise RefusedError(f"the list of names is refused: {error}") from None
+        size = len(manifest) + sum(entry.size for entry in entries)
+        if (None if entries[0].kind == EntryKind.PIPE else size) != self._stream[2]:
+            raise RefusedError("the list of names is refused: its sizes do not add up")
         self._entries, self.name = entries, title_of(entries)
 
-    def _ask_admission(self) -> None:
+    def _ask_admission(self, entries: list[Entry]) -> None:
         if self._admit:
-            self._admit(self._entries)
+            self._admit(entries)
 
 
 class PipeSink(Sink):
@@ -95,21 +118,30 @@ class PipeSink(Sink):
         super().__init__(first, max_size, admit)
         self._descriptor = descriptor
         self._manifest = bytearray()
+        self._layout: Layout | None = None
         self._hash = blake3()
 
     def store(self, piece: Piece) -> None:
-        self._check(piece)
-        listing = piece.data[: self._manifest_size - len(self._manifest)]
-        self._manifest += listing
-        if listing and len(self._manifest) == self._manifest_size:
-            self._begin()
-        content = piece.data[len(listing) :]
-        if self._hash.update(content).digest() != piece.content_digest:
+        content: list[Buffer] = []
+        withdrawals = []
+        for record in self._records_of(piece):
+            if record.kind == DATA:
+                content.append(self._beyond_manifest(record.value))
+            elif record.kind == HOLE:
+                content += zeros(record.stop - record.start)
+            elif record.kind == WITHDRAWN:
+                withdrawals.append(record)
+        for data in content:
+            self._hash.update(data)
+        if self._hash.digest() != piece.content_digest:
             raise TransferError(FAILED_VERIFICATION)
         if self._descriptor is not None:
             with trying_to("write", "the output"):
-                _write_all(self._descriptor, content)
-        self.stored_bytes += len(content)
+                for data in content:
+                    _write_all(self._descriptor, data)
+        self.stored_bytes += sum(map(len, content))
+        for record in withdrawals:
+            self._withdraw(record)
         self.complete = piece.last
 
     def commit(self) -> bytes:
@@ -118,6 +150,21 @@ class PipeSink(Sink):
     def abandon(self) -> None:
         """What has been written cannot be taken back."""
 
+    def _beyond_manifest(self, data: Buffer) -> Buffer:
+        listing = data[: self._manifest_size - len(self._manifest)]
+        self._manifest += listing
+        if listing and len(self._manifest) == self._manifest_size:
+            self._begin()
+        return data[len(listing) :]
+
+    def _withdraw(self, record: Record) -> None:
+        if self._descriptor is not None:
+            raise TransferError(f"the sender could not read {self.name} to its end, so the output is cut")
+        self._layout = self._layout or Layout(self._entries, self._manifest_size)
+        slot = self._layout.slot_before(record.stop)
+        self.stored_bytes -= record.start - slot.start
+        self.withdrawn.append(os.fsdecode(slot.entry.path))
+
     def _begin(self) -> None:
         self._learn(bytes(self._manifest))
         is_one_file = len(self._entries) == 1 and self._entries[0].kind in (EntryKind.FILE, EntryKind.PIPE)
@@ -125,10 +172,10 @@ class PipeSink(Sink):
             raise TransferError(
                 "the receiver writes to a pipe, which takes one file or a pipe; use tar for more"
             )
-        self._ask_admission()
+        self._ask_admission(self._entries)
 
 
-def _write_all(descriptor: int, data: memoryview) -> None:
+def _write_all(descriptor: int, data: Buffer) -> None:
     while data:
         try:
             data = data[os.write(descriptor, data) :]

@@ -1,134 +1,117 @@
-"""Maps stretches of the stream onto files: those being staged, and those that are already in place."""
+"""Where bytes wait to be delivered: first the spool, and then a staged file for each entry."""
 
 import os
-import stat
-from bisect import bisect_right
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
-from occnet.errors import TransferError
-from occnet.files.ranges import RangeSet
-from occnet.files.reading.scan import Signature, signature_of
-from occnet.files.storing.partial import Partial
-from occnet.files.storing.sink import ENDLESS
-from occnet.files.storing.tree import Tree
-from occnet.files.trouble import trouble, trying_to
-from occnet.wire.manifest import Entry, EntryKind
+from occnet.files.disk import copy_at, read_at, write_at, write_hole
+from occnet.files.guard import Guard
+from occnet.files.storing.layout import Layout, Slot
+from occnet.files.storing.partial import SPOOL, Partial
+from occnet.files.trouble import trouble
+from occnet.wire.records import HOLE, Record
 
-_READ_SIZE = 1 << 20
-
-
-class RefusedError(TransferError):
-    """Trying again would not help, so nothing is kept."""
-
-
-class Slot(NamedTuple):
-    entry: Entry
-    staged_name: bytes
-    start: int
-    stop: int
-    # Of a file or link that is already there and may be the same.
-    existing: Signature | None
-    same_time: bool
+# Smaller files are simply read back before they are delivered.
+_WORTH_GUARDING = 1 << 20
+_UNGUARDED = Guard(worthwhile=False)
 
 
 class Staging:
-    def __init__(
-        self, entries: list[Entry], start: int, partial: Partial, tree: Tree, overwrite: bool
-    ) -> None:
-        self.slots: list[Slot] = []
+    """Opens a file anew for each use, so that what it works on is what has the name now."""
+
+    def __init__(self, partial: Partial) -> None:
         self._partial = partial
-        self._tree = tree
-        absent = set()
-        for index, entry in enumerate(entries):
-            stop = ENDLESS if entry.kind == EntryKind.PIPE else start + entry.size
-            with trying_to("inspect", entry.path):
-                status = None if entry.path.rpartition(b"/")[0] in absent else tree.status(entry.path)
-                alike = status is not None and _may_be_the_same(entry, status, tree, overwrite)
-            if entry.kind == EntryKind.FOLDER and not alike:
-                absent.add(entry.path)
-            existing = signature_of(status) if status and alike else None
-            same_time = status is not None and status.st_mtime_ns == entry.mtime_ns
-            self.slots.append(Slot(entry, b"%d" % index, start, stop, existing, same_time))
-            start = stop
-        self._filled = [slot for slot in self.slots if slot.start < slot.stop]
-        self._starts = [slot.start for slot in self._filled]
+        self._guards: dict[Slot, Guard] = {}
 
-    def reusable(self, distrust: int) -> RangeSet:
-        return RangeSet(
-            (slot.start, slot.stop)
-            for slot in self._filled
-            if slot.existing and slot.entry.kind == EntryKind.FILE and distrust < 1 + slot.same_time
-        )
+    def guard(self, slot: Slot) -> Guard:
+        if slot.size >= _WORTH_GUARDING and slot not in self._guards:
+            self._guards[slot] = Guard(worthwhile=True)
+        return self._guards.get(slot, _UNGUARDED)
 
-    def slots_in(self, start: int, stop: int) -> list[Slot]:
-        first = max(0, bisect_right(self._starts, start) - 1)
-        return self._filled[first : bisect_right(self._starts, stop - 1)] if start < stop else []
-
-    def open_staged(self, slot: Slot) -> int:
-        flags, folder = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, self._partial.folder
+    @contextmanager
+    def opened(self, slot: Slot, action: str) -> Iterator[int]:
         try:
-            return os.open(slot.staged_name, flags, 0o666, dir_fd=folder)
-        except PermissionError:  # an earlier attempt got as far as giving it its mode
-            os.chmod(slot.staged_name, 0o600, dir_fd=folder)
-            return os.open(slot.staged_name, flags, dir_fd=folder)
-
-    def write(self, offset: int, data: memoryview) -> None:
-        for slot in self.slots_in(offset, offset + len(data)):
-            start = max(offset, slot.start)
+            descriptor = self._open(slot)
             try:
-                descriptor = self.open_staged(slot)
-                try:
-                    write_at(descriptor, data[start - offset : slot.stop - offset], start - slot.start)
-                finally:
-                    os.close(descriptor)
-            except OSError as error:
-                raise trouble("write", slot.entry.path, error) from None
+                yield descriptor
+            finally:
+                os.close(descriptor)
+        except OSError as error:
+            raise trouble(action, slot.entry.path, error) from None
 
-    def read(self, start: int, stop: int, *, staged: bool) -> Iterator[bytes]:
+    @contextmanager
+    def writing(self, slot: Slot) -> Iterator[int]:
+        with self.opened(slot, "write") as descriptor, self.guard(slot).writing(descriptor):
+            yield descriptor
+
+    def read(self, slot: Slot, start: int, stop: int) -> Iterator[bytes]:
         """Bytes that are gone are left out, which the digest then shows."""
-        for slot in self.slots_in(start, stop):
-            with trying_to("read", slot.entry.path):
-                descriptor = self.open_staged(slot) if staged else self._tree.open_file(slot.entry.path)
-                try:
-                    yield from read_at(
-                        descriptor, max(start, slot.start) - slot.start, min(stop, slot.stop) - slot.start
-                    )
-                finally:
-                    os.close(descriptor)
+        guard = self.guard(slot)
+        with self.opened(slot, "read") as descriptor:
+            if guard.is_intact and not guard.has_begun:
+                with guard.writing(descriptor):
+                    pass
+            yield from read_at(descriptor, start - slot.start, stop - slot.start)
+
+    def _open(self, slot: Slot) -> int:
+        guard = self.guard(slot)
+        if guard.is_intact:
+            try:
+                # To the guard, a new access time means that someone else has opened the file.
+                return self._partial.open_file(slot.staged_name, os.O_NOATIME)
+            except PermissionError:
+                guard.is_intact = False
+        return self._partial.open_file(slot.staged_name)
 
 
-def write_at(descriptor: int, data: memoryview, position: int) -> None:
-    while data:
-        written = os.pwrite(descriptor, data, position)
-        data, position = data[written:], position + written
+class Spool:
+    """One file that holds bytes at their places in the stream, for as long as the manifest is not whole."""
+
+    def __init__(self, partial: Partial) -> None:
+        self._partial = partial
+
+    def write(self, record: Record) -> None:
+        with self._opened() as spool:
+            write_record(spool, record, record.start, record.stop, origin=0)
+        self._partial.note_have(record.start, record.stop)
+
+    def read(self, size: int) -> bytes:
+        with self._opened() as spool:
+            return b"".join(read_at(spool, 0, size))
+
+    def place(self, layout: Layout, progress: Callable[[], None]) -> None:
+        """Leave the log true of the staged files, whether this attempt or an earlier one made them."""
+        partial, have = self._partial, self._partial.have
+        if partial.placed:
+            # A delivery has moved some of them away, or another program has.
+            present = partial.file_names()
+            for slot in layout.filled:
+                if slot.staged_name not in present and have.within(slot.start, slot.stop):
+                    partial.note_dropped(slot.start, slot.stop)
+            return
+        with self._opened() as spool:
+            for start, stop in have.within(layout.start, layout.stop):
+                for slot in layout.slots_in(start, stop):
+                    low, high = max(start, slot.start), min(stop, slot.stop)
+                    with Staging(partial).opened(slot, "write") as staged:
+                        for _ in copy_at(spool, low, high, staged, low - slot.start):
+                            progress()
+            partial.note_placed()
+            partial.flush()
+            os.ftruncate(spool, layout.start)
+
+    @contextmanager
+    def _opened(self) -> Iterator[int]:
+        descriptor = self._partial.open_file(SPOOL)
+        try:
+            yield descriptor
+        finally:
+            os.close(descriptor)
 
 
-def read_at(descriptor: int, start: int, stop: int) -> Iterator[bytes]:
-    while start < stop and (data := os.pread(descriptor, min(_READ_SIZE, stop - start), start)):
-        yield data
-        start += len(data)
-
-
-def differs(path: bytes) -> RefusedError:
-    return RefusedError(
-        f"{os.fsdecode(path)} exists and differs; the receiver needs --overwrite to replace it"
-    )
-
-
-def _may_be_the_same(entry: Entry, status: os.stat_result, tree: Tree, overwrite: bool) -> bool:
-    """Raises if it is not, and cannot be replaced."""
-    if stat.S_ISDIR(status.st_mode):
-        if entry.kind != EntryKind.FOLDER:
-            raise RefusedError(f"{os.fsdecode(entry.path)} exists as a folder, which is never replaced")
-        return True
-    if entry.kind == EntryKind.LINK and stat.S_ISLNK(status.st_mode):
-        parent, name = tree.place_of(entry.path)
-        alike = os.readlink(name, dir_fd=parent) == entry.target
-    elif entry.kind == EntryKind.PIPE:
-        alike = stat.S_ISREG(status.st_mode)
+def write_record(descriptor: int, record: Record, start: int, stop: int, origin: int) -> None:
+    """Write a stretch of a record into a file that begins at `origin` in the stream."""
+    if record.kind == HOLE:
+        write_hole(descriptor, start - origin, stop - origin)
     else:
-        alike = entry.kind == EntryKind.FILE and stat.S_ISREG(status.st_mode) and status.st_size == entry.size
-    if not (alike or overwrite):
-        raise differs(entry.path)
-    return alike
+        write_at(descriptor, record.value[start - record.start : stop - record.start], start - origin)

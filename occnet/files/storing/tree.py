@@ -4,28 +4,38 @@ import ctypes
 import errno
 import os
 import stat
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from occnet.files.storing.partial import FOLDER_FLAGS
 
 _RENAME_NOREPLACE = 1
 _libc = ctypes.CDLL(None, use_errno=True)
 
+_NOT_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
+
+APPEARED = "it appeared meanwhile, and the receiver has no --overwrite"
+
 
 class Tree:
+    """Finds paths under `out`, which it closes in the end."""
+
     def __init__(self, out: int) -> None:
-        self._out = out
+        self.out = out
         self._open: list[tuple[bytes, int]] = []  # the folders on the way to the last one asked for
+        self._path: bytes | None = None
 
     def folder(self, path: bytes) -> int:
         """A descriptor that is good until the next call."""
-        names = path.split(b"/") if path else []
-        shared = 0
-        while shared < min(len(names), len(self._open)) and self._open[shared][0] == names[shared]:
-            shared += 1
-        self.close(keep=shared)
-        for name in names[shared:]:
-            self._open.append((name, os.open(name, FOLDER_FLAGS, dir_fd=self._innermost())))
+        if path != self._path:
+            names = path.split(b"/") if path else []
+            shared = 0
+            while shared < min(len(names), len(self._open)) and self._open[shared][0] == names[shared]:
+                shared += 1
+            self.forget(keep=shared)
+            for name in names[shared:]:
+                self._open.append((name, os.open(name, FOLDER_FLAGS, dir_fd=self._innermost())))
+            self._path = path
         return self._innermost()
 
     def place_of(self, path: bytes) -> tuple[int, bytes]:
@@ -37,49 +47,54 @@ class Tree:
             parent, name = self.place_of(path)
             return os.stat(name, dir_fd=parent, follow_symlinks=False)
         except OSError as error:
-            if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+            if error.errno in _NOT_THERE:
                 return None
             raise
 
-    def open_file(self, path: bytes) -> int:
+    def target(self, path: bytes) -> bytes:
         parent, name = self.place_of(path)
-        return os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=parent)
+        return os.readlink(name, dir_fd=parent)
 
-    def make_folder(self, path: bytes, overwrite: bool) -> None:
-        """Make it, or make an existing one writable for now."""
-        status = self.status(path)
-        parent, name = self.place_of(path)
-        if status and stat.S_ISDIR(status.st_mode):
-            if ~status.st_mode & stat.S_IRWXU:
-                with suppress(PermissionError):
-                    os.fchmod(self.folder(path), stat.S_IMODE(status.st_mode) | stat.S_IRWXU)
+    @contextmanager
+    def file(self, path: bytes) -> Iterator[int | None]:
+        """Open for reading; or None, if no regular file has that name."""
+        try:
+            parent, name = self.place_of(path)
+            descriptor = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=parent)
+        except OSError as error:
+            if error.errno not in (*_NOT_THERE, errno.ENXIO):
+                raise
+            yield None
             return
-        if status and overwrite:
-            os.unlink(name, dir_fd=parent)
-        os.mkdir(name, 0o700, dir_fd=parent)
+        try:
+            yield descriptor if stat.S_ISREG(os.fstat(descriptor).st_mode) else None
+        finally:
+            os.close(descriptor)
 
     def move_in(self, source_folder: int, source: bytes, path: bytes, overwrite: bool) -> None:
         parent, name = self.place_of(path)
         if not overwrite:
-            rename = getattr(_libc, "renameat2", None)
-            if rename and rename(source_folder, source, parent, name, _RENAME_NOREPLACE) == 0:
+            if _rename_to_new(source_folder, source, parent, name):
                 return
             # Either the name is taken, or this filesystem cannot say so atomically.
             if self.status(path):
-                raise FileExistsError(
-                    errno.EEXIST, "it appeared meanwhile, and the receiver has no --overwrite"
-                )
+                raise FileExistsError(errno.EEXIST, APPEARED)
         os.rename(source, name, src_dir_fd=source_folder, dst_dir_fd=parent)
 
-    def close(self, keep: int = 0) -> None:
+    def forget(self, keep: int = 0) -> None:
+        """Look folders up anew, since they may have been moved."""
+        self._path = None
         while len(self._open) > keep:
             os.close(self._open.pop()[1])
 
+    def close(self) -> None:
+        self.forget()
+        os.close(self.out)
+
     def _innermost(self) -> int:
-        return self._open[-1][1] if self._open else self._out
+        return self._open[-1][1] if self._open else self.out
 
 
-def sync_filesystem(descriptor: int) -> None:
-    """One call in place of an fsync for each of thousands of files."""
-    if _libc.syncfs(descriptor) != 0:
-        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+def _rename_to_new(source_folder: int, source: bytes, folder: int, name: bytes) -> bool:
+    rename = getattr(_libc, "renameat2", None)
+    return rename is not None and rename(source_folder, source, folder, name, _RENAME_NOREPLACE) == 0

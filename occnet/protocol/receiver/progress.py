@@ -21,6 +21,8 @@ class StorageProgress(NamedTuple):
     unbroken: int = 0  # one-way: the stream has no gap up to here
     gap_bytes: int = 0  # one-way: what is missing between there and the furthest piece
     waiting_bytes: int = 0  # the memory of pieces that wait for a gap to close
+    packed_bytes: int = 0  # the pieces' data, as it came
+    hole_bytes: int = 0
 
     @property
     def missing_bytes(self) -> int | None:

@@ -77,6 +77,7 @@ class ReceiverTransfer(ReportingTransfer):
         self.verdict = Verdict.RECEIVING
         self._store: BlockStore[Solver] = BlockStore(receiver.memory, self.id, self.one_way, self._lose)
         self._headers: dict[int, BlockHeader] = {}  # of the blocks in the store that are under the outer code
+        self._salvage: tuple[tuple[str, ...], tuple[str, ...]] | None = None
         self._silence = NEVER
         self._has_jobs = False
         self._handed = NumberSet()  # the blocks that were whole
@@ -238,6 +239,8 @@ class ReceiverTransfer(ReportingTransfer):
                 goodput_bps=8 * progress.stored_bytes / seconds,
                 digest=digest.hex(),
                 reused_bytes=progress.reused_bytes,
+                packed_bytes=progress.packed_bytes,
+                hole_bytes=progress.hole_bytes,
                 packets_received=self._data_packets,
                 discarded=self.purpose != Purpose.KEEP,
                 parity_used=margin.used if margin else None,
@@ -262,6 +265,10 @@ class ReceiverTransfer(ReportingTransfer):
     def dismiss(self, reason: str, now: float) -> bool:
         """Make way for another attempt, unless it is too late for that."""
         return self._fire(Trigger.DISMISS, now, reason)
+
+    def salvaged(self, delivered: list[str], missing: list[str]) -> None:
+        """Comes before `released`, if the driver has delivered what it could of a failure."""
+        self._salvage = tuple(delivered), tuple(missing)
 
     def released(self, now: float) -> None:
         """The driver has closed the output, and will report on no more jobs."""
@@ -365,10 +372,14 @@ class ReceiverTransfer(ReportingTransfer):
         shortfall = self.decoding.shortfall if earlier == State.DRAINING else None
         if shortfall:
             self.context.counters.parity_used_ratio = shortfall.ratio
+            self.reason += f"; {shortfall.describe_shortfall()}"
         margin = shortfall or self.decoding.margin
+        (delivered, missing), self._salvage = self._salvage or (None, None), None
+        if delivered is not None and missing is not None:
+            self.reason += f"; salvaged {len(delivered):,} of {len(delivered) + len(missing):,} files"
         self.context.events.append(
             Failed(
-                reason=f"{self.reason}; {shortfall.describe_shortfall()}" if shortfall else self.reason,
+                reason=self.reason,
                 transfer=transfer_name(self.id),
                 name=self.progress.name,
                 missing_bytes=self.progress.missing_bytes,
@@ -376,5 +387,7 @@ class ReceiverTransfer(ReportingTransfer):
                 parity_symbols=margin.parity if margin else None,
                 needed_parity=shortfall.needed_parity if shortfall else None,
                 needed_expect_loss=shortfall.needed_loss if shortfall else None,
+                salvaged_files=delivered,
+                missing_files=missing,
             )
         )

@@ -33,6 +33,7 @@ class TransferSpec:
     version: int = LATEST_VERSION
     parity: float | None = None  # one-way: as a share of the data, if the user has given it
     files: int = 1
+    expected_size: int | None = None  # one-way: about what holes and compression will leave of the stream
 
 
 class Request(NamedTuple):
@@ -42,6 +43,8 @@ class Request(NamedTuple):
     k: int  # at most
     held: Ranges = ()  # stretches of the stream to skip
     round: int = 0
+    until: int | None = None  # where in the stream the block ends at the latest
+    rate: float = 0.0  # of the line, which decides how hard the block is compressed
 
 
 class SealedBlock(NamedTuple):
@@ -50,6 +53,9 @@ class SealedBlock(NamedTuple):
     content_digest: bytes
     last: bool
     flush: bool  # the source has nothing more just now
+    # In this block and those before it: their data, as compressed, and the holes that they stand for.
+    packed_bytes: int = 0
+    hole_bytes: int = 0
 
 
 class Sender(Node):
@@ -133,6 +139,8 @@ class Sender(Node):
             digest=last.content_digest.hex(),
             confirmed=not self._prefix.one_way,
             reused_bytes=reused,
+            packed_bytes=last.packed_bytes,
+            hole_bytes=last.hole_bytes,
             packets_sent=self.context.counters.packets_sent,
             hops=hops,
         )

@@ -4,6 +4,7 @@ Hop feedback steers what it sends. Only the receiver's sealed receipt frees a bl
 so any relay may die and come back empty.
 """
 
+import math
 from dataclasses import replace
 
 from occnet.datagrams import Datagrams, NextHopId
@@ -14,6 +15,7 @@ from occnet.protocol.diagnosis import explain_refusal, explain_stall, suggest_mt
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.outbound.next_hop import NextHop
 from occnet.protocol.sender.base import Request, SealedBlock, Sender, TransferSpec
+from occnet.protocol.sender.skipping import blind_bytes, blind_reach, horizon_of
 from occnet.wire.data import BlockHeader, packet_size
 from occnet.wire.end_seal import EndSeal
 from occnet.wire.feedback import HopReport, HopState
@@ -33,10 +35,6 @@ _RATE_MEMORY = 3.0
 _MAX_UNSETTLED_BYTES = 96 << 20
 _MAX_UNSETTLED_BLOCKS = 256
 _BLOCKS_READ_AHEAD = 3
-
-# Until the receiver has said what it holds already, only this much goes out: all of it may be wasted.
-_FIRST_BYTES = 256 << 10
-_FIRST_SHARE = 1 / 16
 
 # A refusal has to last, since one under another key cannot be authenticated and a busy node may make room.
 _REFUSAL_PATIENCE = {HopState.OTHER_KEY: 2.0, HopState.BUSY: 5.0}
@@ -58,6 +56,7 @@ class FeedbackSender(Sender):
         self._receiver: bytes | None = None
         self._next_number = 0
         self._first_content = NEVER  # the block that completes the manifest
+        self._position = 0  # about how far the stream has been read
         self._unsettled_bytes = 0
         self._packet_size = 0
         self._last: SealedBlock | None = None
@@ -73,7 +72,9 @@ class FeedbackSender(Sender):
         if self.outcome or self._last or self._awaits_first_word or not self._has_room():
             return None
         self._has_read = True
-        return Request(self._next_number, self._block_size(), self._receipt.held)
+        return Request(
+            self._next_number, self._block_size(), self._receipt.held, until=self._until, rate=self._line_rate
+        )
 
     def supply(self, request: Request, block: SealedBlock, now: float) -> None:
         if self.outcome:
@@ -87,6 +88,7 @@ class FeedbackSender(Sender):
         if block.content_end:
             self._first_content = min(self._first_content, request.number)
         self._next_number += 1
+        self._position = self.spec.manifest_size + block.content_end
         self._unsettled_bytes += block.symbols.size
         self._last = block if block.last else None
 
@@ -143,16 +145,32 @@ class FeedbackSender(Sender):
         """A pipe cannot be read twice, so the whole chain must first be known to speak this version."""
         return self.spec.stream_size is None and self.spec.version > FIRST_VERSION and self._receiver is None
 
+    @property
+    def _blind_bytes(self) -> float:
+        """What may be on its way while the receiver has yet to say what it holds."""
+        if self.spec.stream_size is None or self._receipt.settled > self._first_content:
+            return math.inf
+        return blind_bytes(self.spec.stream_size, self.spec.manifest_size)
+
+    @property
+    def _until(self) -> int | None:
+        if self.spec.stream_size is None or self.spec.version == FIRST_VERSION:
+            return None
+        if self._receipt.settled <= self._first_content:
+            return blind_reach(self.spec.stream_size, self.spec.manifest_size)
+        return horizon_of(self._receipt.held, self._line_rate / 8 * self._line_rtt)
+
     def _has_room(self) -> bool:
         blocks = len(self._flow.queue.blocks)
+        if blocks and self._position >= (self._until or math.inf):
+            return False
         if blocks < 2:
             return True
         most = min(
             _MAX_UNSETTLED_BYTES, self._line_rate / 8 * (_SECONDS_AHEAD + _ROUND_TRIPS_AHEAD * self._line_rtt)
         )
-        if self._receipt.settled <= self._first_content < NEVER and self.spec.stream_size is not None:
-            content = max(_FIRST_BYTES, int(self.spec.stream_size * _FIRST_SHARE))
-            most = min(most, self.spec.manifest_size + content)
+        if self._first_content < NEVER:
+            most = min(most, self._blind_bytes)
         return (
             blocks < _MAX_UNSETTLED_BLOCKS
             and self._unsettled_bytes < most
@@ -164,7 +182,9 @@ class FeedbackSender(Sender):
             return self.spec.code.k
         if self._first_content == NEVER:  # let the receiver have the manifest soon, and answer it
             return min(_LARGEST_BLOCK, _SMALLEST_BLOCK + self.spec.manifest_size // 4096)
-        symbols = int(self._line_rate / 8 * _BLOCK_SECONDS / self.spec.symbol_size)
+        symbols = int(
+            min(self._line_rate / 8 * _BLOCK_SECONDS, self._blind_bytes / 4) / self.spec.symbol_size
+        )
         return max(_SMALLEST_BLOCK, min(_LARGEST_BLOCK, 1 << symbols.bit_length() >> 1))
 
     def _take_receipt(self, receipt: Receipt, receiver: bytes, now: float) -> None:
@@ -177,6 +197,8 @@ class FeedbackSender(Sender):
             self._receiver = receiver
         elif receipt.work <= self._receipt.work and receipt.verdict == Verdict.RECEIVING:
             return
+        if receipt.stored_bytes and not self._receipt.stored_bytes and receipt.verdict == Verdict.RECEIVING:
+            self._next_progress = now  # the rest may take no time at all, if it is zeros or there already
         self._receipt = receipt
         self._last_progress = now
         for number in [number for number in self._flow.queue.blocks if number < receipt.settled]:

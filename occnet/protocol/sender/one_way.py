@@ -82,6 +82,7 @@ class OneWaySender(Sender):
         self._group_due = NEVER
         self._group: list[_Planned] = []
         self._step = self._steps = 0
+        self._step_due, self._step_time = now, 0.0
         self._content = (0, 0)  # where the group starts and ends, counting every round
         self._last: SealedBlock | None = None
         self._has_read = True
@@ -114,10 +115,9 @@ class OneWaySender(Sender):
     def transmit(self, now: float) -> list[Datagrams]:
         if self.outcome:
             return self._next_hop.transmit(now)
-        while self._flow.queued_bytes <= self._batch * self._packet_size and (
-            self._group or self._start_group(now)
-        ):
+        while self._may_code(now) and (self._group or self._start_group(now)):
             self._code_a_step()
+            self._step_due = now + self._step_time
         batches = self._next_hop.transmit(now)
         if self._last and not (self._flow.queued_bytes or self._request or self._read or self._group):
             self._succeed(self._last, 0, (), now)
@@ -129,7 +129,10 @@ class OneWaySender(Sender):
         return batches
 
     def deadline(self) -> float:
-        return min(self._next_hop.deadline(), NEVER if self.outcome else self._next_progress)
+        if self.outcome:
+            return self._next_hop.deadline()
+        step_due = self._step_due if self._step_time and self._may_code(NEVER) else NEVER
+        return min(self._next_hop.deadline(), self._next_progress, step_due)
 
     def statistics(self) -> Statistics:
         blocks = [each.sealed.symbols for each in self._read] + [
@@ -155,10 +158,12 @@ class OneWaySender(Sender):
 
     def _first_request(self, round_: int) -> Request:
         spec, self._symbols_read = self.spec, 0
-        k = block_size_for(spec, self._protection, (spec.stream_size or 0) / spec.symbol_size)
+        k = block_size_for(
+            spec, self._protection, (spec.expected_size or spec.stream_size or 0) / spec.symbol_size
+        )
         if self._generations and spec.files > 1 and not spec.fixed_k:
             k = min(k, _FIRST_BLOCK_OF_FILES)
-        return Request(0, k, round=round_)
+        return Request(0, k, round=round_, rate=self._assumptions.rate or 0.0)
 
     def _symbols_left(self, latest: SealedBlock) -> float:
         """If the rest compresses as well as what has been read."""
@@ -170,6 +175,9 @@ class OneWaySender(Sender):
             self._symbols_read / max(1, read), 1.01 / spec.symbol_size
         )
 
+    def _may_code(self, now: float) -> bool:
+        return now >= self._step_due and self._flow.queued_bytes <= self._batch * self._packet_size
+
     def _start_group(self, now: float) -> bool:
         ends_round = next((i + 1 for i, each in enumerate(self._read) if each.sealed.last), None)
         if not self._read or not (ends_round or len(self._read) >= self._depth or now >= self._group_due):
@@ -178,9 +186,10 @@ class OneWaySender(Sender):
         members, self._read = self._read[:count], self._read[count:]
         self._group_due = self._group_due if self._read else NEVER
         symbols = sum(len(each.sealed.symbols) for each in members)
+        stretch = self._stretch_of(members)
         for number, round_, sealed, membership in members:
             block, lean = self._block_of(sealed), membership is not None
-            depth = min(count, round(symbols / block.layout.k))
+            depth = self._depth if stretch > 1 else min(count, round(symbols / block.layout.k))
             header = BlockHeader(number, block.layout, self._assumptions, depth, round_, membership)
             loss = self._assumptions.loss if lean else self._assumptions.loss or 0.0
             burst = 0 if lean else burst_of(header, self._packet_size)
@@ -192,8 +201,22 @@ class OneWaySender(Sender):
         earlier_rounds = round_ * self._last.content_end if self._last else 0
         self._content = self._content[1], earlier_rounds + sealed.content_end
         self._step = 0
-        self._steps = math.ceil(sum(len(each.plan) for each in self._group) / max(self._batch, 8 * count))
+        packets = sum(len(each.plan) for each in self._group)
+        self._steps = math.ceil(packets / max(self._batch * (stretch == 1), 8 * count))
+        seconds = packets / packets_per_second(self._assumptions, self._packet_size)
+        self._step_time = 0.0 if stretch == 1 else stretch * seconds / self._steps
         return True
+
+    def _stretch_of(self, members: list[_Ready]) -> float:
+        """How many times longer than it needs a group is to take.
+
+        Nobody knows beforehand how many blocks a compressed file makes, so its last group may be short of
+        blocks to hide behind. It is then sent as slowly as if it had them.
+        """
+        if len(members) == self._depth or self.spec.stream_size is None or self.spec.version == FIRST_VERSION:
+            return 1
+        sizes = [len(each.sealed.symbols) for each in members]
+        return self._depth * max(sizes) / sum(sizes)
 
     def _code_a_step(self) -> None:
         parts = []
@@ -203,4 +226,4 @@ class OneWaySender(Sender):
         self._flow.enqueue(parts)
         self._step += 1
         if self._step == self._steps:
-            self._group = []
+            self._group, self._step_time = [], 0.0

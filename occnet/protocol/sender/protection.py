@@ -15,8 +15,9 @@ from occnet.errors import UsageError
 from occnet.limits import MAX_BLOCK_BYTES, MAX_PARITY_SYMBOLS
 from occnet.protocol.sender.base import TransferSpec
 from occnet.wire.data import MAX_DEPTH
-from occnet.wire.envelope import OVERHEAD
-from occnet.wire.generation import MARK_SIZE, MAX_GENERATION_SYMBOLS
+from occnet.wire.envelope import overhead_of
+from occnet.wire.generation import MAX_GENERATION_SYMBOLS
+from occnet.wire.records import RESERVE
 from occnet.wire.versions import FIRST_VERSION
 
 # A block takes a burst of this share of its aperture at little cost.
@@ -108,7 +109,7 @@ def _outer_code(spec: TransferSpec, packet_rate: float) -> Protection:
 
 
 def _interleaving(spec: TransferSpec, packet_rate: float) -> Protection:
-    code, size, symbol_size = spec.code, spec.stream_size, spec.symbol_size
+    code, size, symbol_size = spec.code, spec.expected_size or spec.stream_size, spec.symbol_size
     outage = spec.assumptions.outage * packet_rate
     depth = max(1, min(MAX_DEPTH, math.ceil(outage / (_BURST_PER_APERTURE * code.aperture))))
     if spec.fixed_k:
@@ -117,7 +118,8 @@ def _interleaving(spec: TransferSpec, packet_rate: float) -> Protection:
     k = min(code.k, _MAX_GROUP_BYTES // depth // symbol_size)
     if size is None:
         return Protection(k, depth)
-    k, overhead = min(k, max(_SMALLEST_BLOCK, size // symbol_size // _BLOCKS_WANTED)), OVERHEAD + MARK_SIZE
+    k = min(k, max(_SMALLEST_BLOCK, size // symbol_size // _BLOCKS_WANTED))
+    overhead = overhead_of(spec.version) + RESERVE * (spec.version > FIRST_VERSION)
     # Equal blocks in full groups: a short group would have nothing to hide behind.
     blocks = depth * math.ceil(size / (depth * (k * symbol_size - overhead)))
     return Protection(

@@ -100,7 +100,7 @@ def test_a_second_attempt_sends_only_what_is_missing(file, out):
 
 def test_what_was_kept_of_an_older_source_is_not_used(file, out):
     store(pieces_of(file)[:35], out)
-    rewrite(file, keep_time=True)
+    rewrite(file, keep_time=False)
     assert send_with_feedback(file, out) > 50_000
     assert (out / "data").read_bytes() == file.read_bytes()
 

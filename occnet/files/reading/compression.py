@@ -1,0 +1,114 @@
+"""Fills a block with one zstd frame, and chooses how hard to compress.
+
+A block must open alone, and should be full, but nobody knows how small data gets before compressing it. So
+the block is first filled with plain data, which is left as it is if it does not compress. Otherwise it is
+compressed, and the room that this frees is filled in steps, each no larger than what is left. So a step
+always fits, and the steps shrink geometrically until the block is full.
+"""
+
+import time
+from typing import NamedTuple
+
+from occnet.files.reading.recorder import Recorder
+from occnet.files.reading.source import Source
+from occnet.wire.records import MAX_EXPANDED_BYTES, RESERVE
+
+
+class _Rung(NamedTuple):
+    """A level of zstd, and the bytes of text that it takes in a second on a modest server."""
+
+    level: int
+    speed: float
+
+
+# The levels between these cost more for next to nothing.
+_LADDER = (_Rung(16, 3.5e6), _Rung(9, 25e6), _Rung(6, 50e6), _Rung(3, 130e6), _Rung(1, 220e6))
+# The compressor must outrun the line by this much, or the search for the line's rate would find its own.
+_HEADROOM = 2.0
+_USUAL_RATIO = 4.0
+_SHORTEST_TELLING = 64 << 10
+_WINDOW = 2 << 20  # which keeps the compressor's tables near 16 MiB
+
+_LEAST_SAVING = 0.02
+_SHORTEST_WORTHWHILE = 256
+# A block for a fast line is judged by samples, since even a failed try would cost speed.
+_SAMPLES, _SAMPLE_SIZE = 16, 2 << 10
+_SAMPLED_BELOW_LEVEL = 6
+_SOURCE_SAMPLE_SIZE = 32 << 10
+
+# For the frame's end, and for data that grows: zstd adds 3 bytes to each block that it cannot shrink.
+_FRAME_MARGIN = 16
+_LONGEST_STEP = 1 << 20
+
+
+class Compressor:
+    """It learns the data's ratio and the machine's speed as it goes."""
+
+    def __init__(self) -> None:
+        self._ratio = _USUAL_RATIO
+        self._pace = 1.0  # this machine's speed with this data, over the ladder's
+
+    def level_for(self, rate: float) -> int:
+        """The strongest level that keeps a line of so many bits a second busy. 0 if none is a gain."""
+        needed = _HEADROOM * rate / 8 / self._pace
+        for level, speed in _LADDER:
+            if speed >= needed * self._ratio:
+                return level
+        # The line may then wait for the compressor, and still carry more than without.
+        return _LADDER[-1].level if _LADDER[-1].speed >= needed else 0
+
+    def fill(self, space: memoryview, size: int, recorder: Recorder, level: int) -> int | None:
+        """`space` starts with `size` plain bytes. Return the size of the frame that replaces them, if any."""
+        # Imported here so that the daemons start sooner.
+        import zstandard
+
+        if size < _SHORTEST_WORTHWHILE:
+            return None
+        sample = space[:size] if level >= _SAMPLED_BELOW_LEVEL else _sample_of(space[:size])
+        if len(zstandard.compress(sample, 1)) >= (1 - _LEAST_SAVING) * len(sample):
+            return None
+        started = time.thread_time()
+        expected = size if recorder.is_finished else min(_WINDOW, 8 * size)
+        settings = zstandard.ZstdCompressionParameters.from_level(level, source_size=min(_WINDOW, expected))
+        stream = zstandard.ZstdCompressor(compression_params=settings).compressobj()
+        frame, plain, step = bytearray(), 0, size
+        while True:
+            frame += stream.compress(space[:step]) + stream.flush(zstandard.COMPRESSOBJ_FLUSH_BLOCK)
+            if not plain and len(frame) + _FRAME_MARGIN >= size:
+                return None
+            plain += step
+            room = len(space) - len(frame) - recorder.table_size - _FRAME_MARGIN
+            room = min(room - (room >> 8), _LONGEST_STEP, MAX_EXPANDED_BYTES - plain)
+            if recorder.is_finished or room < 2 * RESERVE:
+                break
+            step = recorder.fill(space[:room])
+        frame += stream.flush()
+        space[: len(frame)] = frame
+        self._learn(level, plain, len(frame), time.thread_time() - started)
+        return len(frame)
+
+    def _learn(self, level: int, plain: int, packed: int, seconds: float) -> None:
+        if plain >= _SHORTEST_TELLING and seconds > 0:
+            pace = plain / seconds / next(rung.speed for rung in _LADDER if rung.level == level)
+            # Geometric means, since a run of zeros is a thousand times as quick and as small.
+            self._pace = (self._pace * pace) ** 0.5
+            self._ratio = (self._ratio * plain / packed) ** 0.5
+
+
+def expected_size(source: Source, compress: bool) -> int | None:
+    """About how many bytes of blocks the stream will take, without its holes. None for a pipe."""
+    import zstandard
+
+    if source.stream_size is None:
+        return None
+    content = source.stream_size - source.manifest_size - source.hole_size
+    if sample := compress and b"".join(source.samples(_SAMPLES, _SOURCE_SAMPLE_SIZE)):
+        content = min(content, content * len(zstandard.compress(sample, 1)) // len(sample))
+    return source.manifest_size + content
+
+
+def _sample_of(data: memoryview) -> memoryview | bytes:
+    if len(data) <= _SAMPLES * _SAMPLE_SIZE:
+        return data
+    stride = len(data) // _SAMPLES
+    return b"".join(data[start : start + _SAMPLE_SIZE] for start in range(0, _SAMPLES * stride, stride))

@@ -1,0 +1,53 @@
+"""Where each entry of a manifest lies in the stream."""
+
+from bisect import bisect_left, bisect_right
+from dataclasses import dataclass
+
+from occnet.wire.manifest import Entry, EntryKind
+
+# Beyond any real stream, and within what the system calls take.
+ENDLESS = 1 << 62
+
+
+@dataclass(slots=True, eq=False)
+class Slot:
+    """An entry and its stretch of the stream. A pipe's is endless until its last piece has come."""
+
+    index: int
+    entry: Entry
+    start: int
+    stop: int
+
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
+
+    @property
+    def staged_name(self) -> bytes:
+        return b"%d" % self.index
+
+
+class Layout:
+    """The slots of one stream."""
+
+    def __init__(self, entries: list[Entry], manifest_size: int) -> None:
+        self.start = start = manifest_size
+        self.slots: list[Slot] = []
+        for index, entry in enumerate(entries):
+            stop = ENDLESS if entry.kind == EntryKind.PIPE else start + entry.size
+            self.slots.append(Slot(index, entry, start, stop))
+            start = stop
+        self.filled = [slot for slot in self.slots if slot.size]
+        self._starts = [slot.start for slot in self.filled]
+
+    @property
+    def stop(self) -> int:
+        return self.slots[-1].stop
+
+    def slots_in(self, start: int, stop: int) -> list[Slot]:
+        first = max(0, bisect_right(self._starts, start) - 1)
+        return self.filled[first : bisect_left(self._starts, stop)] if start < stop else []
+
+    def slot_before(self, position: int) -> Slot:
+        """The one with the byte before `position`, which must be content."""
+        return self.filled[bisect_left(self._starts, position) - 1]

@@ -1,0 +1,124 @@
+"""What is already there under a transfer's names when its manifest arrives, and what may be reused of it."""
+
+import os
+import stat
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from occnet.errors import RefusedError
+from occnet.files.disk import read_at
+from occnet.files.guard import TICK_NS
+from occnet.files.ranges import RangeSet
+from occnet.files.storing.layout import Layout, Slot
+from occnet.files.storing.tree import Tree
+from occnet.files.trouble import trouble, trying_to
+from occnet.wire.manifest import Entry, EntryKind
+
+# Finding out that a file of another size differs early on costs a further attempt, so small ones are sent.
+_SHORTEST_COMMON_START = 128 << 10
+
+
+class State(NamedTuple):
+    """If a file's state is the same, so is its content. If not, the content may still be."""
+
+    inode: int
+    size: int
+    mtime_ns: int
+    ctime_ns: int
+
+    @classmethod
+    def of(cls, status: os.stat_result) -> "State":
+        return cls(status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+
+
+class Survey:
+    """Raises RefusedError if something is in the way."""
+
+    def __init__(self, layout: Layout, tree: Tree, overwrite: bool) -> None:
+        self.found: dict[Slot, State] = {}  # regular files, where files are to go
+        self._tree = tree
+        self._began_ns = time.time_ns()
+        device = os.fstat(tree.out).st_dev
+        # The folders that exist, each with the reason why nothing can be put in it, if there is one.
+        folders: dict[bytes, str | None] = {b"": None}
+        for slot in layout.slots:
+            entry, parent = slot.entry, slot.entry.path.rpartition(b"/")[0]
+            if parent not in folders:
+                continue
+            try:
+                status = tree.status(entry.path)
+                alike = status is not None and may_be_the_same(entry, status, tree)
+                if status and alike and entry.kind == EntryKind.FOLDER:
+                    folders[entry.path] = _obstacle(entry.path, status, tree, device)
+            except OSError as error:
+                raise trouble("inspect", entry.path, error) from None
+            if status and not (alike or overwrite):
+                raise differs(entry.path)
+            if not alike and folders[parent]:
+                raise RefusedError(f"cannot store {os.fsdecode(entry.path)}: {folders[parent]}")
+            if status and stat.S_ISREG(status.st_mode) and entry.kind in (EntryKind.FILE, EntryKind.PIPE):
+                self.found[slot] = State.of(status)
+
+    def reusable(self, distrust: int, any_size: bool) -> RangeSet:
+        """With `any_size`, also the start of a file that has grown or shrunk."""
+        stretches = RangeSet()
+        for slot, state in self.found.items():
+            common = min(slot.entry.size, state.size)
+            fits = state.size == slot.entry.size or (any_size and common >= _SHORTEST_COMMON_START)
+            if fits and distrust < 1 + self.has_same_time(slot):
+                stretches.add(slot.start, slot.start + common)
+        return stretches
+
+    def has_same_time(self, slot: Slot) -> bool:
+        return self.found[slot].mtime_ns == slot.entry.mtime_ns
+
+    def is_unchanged(self, slot: Slot, status: os.stat_result) -> bool:
+        """A file that had only just been written may have been written again within the clock's tick."""
+        return self.found.get(slot) == State.of(status) and status.st_ctime_ns < self._began_ns - TICK_NS
+
+    def has_been_replaced(self, slot: Slot, tree: Tree) -> bool:
+        """Whether someone else has put a file there since."""
+        status, before = tree.status(slot.entry.path), self.found.get(slot)
+        if status is None or not stat.S_ISREG(status.st_mode):
+            return False
+        return before is None or (before.size, before.mtime_ns) != (status.st_size, status.st_mtime_ns)
+
+    def is_there(self, slot: Slot) -> bool:
+        self._tree.forget()
+        return self._tree.status(slot.entry.path) is not None
+
+    def read(self, slot: Slot, start: int, stop: int) -> Iterator[bytes]:
+        """Bytes that are gone are left out, which the digest then shows."""
+        with trying_to("read", slot.entry.path), self._tree.file(slot.entry.path) as descriptor:
+            if descriptor is not None:
+                yield from read_at(descriptor, start - slot.start, stop - slot.start)
+
+
+def differs(path: bytes) -> RefusedError:
+    return RefusedError(
+        f"{os.fsdecode(path)} exists and differs; the receiver needs --overwrite to replace it"
+    )
+
+
+def may_be_the_same(entry: Entry, status: os.stat_result, tree: Tree) -> bool:
+    """Raises RefusedError if it is not, and not even --overwrite would replace it."""
+    if stat.S_ISDIR(status.st_mode):
+        if entry.kind != EntryKind.FOLDER:
+            raise RefusedError(f"{os.fsdecode(entry.path)} exists as a folder, which is never replaced")
+        return True
+    if entry.kind == EntryKind.LINK:
+        return stat.S_ISLNK(status.st_mode) and tree.target(entry.path) == entry.target
+    if entry.kind == EntryKind.FILE:
+        return stat.S_ISREG(status.st_mode) and status.st_size == entry.size
+    return entry.kind == EntryKind.PIPE and stat.S_ISREG(status.st_mode)
+
+
+def _obstacle(path: bytes, status: os.stat_result, tree: Tree, device: int) -> str | None:
+    if status.st_dev != device:
+        return f"{os.fsdecode(path)} is another filesystem than the receiver's --out"
+    parent, name = tree.place_of(path)
+    # A read-only folder of our own is opened for the moment of delivery.
+    if status.st_uid != os.geteuid() and not os.access(name, os.W_OK, dir_fd=parent, effective_ids=True):
+        return f"the receiver may not write in {os.fsdecode(path)}"
+    return None

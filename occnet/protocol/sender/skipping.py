@@ -1,0 +1,31 @@
+"""How far a sender with feedback may read, given what it has heard of the receiver's holdings.
+
+Whatever it reads without knowing whether the receiver has it may be wasted. That is so at the start, until
+the receiver has seen the manifest, and beyond the last stretch of a receipt that had no room for more.
+"""
+
+from occnet.wire.piece import Ranges
+from occnet.wire.receipt import MAX_RANGES
+
+# Before the first answer: enough to keep a line busy meanwhile, and little beside the whole.
+_BLIND_SHARE = 32
+_LEAST_BLIND_BYTES = 256 << 10
+# Data that compresses well costs the line nothing, but reading and storing it again takes time.
+_BLIND_EXPANSION = 16
+
+
+def blind_bytes(stream_size: int, manifest_size: int) -> int:
+    """What may go on the line before the first answer."""
+    return manifest_size + max(_LEAST_BLIND_BYTES, stream_size // _BLIND_SHARE)
+
+
+def blind_reach(stream_size: int, manifest_size: int) -> int:
+    """How far into the stream that may get."""
+    return manifest_size + max(_BLIND_EXPANSION * _LEAST_BLIND_BYTES, stream_size // _BLIND_SHARE)
+
+
+def horizon_of(held: Ranges, bytes_per_round_trip: float) -> int | None:
+    """Where to wait for a further receipt, if that is likely to save more time than it takes."""
+    if len(held) < MAX_RANGES or sum(stop - start for start, stop in held) < bytes_per_round_trip:
+        return None
+    return held[-1][1]
