@@ -15,12 +15,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from occnet.errors import OccnetError
-from tools.kernel_line import KernelLine
+from tools.kernel_line import KernelNetwork
 
 PROGRAMS = ("socat", "kcptun-client", "kcptun-server", "uftp", "uftpd", "udp-sender", "udp-receiver")
 
 _POLL = 0.005
 _TCP_PORT, _TUNNEL_PORT, _ENTRY_PORT = 9100, 9200, 9300
+_IPPROTO_MPTCP = 262
 _PAYLOAD_SHARE = 1472 / 1514
 
 _KCPTUN = """-mode manual -nodelay 1 -interval 10 -resend 1 -nc 1 -acknodelay -sndwnd 128 -rcvwnd 2048
@@ -28,7 +29,7 @@ _KCPTUN = """-mode manual -nodelay 1 -interval 10 -resend 1 -nc 1 -acknodelay -s
 
 
 class Trial(NamedTuple):
-    line: KernelLine
+    line: KernelNetwork
     source: Path
     out: Path  # an empty folder
     cut_off: float
@@ -36,6 +37,10 @@ class Trial(NamedTuple):
     @property
     def links(self) -> int:
         return len(self.line.wires)
+
+    @property
+    def receiver(self) -> int:
+        return self.line.topology.receivers[0]
 
     @property
     def size(self) -> int:
@@ -72,6 +77,19 @@ def tcp(trial: Trial, control: str, per_hop: bool) -> float | None:
         )
         _await_listener(line, index, _TCP_PORT)
     return _stream(trial, f"{line.host(1 if per_hop else trial.links)}:{_TCP_PORT}")
+
+
+def mptcp(trial: Trial, control: str) -> float | None:
+    """A subflow to each of the receiver's addresses."""
+    network = trial.line
+    network.route(f"congctl {control}")
+    for node in (0, trial.receiver):
+        network.shell(node, "ip mptcp limits set subflows 8 add_addr_accepted 8")
+    # An announcement that is lost would otherwise be repeated after two minutes.
+    network.shell(trial.receiver, "echo 1 > /proc/sys/net/mptcp/add_addr_timeout")
+    for link in network.topology.entering(trial.receiver)[1:]:
+        network.shell(trial.receiver, f"ip mptcp endpoint add 10.77.{link}.2 signal")
+    return _stream(trial, f"{network.host(trial.receiver)}:{_TCP_PORT}", f",protocol={_IPPROTO_MPTCP}")
 
 
 def kcptun(trial: Trial, per_hop: bool) -> float | None:
@@ -147,14 +165,15 @@ CONTENDERS = (
 )
 
 
-def _stream(trial: Trial, entry: str) -> float | None:
+def _stream(trial: Trial, entry: str, socket_options: str = "") -> float | None:
     line, copy = trial.line, trial.out / trial.source.name
     copy.touch()
-    line.spawn(trial.links, "socat", "-u", "-b65536", f"TCP-LISTEN:{_TCP_PORT},reuseaddr", f"OPEN:{copy}")
-    _await_listener(line, trial.links, _TCP_PORT)
+    listening = f"TCP-LISTEN:{_TCP_PORT},reuseaddr{socket_options}"
+    line.spawn(trial.receiver, "socat", "-u", "-b65536", listening, f"OPEN:{copy}")
+    _await_listener(line, trial.receiver, _TCP_PORT)
     started = time.monotonic()
     # The connection stays open: kcptun would drop what is still in the tunnel when it closes.
-    line.spawn(0, "socat", "-u", "-b65536", f"OPEN:{trial.source},ignoreeof", f"TCP:{entry}")
+    line.spawn(0, "socat", "-u", "-b65536", f"OPEN:{trial.source},ignoreeof", f"TCP:{entry}{socket_options}")
     while (size := copy.stat().st_size) < trial.size and time.monotonic() < started + trial.cut_off:
         time.sleep(_POLL)
     goodput = 8 * size / (time.monotonic() - started)
@@ -179,7 +198,7 @@ def _arrived(trial: Trial) -> bool:
     return filecmp.cmp(trial.source, trial.out / trial.source.name, shallow=False)
 
 
-def _await_listener(line: KernelLine, index: int, port: int) -> None:
+def _await_listener(line: KernelNetwork, index: int, port: int) -> None:
     for _ in range(500):
         if subprocess.check_output([*line.inside(index), "ss", "-Hltun", f"sport = :{port}"]):
             return
