@@ -6,6 +6,8 @@ import pytest
 import trio
 
 import occnet
+from occnet.daemon.receive.decoder import BlockDecoder
+from occnet.daemon.receive.unpacker import Unpacker
 from occnet.events import Statistics
 from occnet.protocol.receiver.transfer import ReceiverTransfer
 from occnet.protocol.relay.feedback import FeedbackRelayTransfer
@@ -16,6 +18,9 @@ from occnet.protocol.relay.feedback import FeedbackRelayTransfer
     [
         (FeedbackRelayTransfer, "absorb", TypeError, None),
         (ReceiverTransfer, "absorb", TypeError, "internal error at .*TypeError"),
+        (Unpacker, "store", MemoryError, "out of memory"),
+        (Unpacker, "commit", KeyError, "internal error at .*KeyError"),
+        (BlockDecoder, "close", KeyError, None),
     ],
 )
 def test_the_next_transfer_arrives(monkeypatch, sample, out, owner, name, error, reason):

@@ -20,7 +20,7 @@ from tools.portability.machines import MACHINES, ROOT, Machine
 # galois needs numba, which exists for no 32-bit machine.
 _NATIVE_TESTS = (
     "tests/coding",
-    "--ignore=tests/coding/test_against_galois.py",
+    "--ignore-glob=*/test_against_galois.py",
     "tests/protocol",
     "tests/wire",
     "tests/netem",

@@ -19,6 +19,7 @@ from occnet.daemon.receive.decoder import BlockDecoder
 from occnet.daemon.receive.unpacker import Unpacker
 from occnet.datagrams import Bytes
 from occnet.errors import TransferError
+from occnet.protocol.blame import describe_fault
 from occnet.protocol.receiver.progress import StorageProgress
 from occnet.protocol.receiver.states import OPEN, TAKING_BLOCKS, State
 from occnet.protocol.receiver.transfer import Job, ReceiverTransfer
@@ -70,11 +71,7 @@ class Worker:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._watch, nursery.cancel_scope)
                 await self._store_all()
-                await in_thread(self._decoder.close)
-                if self._unpacker.sink:
-                    failed = self._transfer.state in (State.DRAINING, State.FAILING)
-                    if salvaged := await in_thread(self._unpacker.close, failed and self._host.salvage):
-                        self._transfer.salvaged(*salvaged)
+                await self._close()
                 nursery.cancel_scope.cancel()
 
     async def _store_all(self) -> None:
@@ -96,8 +93,25 @@ class Worker:
             transfer.reject(str(error), trio.current_time())
         except TransferError as error:
             transfer.fault(error, trio.current_time())
+        except Exception as error:
+            # A bug, or a lack of memory. It ends this transfer, and the daemon goes on.
+            transfer.context.drop("internal_error")
+            transfer.fault(TransferError(describe_fault(error)), trio.current_time())
         self._moved_at = trio.current_time()
         self._host.wake()
+
+    async def _close(self) -> None:
+        context = self._transfer.context
+        try:
+            await in_thread(self._decoder.close)
+            if self._unpacker.sink:
+                failed = self._transfer.state in (State.DRAINING, State.FAILING)
+                if salvaged := await in_thread(self._unpacker.close, failed and self._host.salvage):
+                    self._transfer.salvaged(*salvaged)
+        except Exception as error:
+            context.drop("internal_error")
+            message = f"could not close a transfer's output: {describe_fault(error)}"
+            context.notice("closing", message, trio.current_time(), interval=10)
 
     async def _take(self, job: Job, solver: Solver) -> StorageProgress | None:
         if not job.header:
