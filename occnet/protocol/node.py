@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections import Counter, deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -42,6 +43,7 @@ class Route:
     """What the driver knows of the way to one next hop. It keeps this up to date."""
 
     id: NextHopId
+    branch: int = 0  # next hops of one branch are paths, which share the work
     name: str = "the next hop"
     frame_overhead: int = FRAME_OVERHEAD_IPV4
     max_payload: int = 0  # 0 while unknown
@@ -52,6 +54,7 @@ class Route:
     room: float = CATCH_UP + LONGEST_TICK  # the most seconds' worth of packets that this step may hand over
     spaces_up_to: float = 0.0  # the highest rate at which the driver keeps to a batch's spacing
     free_at: float = -NEVER  # when all that has been handed over will have left
+    packets_sent: int = 0
 
 
 @dataclass
@@ -74,12 +77,14 @@ class Counters:
 class Context:
     """What the parts of one node share."""
 
-    def __init__(self, key: Key | None, rng: np.random.Generator, next_hops: int = 1) -> None:
+    def __init__(self, key: Key | None, rng: np.random.Generator, branches: Sequence[int] = (1,)) -> None:
+        """`branches` has the number of paths in each."""
         self.key = key
         self.seal = hop_seal(key)
         self.rng = rng
         self.counters = Counters()
-        self.routes = [Route(NextHopId(index)) for index in range(next_hops)]
+        of_each = [branch for branch, paths in enumerate(branches) for _ in range(paths)]
+        self.routes = [Route(NextHopId(index), branch) for index, branch in enumerate(of_each)]
         # Set by the driver while datagrams arrive in fragments: the payload that would fit.
         self.unfragmented = 0
         self.events: deque[Event] = deque(maxlen=_MAX_EVENTS)

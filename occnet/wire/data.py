@@ -76,6 +76,9 @@ class BlockHeader(NamedTuple):
         """Tells this block from the transfer's others, and from itself in another round."""
         return (self.round << 8 | (self.membership.parity_set if self.membership else 0)) << 32 | self.block
 
+    def at_rate(self, rate: float | None) -> "BlockHeader":
+        return self._replace(assumptions=self.assumptions._replace(rate=rate))
+
     def pack(self) -> bytes:
         k, aperture, stride, _ = self.layout
         if self.membership:

@@ -24,6 +24,7 @@ _ONE_WAY = 0x10
 _RANDOM_ORDER = 0x20
 _FLUSH = 0x40
 _OUTER = 0x80
+_FORKED = 0x80  # in the hop byte
 
 _STEPS_PER_OCTAVE = 1024
 
@@ -48,6 +49,7 @@ class Prefix(NamedTuple):
     flush: bool = False  # nothing follows this block for now, so early repairs cost nothing
     version: int = FIRST_VERSION  # the same in all of a transfer's datagrams, in both directions
     outer: bool = False  # the block belongs to a generation of the outer code
+    forked: bool = False  # a node before this link has several paths; or, with feedback, several branches
 
     @property
     def is_version_check(self) -> bool:
@@ -68,7 +70,9 @@ class Prefix(NamedTuple):
     def pack(self, keyed: bool) -> bytes:
         modes = self.one_way * _ONE_WAY | self.random_order * _RANDOM_ORDER | self.flush * _FLUSH
         flags = self.kind | keyed * KEYED | modes | self.outer * _OUTER
-        return _PREFIX.pack(MAGIC, self.version, flags, self.hop, self.link, self.transfer)
+        return _PREFIX.pack(
+            MAGIC, self.version, flags, self.hop | self.forked * _FORKED, self.link, self.transfer
+        )
 
 
 @lru_cache(maxsize=256)
@@ -81,7 +85,10 @@ def parse_prefix(data: bytes) -> Prefix:
     one_way, random_order, flush, outer = (bool(flags & f) for f in (_ONE_WAY, _RANDOM_ORDER, _FLUSH, _OUTER))
     if outer and (version == FIRST_VERSION or not one_way):
         raise MalformedError("the datagram has a reserved flag")
-    return Prefix(Kind(flags & KIND_MASK), link, transfer, hop, one_way, random_order, flush, version, outer)
+    if forked := version > FIRST_VERSION and hop >= _FORKED:
+        hop -= _FORKED
+    kind = Kind(flags & KIND_MASK)
+    return Prefix(kind, link, transfer, hop, one_way, random_order, flush, version, outer, forked)
 
 
 def pack_rate(rate: float | None) -> int:

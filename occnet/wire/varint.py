@@ -16,6 +16,11 @@ def pack_varints(*numbers: int) -> bytes:
     return bytes(packed)
 
 
+def pack_section(kind: int, body: bytes) -> bytes:
+    """A type, a length and the body. An empty one is left out."""
+    return pack_varints(kind, len(body)) + body if body else b""
+
+
 class Reader:
     """Takes fields off the front of some bytes. `what` names those in the error if they run out."""
 
@@ -33,6 +38,14 @@ class Reader:
         if self._at > len(self._data):
             raise MalformedError(f"{self._what} is cut short")
         return self._data[self._at - size : self._at]
+
+    def sections(self) -> dict[int, bytes]:
+        """All that is left, by type."""
+        sections = {}
+        while not self.is_over:
+            kind, size = self.varints(2)
+            sections[kind] = self.take(size)
+        return sections
 
     def varints(self, count: int) -> list[int]:
         data, at, numbers = self._data, self._at, []

@@ -85,8 +85,8 @@ class Admission:
             elif len(packets):
                 yield header, packets
 
-    def last_word(self, arrival: Arrival) -> bytes | None:
-        """The body of an end."""
+    def body_of(self, arrival: Arrival) -> bytes | None:
+        """The body of an end or a probe."""
         try:
             return data.parse_control(arrival.rows[0, : -self._context.seal.size].tobytes())
         except MalformedError:

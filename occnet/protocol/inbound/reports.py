@@ -3,6 +3,7 @@
 from functools import partial
 
 from occnet.datagrams import Datagrams
+from occnet.limits import MAX_NEXT_HOPS
 from occnet.protocol.inbound.admission import Admission, Arrival
 from occnet.protocol.node import NEVER, Context
 from occnet.wire.feedback import TransferReport, pack_reports
@@ -15,9 +16,9 @@ _INTERVAL = 0.012
 # News is said more than once, since nobody is asking for it just then and it may be lost.
 _NEWS_REPEATS = 3
 
-# A transfer has more than one link only around a restart upstream. Each is answered at its own address, so
-# packets replayed from elsewhere take nothing from the true one.
-_MAX_LINKS = 8
+# A transfer has a link for each path that ends here, and more around a restart upstream. Each is answered at
+# its own address, so packets replayed from elsewhere take nothing from the true one.
+_MAX_LINKS = MAX_NEXT_HOPS + 8
 _LINK_LIFETIME = 3.0
 
 
@@ -38,9 +39,12 @@ class Reporter:
         self._links.pop(link, None)
         self._links[link] = arrival.previous_hop.last_heard, arrival.prefix.hop
         if len(self._links) > _MAX_LINKS:
-            self._asking.discard(oldest := next(iter(self._links)))
-            del self._links[oldest]
+            self.forget(next(iter(self._links)))
         self._asking.add(link)
+
+    def forget(self, link: int) -> None:
+        self._links.pop(link, None)
+        self._asking.discard(link)
 
     def announce(self, urgent: bool = False) -> None:
         self._repeats = _NEWS_REPEATS

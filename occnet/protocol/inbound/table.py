@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 
 from occnet.datagrams import Datagrams
 from occnet.events import Statistics
-from occnet.limits import MAX_OPEN_TRANSFERS
+from occnet.limits import MAX_NEXT_HOPS, MAX_OPEN_TRANSFERS
 from occnet.protocol.blame import blaming
 from occnet.protocol.diagnosis import OLDER_RELAY
 from occnet.protocol.inbound.admission import Admission, Arrival
@@ -28,7 +28,7 @@ _IDLE_AFTER = 3.0
 _VERSION_MEMORY = 60.0
 
 _MAX_CLOSED = 1024
-_MAX_REORDER_BUFFERS = 4
+_MAX_REORDER_BUFFERS = MAX_NEXT_HOPS + 4
 
 # The inbound loss is judged on this many packets, and must pass the sender's figure by a margin.
 _PACKETS_TO_JUDGE = 1000
@@ -156,13 +156,13 @@ class ListeningNode(Node, Generic[T]):
         if arrival.prefix.version == LATEST_VERSION:
             self._heard_latest_version, self._blame_older_relay_at = now, NEVER
         transfer = self._find(arrival, now)
-        if transfer is None:
+        if transfer is None or not transfer.admits(arrival, now):
             return
         transfer.last_heard = now
         transfer.packets += len(arrival.rows)
         if arrival.prefix.kind == Kind.END:
             self._release(transfer, now, everything=True)
-            if last_word := self.admission.last_word(arrival):
+            if last_word := self.admission.body_of(arrival):
                 transfer.end(last_word, now)
             return
         if isinstance(transfer, ReportingTransfer) and not transfer.one_way:

@@ -11,7 +11,7 @@ from occnet.coding.block import Block
 from occnet.coding.code import Layout
 from occnet.coding.packets import Packets
 from occnet.coding.solver import Solver
-from occnet.protocol.inbound.admission import Admission
+from occnet.protocol.inbound.admission import Admission, Arrival
 from occnet.protocol.inbound.memory import BlockStore, Memory
 from occnet.protocol.inbound.reordering import ReorderBuffer
 from occnet.protocol.inbound.reports import Reporter
@@ -70,6 +70,10 @@ class Transfer(ABC):
     @abstractmethod
     def give_up(self, reason: str | None, now: float) -> None:
         """Close the transfer and free its blocks. No reason means that it has stalled."""
+
+    def admits(self, arrival: Arrival, now: float) -> bool:
+        """Sees each arrival first. What it does not admit is neither used nor answered."""
+        return True
 
     def on_timer(self, now: float) -> None:  # noqa: B027
         """The time that was given to `set_timer` has come."""

@@ -42,15 +42,15 @@ class PacketBuilder:
         self._context.counters.packets_sent += len(rows)
         return Datagrams(rows, self._next_hop, is_data=True)
 
-    def probe(self, prefix: Prefix) -> Datagrams:
-        return self._control(prefix, Kind.PROBE, b"")
+    def probe(self, prefix: Prefix, body: bytes = b"") -> Datagrams:
+        return self._control(prefix, Kind.PROBE, body)
 
     def end(self, prefix: Prefix, last_word: bytes) -> list[Datagrams]:
         return [self._control(prefix, Kind.END, last_word) for _ in range(_END_COPIES)]
 
     def _control(self, prefix: Prefix, kind: Kind, body: bytes) -> Datagrams:
         seal = self._context.seal
-        prefix = Prefix(kind, self.id, prefix.transfer, prefix.hop, prefix.one_way, version=prefix.version)
+        prefix = prefix._replace(kind=kind, link=self.id, random_order=False, flush=False, outer=False)
         self.next_sequence += 1
         datagram = data.pack_control(prefix, self.next_sequence - 1, body, seal.keyed)
         return Datagrams(sealed(seal, datagram), self._next_hop)

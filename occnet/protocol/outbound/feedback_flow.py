@@ -27,6 +27,8 @@ _QUIET_BACKOFF = 0.5
 # before they are a second apart.
 _UNANSWERED_BACKOFF = 0.08
 _PROBES_TO_A_CHECK = 8
+# Each report on a large mesh tells only a part of it.
+_PROBE_FOR_MORE = 0.05
 
 
 class FeedbackFlow(Flow):
@@ -34,10 +36,13 @@ class FeedbackFlow(Flow):
 
     link: FeedbackLink
 
-    def __init__(self, context: Context, link: FeedbackLink, prefix: Prefix, now: float) -> None:
+    def __init__(
+        self, context: Context, link: FeedbackLink, prefix: Prefix, queue: RepairQueue, now: float
+    ) -> None:
         self.link = link
         self.prefix = prefix
-        self.queue = RepairQueue()
+        self.queue = queue
+        self.probe_body = b""
         self.wanted_until = NEVER  # how long to keep asking for news
         self.refusal: HopState | None = None
         self._context = context
@@ -76,8 +81,12 @@ class FeedbackFlow(Flow):
             self.refusal = None
         return True
 
+    def unanswered(self, now: float) -> float:
+        """How long ago the first packet went that no report has followed."""
+        return 0.0 if self._asked_since is None else now - self._asked_since
+
     def is_silent(self, now: float) -> bool:
-        return self._asked_since is not None and now - self._asked_since > _SILENT_AFTER + 2 * self.link.rtt
+        return self.unanswered(now) > _SILENT_AFTER + 2 * self.link.rtt
 
     def hop_report(self, now: float) -> HopReport:
         """The link, as it has been since this flow began."""
@@ -111,11 +120,11 @@ class FeedbackFlow(Flow):
         if self.prefix.version == FIRST_VERSION:
             return [probe(self.prefix)]
         if self.report is None:
-            return [probe(self.prefix), probe(self.prefix.version_check())]
+            return [probe(self.prefix, self.probe_body), probe(self.prefix.version_check())]
         # An older node may have taken the place of one that has fallen silent.
         self._silent_probes = self._silent_probes + 1 if self.is_silent(now) else 0
         is_check = self._silent_probes % _PROBES_TO_A_CHECK == _PROBES_TO_A_CHECK - 1
-        return [probe(self.prefix.version_check() if is_check else self.prefix)]
+        return [probe(self.prefix.version_check()) if is_check else probe(self.prefix, self.probe_body)]
 
     def deadline(self) -> float:
         if self._last_probe > self.wanted_until:
@@ -124,6 +133,8 @@ class FeedbackFlow(Flow):
         if self.report and self._asked_since is not None:
             overdue = self._last_probe - (self._asked_since + 1.5 * self.link.rtt + 2 * _FIRST_PROBE)
             wait = min(wait, max(-overdue, overdue * _UNANSWERED_BACKOFF))
+        elif self.report and self.report.mesh and self.report.mesh.is_partial:
+            wait = min(wait, _PROBE_FOR_MORE)
         packet_time = 8 * self.link.frame / self.link.pacer.rate
         return self._last_probe + min(_LAST_PROBE, max(_FIRST_PROBE, 2 * packet_time, wait))
 

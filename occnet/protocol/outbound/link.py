@@ -30,6 +30,7 @@ class Link:
         return min(self.pacer.budget(now, frame), self._window())
 
     def note_sent(self, batch: Datagrams, now: float) -> None:
+        self.route.packets_sent += len(batch.rows) * batch.is_data
         if batch.is_data and not self.route.scheduled:
             self.pacer.spend(len(batch.rows) * self.frame_of(batch))
 

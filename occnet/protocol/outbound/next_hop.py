@@ -10,6 +10,7 @@ from occnet.protocol.outbound.feedback_flow import FeedbackFlow
 from occnet.protocol.outbound.feedback_link import FeedbackLink
 from occnet.protocol.outbound.link import Link
 from occnet.protocol.outbound.one_way_flow import OneWayFlow
+from occnet.protocol.outbound.repair import RepairQueue
 from occnet.protocol.outbound.scheduler import Flow, Scheduler
 from occnet.wire.feedback import HopState, parse_refusal, parse_reports
 from occnet.wire.header import FLAGS_AT, KEYED, NONCE, PREFIX_SIZE, Kind, Prefix, parse_prefix
@@ -32,11 +33,15 @@ class NextHop:
         self.own_loss = expected_loss
         self.scheduler = Scheduler(route, rate)
         self.feedback_link = FeedbackLink(context, route, rate, expected_loss)
+        self.is_down = False  # as the latest transfer with feedback has found the way through it
         self._context = context
         self._flows: dict[int, FeedbackFlow] = {}  # by transfer
 
-    def open_with_feedback(self, prefix: Prefix, now: float) -> FeedbackFlow:
-        flow = self._flows[prefix.transfer] = FeedbackFlow(self._context, self.feedback_link, prefix, now)
+    def open_with_feedback(
+        self, prefix: Prefix, now: float, queue: RepairQueue | None = None
+    ) -> FeedbackFlow:
+        flow = FeedbackFlow(self._context, self.feedback_link, prefix, queue or RepairQueue(), now)
+        self._flows[prefix.transfer] = flow
         self.scheduler.add(flow)
         return flow
 

@@ -58,7 +58,7 @@ class RepairQueue:
         self._acknowledged = _UNSENT
         self._repaired = _UNSENT  # rows sent up to this number have had their early repairs
         self._room = 1
-        self._started = -1  # the latest block that has begun
+        self.latest_begun = -1
         self._flushing = False
         self._credit = 0.0
 
@@ -84,8 +84,7 @@ class RepairQueue:
         self.blocks.pop(number, None)
 
     def next_hop_has(self, number: int) -> bool:
-        report = self.report
-        return report is not None and (number < report.complete or report.pivot_sets.get(number) == FULL)
+        return self.report is not None and self.report.pivots_of(number) == FULL
 
     def unsent_blocks(self) -> int:
         return sum(out.first_sent is None and not out.delivered for out in self.blocks.values())
@@ -101,13 +100,13 @@ class RepairQueue:
             if outgoing.first_sent is not None and outgoing.first_sent > link_report.highest:
                 self._room -= outgoing.size
             if number < report.complete or number in report.described:
-                self._revise(outgoing, report, link_report.frontier)
+                self.revise(outgoing, report, link_report.frontier)
         if self.report and report.described != range(ALL_BLOCKS):
-            # One part of a long report leaves what the other parts said of full blocks as it was.
+            # One part of a long report leaves what the other parts said as it was.
             elsewhere = {
-                number: FULL
+                number: pivot_set
                 for number, pivot_set in self.report.pivot_sets.items()
-                if pivot_set == FULL and number not in report.described and number >= report.complete
+                if number not in report.described and number >= report.complete
             }
             if len(elsewhere) <= _MAX_REMEMBERED:
                 report = report._replace(pivot_sets=elsewhere | report.pivot_sets)
@@ -116,14 +115,21 @@ class RepairQueue:
 
     def next_block(self) -> Outgoing | None:
         """The earliest block with something to send."""
-        for number, outgoing in self.blocks.items():
+        for outgoing in self.blocks.values():
             if outgoing.delivered:
                 continue
             if outgoing.prefix.random_order:
                 return outgoing if self._credit >= 1 else None
             if len(outgoing.due) or outgoing.repairs:
-                return outgoing if number <= self._started or self._room > 0 else None
+                return outgoing if self.may_begin(outgoing) else None
         return None
+
+    def may_begin(self, outgoing: Outgoing) -> bool:
+        return outgoing.header.block <= self.latest_begun or self._room > 0
+
+    def backlog(self) -> int:
+        """The bytes that are due."""
+        return sum(len(out.due) * out.block.symbol_size for out in self.blocks.values())
 
     def take(
         self, outgoing: Outgoing, most: int, sequence: int, loss: float, rng: np.random.Generator
@@ -132,7 +138,7 @@ class RepairQueue:
         if outgoing.first_sent is None:
             outgoing.first_sent = sequence
             self._room -= outgoing.size
-            self._started = max(self._started, outgoing.header.block)
+            self.latest_begun = max(self.latest_begun, outgoing.header.block)
         if outgoing.prefix.random_order:
             count = int(min(most, self._credit / max(0.05, 1 - loss)))
             self._credit -= count * max(0.05, 1 - loss)
@@ -163,9 +169,9 @@ class RepairQueue:
     def _undelivered(self) -> Iterator[Outgoing]:
         return (outgoing for outgoing in self.blocks.values() if not outgoing.delivered)
 
-    def _revise(self, outgoing: Outgoing, report: TransferReport, frontier: int) -> None:
-        number = outgoing.header.block
-        pivot_set = FULL if number < report.complete else report.pivot_sets.get(number, EMPTY)
+    def revise(self, outgoing: Outgoing, report: TransferReport, frontier: int) -> None:
+        """Work out afresh which of a block's rows are due."""
+        pivot_set = report.pivots_of(outgoing.header.block)
         was_delivered, outgoing.delivered = outgoing.delivered, pivot_set == FULL
         if outgoing.delivered:
             outgoing.due, outgoing.repairs = _NO_ROWS, None

@@ -54,7 +54,7 @@ class Scheduler:
         self._route = route
         self._ceiling = Pacer(ceiling, route) if ceiling else None
         self._turns: dict[Flow, None] = {}
-        self._ends: list[Datagrams] = []
+        self._notes: list[Datagrams] = []  # ends and probes that no flow's turn brings
         self._sending: dict[Link, float] = {}  # until when each link's packets so far fill its rate
 
     @property
@@ -73,10 +73,14 @@ class Scheduler:
     def send_end(self, link: Link, prefix: Prefix, last_word: bytes, now: float) -> None:
         for end in link.builder.end(prefix, last_word):
             link.note_sent(end, now)
-            self._ends.append(end)
+            self._notes.append(end)
+
+    def send_probe(self, link: Link, prefix: Prefix, body: bytes, now: float) -> None:
+        self._notes.append(link.builder.probe(prefix, body))
+        link.note_sent(self._notes[-1], now)
 
     def transmit(self, now: float) -> list[Datagrams]:
-        batches, self._ends = self._ends, []
+        batches, self._notes = self._notes, []
         links = self._links()
         self._sending = {link: until for link, until in self._sending.items() if now < until + TICK}
         for link in links:
@@ -101,7 +105,7 @@ class Scheduler:
         return batches
 
     def deadline(self) -> float:
-        if self._ends:
+        if self._notes:
             return -NEVER
         links = self._links()
         paced = min((link.deadline() for link in links), default=NEVER)

@@ -11,6 +11,10 @@ def pack_refusal(nonce: bytes, reason: HopState) -> bytes:
 
 
 def parse_refusal(datagram: bytes) -> HopState:
-    if len(datagram) != NONCE.stop + 1 or not HopState.OTHER_KEY <= datagram[-1] <= max(HopState):
+    if (
+        len(datagram) != NONCE.stop + 1
+        or datagram[-1] > max(HopState)
+        or not HopState(datagram[-1]).is_refusal
+    ):
         raise MalformedError("the refusal gives no known reason")
     return HopState(datagram[-1])

@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 # As `settled`, it says that the transfer is over. As the end of a range, that the range has none.
 ALL_BLOCKS = 0xFFFF_FFFF
 
+_UNLIMITED_RATE = 1e15
+
 
 class HopState(IntEnum):
-    """How the far end of a link responds. All after the first two are reasons in a refusal."""
+    """How the far end of a link responds. Most of these are reasons in a refusal."""
 
     ANSWERING = 0
     SILENT = 1
@@ -20,6 +22,12 @@ class HopState(IntEnum):
     BUSY = 4
     TOO_MANY_HOPS = 5
     OLDER_VERSION = 6  # it has answered a version check
+    LOOP = 7  # the transfer has passed it before
+    CLOSED = 8  # the sender has no more for what lies beyond
+
+    @property
+    def is_refusal(self) -> bool:
+        return self not in (HopState.ANSWERING, HopState.SILENT, HopState.CLOSED)
 
 
 class HopReport(NamedTuple):
@@ -32,6 +40,51 @@ class HopReport(NamedTuple):
     rate: float  # what it has sent, on average
     max_payload: int  # the largest datagram that crosses unfragmented
     rtt: float
+
+
+class Outlook(NamedTuple):
+    """What awaits a row that reaches a node, from there to the receiver."""
+
+    rate: float  # of the slowest link; 0 if there is no way through
+    backlog: float  # seconds in queues at relays
+    rtt: float
+
+    @property
+    def delay(self) -> float:
+        return self.backlog + self.rtt / 2
+
+
+class LinkId(NamedTuple):
+    """Names a link of a mesh."""
+
+    start: int  # the number of the node that sends on it
+    position: int  # among that node's next hops
+
+
+class MeshLink(NamedTuple):
+    """One link of a mesh, as the node that sends on it sees it."""
+
+    id: LinkId
+    siblings: int  # how many next hops that node has
+    branch: int
+    end: int  # the number of the node at its far end; 0 until that has answered
+    stamp: int  # by that node's own clock, so that the later of two accounts can be told
+    name: str  # the far end's address
+    hop: HopReport
+
+    @classmethod
+    def alone(cls, start: int, end: int, hop: HopReport) -> "MeshLink":
+        return cls(LinkId(start, 0), 1, 0, end, 0, "", hop)
+
+
+class MeshReport(NamedTuple):
+    """Takes the place of a line's hops and receipt, wherever a transfer forks before or after the node."""
+
+    node: int  # the number of the node that reports
+    outlook: Outlook
+    links: tuple[MeshLink, ...]
+    receipts: tuple[bytes, ...]
+    is_partial: bool = False
 
 
 class LinkReport(NamedTuple):
@@ -66,6 +119,24 @@ class PivotSet(NamedTuple):
             lacking[self.start :] = np.unpackbits(bits, count=k - self.start, bitorder="little") == 0
         return lacking
 
+    def common(self, other: "PivotSet") -> "PivotSet":
+        if FULL in (self, other):
+            return other if self == FULL else self
+        return self._of_mask(self._mask & other._mask)
+
+    def combined(self, other: "PivotSet") -> "PivotSet":
+        return FULL if FULL in (self, other) else self._of_mask(self._mask | other._mask)
+
+    @property
+    def _mask(self) -> int:
+        return (int.from_bytes(self.bits, "little") + 1 << self.start) - 1
+
+    @classmethod
+    def _of_mask(cls, mask: int) -> "PivotSet":
+        start = min((mask ^ mask + 1).bit_length() - 1, FULL.start - 1)
+        rest = mask >> start
+        return cls(start, rest.to_bytes((rest.bit_length() + 7) // 8, "little"))
+
 
 FULL = PivotSet(0xFFFF, b"")
 EMPTY = PivotSet(0, b"")
@@ -83,6 +154,18 @@ class TransferReport(NamedTuple):
     receipt: bytes  # sealed from end to end
     described: range = range(ALL_BLOCKS)
     is_brief: bool = False  # it speaks only of the node's own blocks
+    mesh: MeshReport | None = None
+
+    @property
+    def outlook(self) -> Outlook:
+        """A line's relays do not tell their backlog."""
+        if self.mesh:
+            return self.mesh.outlook
+        rates = [hop.capacity if hop.state == HopState.ANSWERING else 0.0 for hop in self.hops]
+        return Outlook(min([_UNLIMITED_RATE, *rates]), 0.0, sum(hop.rtt for hop in self.hops))
+
+    def pivots_of(self, block: int) -> PivotSet:
+        return FULL if block < self.complete else self.pivot_sets.get(block, EMPTY)
 
     def brief(self) -> "TransferReport":
         """What the previous hop needs to repair its losses, without what it only passes on."""
@@ -92,3 +175,6 @@ class TransferReport(NamedTuple):
         return self._replace(
             complete=brief.complete, pivot_sets=brief.pivot_sets, room=brief.room, described=brief.described
         )
+
+
+NOTHING_HEARD = TransferReport(0, 0, {}, 0, 0, (), b"")

@@ -22,9 +22,10 @@ from occnet.wire.feedback.fields import (
     parse_hop,
     split,
 )
+from occnet.wire.feedback.mesh import pack_mesh, parse_mesh
 from occnet.wire.feedback.reports import ALL_BLOCKS, FULL, HopReport, LinkReport, PivotSet, TransferReport
 from occnet.wire.header import PREFIX_SIZE
-from occnet.wire.varint import Reader, pack_varints
+from occnet.wire.varint import Reader, pack_section, pack_varints
 
 _OPENING = struct.Struct(">QIHI")  # the nonce, and the highest sequence number in 48 bits
 _LONGEST_CORE = 100  # with the sections on the link, the range, and the heading of the pivot sets
@@ -47,6 +48,7 @@ class Section(IntEnum):
     PROGRESS = 5  # a report without it is brief
     HOPS = 6
     RECEIPT = 7
+    MESH = 8
 
 
 def pack_parts(link_report: Callable[[], LinkReport], report: TransferReport, tight: bool) -> Iterator[bytes]:
@@ -61,8 +63,8 @@ def pack_parts(link_report: Callable[[], LinkReport], report: TransferReport, ti
         yield (
             _pack_core(link_report(), report)
             + beyond
-            + _section(Section.DESCRIBED, bounds)
-            + _section(Section.PIVOT_SETS, entries)
+            + pack_section(Section.DESCRIBED, bounds)
+            + pack_section(Section.PIVOT_SETS, entries)
         )
 
 
@@ -71,10 +73,7 @@ def parse_feedback(datagram: bytes) -> tuple[LinkReport, TransferReport]:
     reader = Reader(datagram, "the feedback", PREFIX_SIZE)
     previous_hop, counter, upper, lower = _OPENING.unpack(reader.take(_OPENING.size))
     lag, received, clock, waited, complete, room = reader.varints(6)
-    sections: dict[int, bytes] = {}
-    while not reader.is_over:
-        kind, size = reader.varints(2)
-        sections[kind] = reader.take(size)
+    sections = reader.sections()
 
     def numbers(section: Section, *absent: int) -> list[int]:
         if section not in sections:
@@ -107,15 +106,12 @@ def parse_feedback(datagram: bytes) -> tuple[LinkReport, TransferReport]:
         receipt,
         range(*numbers(Section.DESCRIBED, 0, ALL_BLOCKS)),
         is_brief=Section.PROGRESS not in sections,
+        mesh=parse_mesh(sections[Section.MESH]) if Section.MESH in sections else None,
     )
 
 
-def _section(kind: Section, body: bytes) -> bytes:
-    return pack_varints(kind, len(body)) + body if body else b""
-
-
 def _number_section(kind: Section, number: int) -> bytes:
-    return _section(kind, pack_varints(number)) if number else b""
+    return pack_section(kind, pack_varints(number)) if number else b""
 
 
 def _pack_core(link: LinkReport, report: TransferReport) -> bytes:
@@ -138,9 +134,10 @@ def _pack_core(link: LinkReport, report: TransferReport) -> bytes:
 def _pack_beyond(report: TransferReport) -> bytes:
     """The sections that a brief report leaves out."""
     return (
-        _section(Section.PROGRESS, pack_varints(report.settled, report.news))
-        + _section(Section.HOPS, b"".join(map(pack_hop, report.hops[:MAX_HOPS])))
-        + _section(Section.RECEIPT, report.receipt)
+        pack_section(Section.PROGRESS, pack_varints(report.settled, report.news))
+        + pack_section(Section.HOPS, b"".join(map(pack_hop, report.hops[:MAX_HOPS])))
+        + pack_section(Section.RECEIPT, report.receipt)
+        + pack_section(Section.MESH, pack_mesh(report.mesh) if report.mesh else b"")
     )
 
 

@@ -1,0 +1,235 @@
+"""One transfer's traffic to all of a node's next hops, with feedback.
+
+Every block is offered to every next hop. Branches then send all of it, each at its own pace. The paths of a
+branch divide its rows among themselves (see outbound/sharing.py), on terms that are set here:
+
+- A path is fed no faster than the rest of it drains. Relays report how long their queues are, and a path
+  whose queue is longer than its siblings' is fed more slowly, so that all of them finish together.
+- A path that is down gets nothing, and its claims lapse at once.
+- A claim is overdue when the row should long since have shown up in the other paths' reports.
+
+A block is needed for as long as any live next hop lacks it. One that is down holds nothing up: all of this is
+soft state, so when it returns, its reports simply show what it lacks, and the sender still has that.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from occnet.coding.band import Columns
+from occnet.coding.block import Block
+from occnet.protocol.mesh.network_map import NetworkMap
+from occnet.protocol.mesh.next_hops import NextHops
+from occnet.protocol.mesh.path import Path
+from occnet.protocol.node import NEVER
+from occnet.protocol.outbound.feedback_flow import FeedbackFlow
+from occnet.protocol.outbound.sharing import Claims, Patience, SharedQueue
+from occnet.wire.data import BlockHeader
+from occnet.wire.feedback import ALL_BLOCKS, FULL, NOTHING_HEARD, LinkId, MeshLink, Outlook, PivotSet
+from occnet.wire.header import Prefix
+from occnet.wire.probe import Closure, ProbeBody
+from occnet.wire.versions import FIRST_VERSION
+
+_REVIEW_INTERVAL = 0.02
+
+# The queue that a path may have beyond its siblings'. It must outlast the time that news of it takes.
+_QUEUE_TARGET = 0.1
+_QUEUE_TARGET_ROUND_TRIPS = 0.75
+_MOST_FEED = 2.0  # times the rate of the rest of the path, which has to be kept busy to find that rate
+_FEED_BURST = 0.05  # seconds
+
+# Beyond a row's time on the way: what reports and steps add, and what a few repairs may take.
+_IDLE_SLACK = 0.06
+_BUSY_SLACK = 0.4
+_BUSY_ROUND_TRIPS = 2.0
+
+_STAMPS_PER_SECOND = 100
+
+
+class Fanout:
+    """Its owner offers and withdraws blocks, passes on reports, and calls `review` when that is due.
+
+    With `own_rates`, packets state their next hop's rate in place of the one in their header.
+    """
+
+    def __init__(self, next_hops: NextHops, prefix: Prefix, now: float, own_rates: bool = False) -> None:
+        self.node = next_hops.node
+        self._forks = len(next_hops) > 1 and prefix.version > FIRST_VERSION
+        self._own_rates = own_rates and len(next_hops) > 1
+        self.branches: list[list[Path]] = []
+        for hops in next_hops.branches:
+            claims: dict[int, Claims] = {}
+            queues = [SharedQueue(claims, i, len(hops)) if len(hops) > 1 else None for i in range(len(hops))]
+            self.branches.append(
+                [
+                    Path(hop, hop.open_with_feedback(self._marked(prefix), now, queue))
+                    for hop, queue in zip(hops, queues, strict=True)
+                ]
+            )
+        self.paths = [path for branch in self.branches for path in branch]
+        self._trail: tuple[int, ...] = ()
+        self._reviewed = now
+        self._is_flushing = False
+        self._live = self.paths
+        self._asleep: list[Path] = []  # those of branches that are down altogether
+        self.review(now)
+
+    @property
+    def review_due(self) -> float:
+        holds_blocks = len(self.paths) > 1 and any(path.flow.queue.blocks for path in self.paths)
+        return self._reviewed + _REVIEW_INTERVAL if holds_blocks else NEVER
+
+    def offer(
+        self, prefix: Prefix, header: BlockHeader, block: Block, pivots: Columns | None, now: float
+    ) -> None:
+        if self.review_due == NEVER and len(self.paths) > 1:
+            self.review(now)
+        prefix, self._is_flushing = self._marked(prefix), prefix.flush
+        for path in self.paths:
+            if self._own_rates:
+                header = header.at_rate(path.next_hop.own_rate)
+            if not path.is_closed:
+                path.flow.offer(prefix, header, block, pivots)
+
+    def withdraw(self, number: int) -> None:
+        for path in self.paths:
+            path.flow.withdraw(number)
+
+    def take_report(self, flow: FeedbackFlow, now: float) -> None:
+        next(path for path in self.paths if path.flow is flow).take_report(now)
+        self.review(now)
+
+    def review(self, now: float) -> None:
+        elapsed, self._reviewed = now - self._reviewed, now
+        self._live, self._asleep = [], []
+        for branch in self.branches:
+            for path in branch:
+                path.review(now)
+            wanting = [path for path in branch if not path.is_finished]
+            live = [path for path in wanting if not path.is_down]
+            self._live += live
+            if not live and not any(path.report.complete == ALL_BLOCKS for path in branch):
+                self._asleep += wanting
+            if len(branch) > 1:
+                self._set_terms(branch, live or branch, elapsed, now)
+
+    def ask_until(self, time: float) -> None:
+        for path in self.paths:
+            path.flow.wanted_until = time
+
+    def leave_trail(self, trail: tuple[int, ...], now: float) -> None:
+        self._trail = trail
+        for path in self.paths:
+            path.flow.probe_body = ProbeBody(trail).pack()
+
+    def obey(self, closure: Closure, now: float) -> None:
+        """Close the links that are this node's own, and pass the rest of the order on."""
+        others = tuple(link for link in closure.links if link.start != self.node)
+        for position, path in enumerate(self.paths):
+            if LinkId(self.node, position) in closure.links:
+                path.close(closure.last_word, now)
+            elif others and not path.is_closed and (path.report.hops or path.report.mesh):
+                body = ProbeBody(self._trail, closure._replace(links=others)).pack()
+                path.next_hop.scheduler.send_probe(path.flow.link, path.flow.prefix, body, now)
+        self.review(now)
+
+    def close(self, last_word: bytes | None, now: float) -> None:
+        for path in self.paths:
+            path.close(last_word, now)
+
+    def has_passed(self, number: int, for_all: bool = False) -> bool:
+        """Whether every live next hop has this block; or, `for_all`, every branch."""
+        paths = self._live + self._asleep if for_all else self._counted
+        return all(path.flow.queue.next_hop_has(number) for path in paths)
+
+    def latest_begun(self) -> int:
+        """The highest block that any next hop has been sent some of."""
+        return max(path.flow.queue.latest_begun for path in self.paths)
+
+    def holdings(self, with_parts: bool) -> tuple[int, dict[int, PivotSet]]:
+        """What all live next hops have: the blocks below the first result, and these pivots of others."""
+        reports = [path.report for path in self._counted]
+        complete = min((report.complete for report in reports), default=ALL_BLOCKS)
+        behind = next((report for report in reports if report.complete == complete), NOTHING_HEARD)
+        pivot_sets = {}
+        for number, pivot_set in behind.pivot_sets.items():
+            if with_parts or pivot_set == FULL:
+                pivot_sets[number] = reduce(PivotSet.common, (each.pivots_of(number) for each in reports))
+        return complete, pivot_sets
+
+    def outlook(self, with_backlog: bool = True) -> Outlook:
+        """Through the fastest branch: a slow one is to hold the others back only when memory runs out."""
+        outlooks = [
+            _outlook_of(live, with_backlog)
+            for branch in self.branches
+            if (live := [path for path in branch if path in self._live])
+        ]
+        if not outlooks:
+            return Outlook(0.0, 0.0, 0.0) if self._asleep else NOTHING_HEARD.outlook
+        rates, backlogs, rtts = zip(*outlooks, strict=True)
+        return Outlook(max(rates), min(backlogs), max(rtts))
+
+    def map(self, now: float) -> NetworkMap:
+        stamp = int(now * _STAMPS_PER_SECOND) & 0xFFFF_FFFF
+        own = (
+            MeshLink(
+                LinkId(self.node, position),
+                len(self.paths),
+                path.next_hop.route.branch,
+                path.map.root,
+                stamp,
+                path.next_hop.route.name,
+                path.hop_report(now),
+            )
+            for position, path in enumerate(self.paths)
+        )
+        return NetworkMap.joining(self.node, own, (path.map for path in self.paths))
+
+    @property
+    def _counted(self) -> list[Path]:
+        return self._live or self._asleep
+
+    def _marked(self, prefix: Prefix) -> Prefix:
+        return prefix._replace(forked=True) if self._forks else prefix
+
+    def _set_terms(self, branch: list[Path], usable: list[Path], elapsed: float, now: float) -> None:
+        shortest_queue = min(path.beyond.backlog for path in usable)
+        for path in branch:
+            queue = path.flow.queue
+            assert isinstance(queue, SharedQueue)
+            feed = _feed_of(path, shortest_queue) if path in usable else 0.0
+            # A debt is paid off before any more is sent, but nothing is saved up.
+            queue.allowance = min(queue.allowance + feed * elapsed, feed * _FEED_BURST)
+            queue.now = now
+            waits = [
+                self._patience(path, holder) if holder in usable and holder is not path else (0.0, 0.0)
+                for holder in branch
+            ]
+            queue.patience = Patience(*np.array([*waits, (0.0, 0.0)]).T)
+
+    def _patience(self, path: Path, holder: Path) -> tuple[float, float]:
+        """How long after `holder` took a row `path` takes it too, when busy and when idle."""
+        if not path.flow.report:
+            return NEVER, NEVER
+        own, other = path.outlook, holder.outlook
+        busy = _BUSY_SLACK + 2 * own.delay + _BUSY_ROUND_TRIPS * other.rtt
+        # At the end the link has nothing better to do, so it does not wait for a path that is slower than
+        # itself.
+        expected = min(own.delay, other.delay) if self._is_flushing else other.delay
+        return busy, min(busy, _IDLE_SLACK + own.delay + expected)
+
+
+def _feed_of(path: Path, shortest_queue: float) -> float:
+    """Bytes a second. At the target, that is just what the rest of the path carries."""
+    target = max(_QUEUE_TARGET, _QUEUE_TARGET_ROUND_TRIPS * path.outlook.rtt)
+    gain = max(0.0, _MOST_FEED - (path.beyond.backlog - shortest_queue) / target)
+    return (path.beyond.rate or path.flow.link.pacer.rate) / 8 * gain / path.survival
+
+
+def _outlook_of(paths: Sequence[Path], with_backlog: bool) -> Outlook:
+    rates, backlogs, rtts = zip(*(path.outlook for path in paths), strict=True)
+    waiting = min(path.flow.queue.backlog() for path in paths) if with_backlog else 0
+    # A lone link drains into the next relay's queue, whatever follows that. Paths are fed at their own pace.
+    drain = sum(rates) if len(paths) > 1 else paths[0].flow.link.pacer.rate
+    return Outlook(sum(rates), 8 * waiting / (drain * paths[0].survival) + min(backlogs), max(rtts))

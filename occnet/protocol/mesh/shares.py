@@ -1,0 +1,54 @@
+"""Deals a one-way transfer to the paths of a branch, in proportion to their rates.
+
+Paths get whole blocks. Each relay then sees blocks just as on a line and repairs its own link in full, and a
+path that dies takes whole blocks with it, which the parity can give back.
+"""
+
+import math
+from collections.abc import Sequence
+
+
+class Shares:
+    """Counts the symbols that each path has been given."""
+
+    def __init__(self, rates: Sequence[float]) -> None:
+        self.weights = [rate / sum(rates) for rate in rates]
+        self._given = [0] * len(rates)
+
+    def deal(self, symbols: int) -> int:
+        """The path for a block whose size is settled: the one that would be halfway through it first."""
+        path = min(self._paths, key=lambda path: (self._given[path] + symbols / 2) / self.weights[path])
+        self.give(path, symbols)
+        return path
+
+    def next_turn(self, largest: int, left: float) -> tuple[int, int]:
+        """The path that is free first, and a size for its block.
+
+        A block takes each path equally long, and the last ones are cut so that all finish together. `left` is
+        about how many symbols are still to come.
+        """
+        path = min(
+            self._paths, key=lambda path: (self._given[path] / self.weights[path], -self.weights[path])
+        )
+        weight = self.weights[path]
+        owed = weight * (sum(self._given) + left) - self._given[path]
+        return path, math.ceil(min(largest * weight / max(self.weights), owed))
+
+    def give(self, path: int, symbols: int) -> None:
+        self._given[path] += symbols
+
+    def level(self, symbols: int) -> list[int]:
+        """Divide so many further symbols, so that each path's total comes as near to its share as it can."""
+        behind = list(self._paths)
+        while True:
+            time = (symbols + sum(self._given[path] for path in behind)) / sum(
+                self.weights[p] for p in behind
+            )
+            owed = {path: time * self.weights[path] - self._given[path] for path in behind}
+            if min(owed.values()) >= 0 or len(behind) == 1:
+                return [math.ceil(owed.get(path, 0) - 1e-6) for path in self._paths]
+            behind.remove(min(owed, key=owed.__getitem__))
+
+    @property
+    def _paths(self) -> range:
+        return range(len(self.weights))
