@@ -12,14 +12,15 @@ from occnet.lab.simulation.estimates import Sample
 from occnet.lab.simulation.simulator import Experiment, simulate
 from occnet.netem.textfile import shown
 
-_NAMES = ("chunks", "figure2", "figure3", "efficiency")
+_NAMES = ("chunks", "figure2", "figure3", "efficiency", "outage")
 
 _DESCRIPTION = """\
-Simulate and draw four pictures, in about two minutes. Needs matplotlib.
+Simulate and draw five pictures, in a few minutes. Needs matplotlib.
 
   figure2     the paper's Figure 2: dense, chunked and overlapped, on 4 links
   figure3     the paper's Figure 3: aperture 16, each overlap, 1 and 2 links
   efficiency  the paper's order and the sweep, against the length of the line
+  outage      success against an outage's length, with and without parity
   chunks      how chunks overlap"""
 
 _EXAMPLES = """\
@@ -46,7 +47,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=whole_number(1, MAX_TRIALS),
         default=400,
         metavar="N",
-        help="for each of the paper's curves; a point of efficiency gets a twentieth (default: 400)",
+        help="for each of the paper's curves; a point of the others gets a twentieth (default: 400)",
     )
     add("--seed", type=whole_number(0, MAX_SEED), default=1, metavar="N", help="(default: 1)")
     add("--json", action="store_true", help="print each picture's path and means as a JSON object")
@@ -92,6 +93,7 @@ def _summary(experiment: Experiment, sample: Sample) -> dict[str, object]:
     return {
         **vars(experiment.code),
         "hops": experiment.traffic.hops,
+        **{name: getattr(experiment, name) for name in ("blocks", "parity", "burst")},
         "trials": sample.trials,
         "decoded": sample.decoded,
         "capacity_mean": sample.mean().value,

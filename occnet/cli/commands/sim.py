@@ -20,7 +20,8 @@ from occnet.limits import MAX_BLOCK_SYMBOLS, MAX_HOPS, MAX_ONE_WAY_LOSS
 from occnet.netem.schedules.schedule import read_line
 from occnet.netem.spec import parse_netem
 from occnet.netem.textfile import shown
-from occnet.units import parse_loss, parse_rate, quoted
+from occnet.units import parse_loss, parse_rate, parse_share, quoted
+from occnet.wire.generation import MAX_GENERATION_BLOCKS, MAX_GENERATION_SYMBOLS
 
 _DESCRIPTION = """\
 Send one block of k symbols down a line of recoding relays, many times over and
@@ -28,16 +29,22 @@ with no feedback. Report the capacity n that the schedule had reached when the
 block first decoded, beside the bounds of the paper's Theorems 1 to 4.
 
 One chunk makes a dense code, and aperture * chunks = k a chunked code without
-overlap. `--order random` is the paper's scheme."""
+overlap. `--order random` is the paper's scheme.
+
+With --parity, a trial sends a generation instead: several blocks, and then the
+outer code's parity, which mends what they lack."""
 
 _EXAMPLES = """\
 examples:
   occnet sim --order random --k 1024 --chunks 128 --aperture 16 --hops 2
   occnet sim --hops 8 --netem "loss 20%" --plot sweep.png
+  occnet sim --netem "loss 20%" --parity 3% --burst 800 --trials 20
   occnet sim --order random --k 256 --schedule 1.csv 2.csv --csv curve.csv"""
 
 _DEFAULT_HOPS = 4
 _DEFAULT_RATE = "50mbit"
+# Of the default code, that is about 64 MiB.
+_DEFAULT_GENERATION = 12
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -56,6 +63,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="the packets lost in a row that the sweep plans for (default: 0)",
     )
+    add("--parity", metavar="P%", help="the outer code's parity, as a share of the data (default: none)")
+    add(
+        "--blocks",
+        type=whole_number(1, MAX_GENERATION_BLOCKS),
+        metavar="N",
+        help=f"blocks of data in a trial (default: 1, or {_DEFAULT_GENERATION} with --parity)",
+    )
 
     line = parser.add_argument_group("the line")
     line.add_argument(
@@ -71,6 +85,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--netem", metavar="SPEC", help="impair each link as tc-netem would")
     add("--schedule", type=Path, nargs="+", metavar="FILE", help="a schedule, or the records of a line")
     line.add_argument("--rate", help=f"each link's pace under --netem (default: {_DEFAULT_RATE})")
+    line.add_argument(
+        "--burst",
+        type=whole_number(0, MAX_GENERATION_SYMBOLS),
+        default=0,
+        metavar="N",
+        help="also lose N packets in a row, on a random link at a random moment",
+    )
 
     add = parser.add_argument_group("the run").add_argument
     add("--trials", type=whole_number(1, MAX_TRIALS), default=100, metavar="N", help="(default: 100)")
@@ -101,6 +122,8 @@ def run(arguments: argparse.Namespace) -> int:
         require("matplotlib", "--plot")
     if arguments.check:
         require("galois", "--check")
+        if experiment.symbols > MAX_BLOCK_SYMBOLS:
+            raise UsageError(f"--check takes at most {MAX_BLOCK_SYMBOLS} symbols; lower --blocks or --k")
 
     seed = _seed(arguments.seed, experiment.traffic)
     trials = simulate(experiment, arguments.trials, seed, check=arguments.check)
@@ -118,7 +141,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.plot:
         from occnet.lab.plots.charts import decoding_chart, save
 
-        save(decoding_chart(sample, experiment.code.k, "\n".join(report.heading())), arguments.plot)
+        save(decoding_chart(sample, experiment.symbols, "\n".join(report.heading())), arguments.plot)
     return 0
 
 
@@ -127,17 +150,20 @@ def _experiment(arguments: argparse.Namespace) -> Experiment:
     traffic = _traffic(arguments)
     # Two digits, so that measuring `loss 20%` gives what a user would have typed.
     loss = min(float(f"{traffic.loss():.2g}"), MAX_ONE_WAY_LOSS)
+    parity = 0.0 if arguments.parity is None else parse_share(arguments.parity)
+    usual = 1 if arguments.parity is None else min(_DEFAULT_GENERATION, MAX_GENERATION_SYMBOLS // code.k)
+    generation = arguments.blocks or usual, parity, arguments.burst
     if code.order == "random":
         if arguments.expect_loss is not None or arguments.expect_burst is not None:
             raise UsageError(
                 "--expect-loss and --expect-burst are for the sweep; the random order fills every slot"
             )
-        return Experiment(code, traffic)
+        return Experiment(code, traffic, 0.0, 0, *generation)
     if arguments.expect_loss is not None:
         loss = parse_loss(arguments.expect_loss)
         if loss > MAX_ONE_WAY_LOSS:
             raise UsageError(f"--expect-loss can be at most {MAX_ONE_WAY_LOSS:.0%}")
-    return Experiment(code, traffic, loss, arguments.expect_burst or 0)
+    return Experiment(code, traffic, loss, arguments.expect_burst or 0, *generation)
 
 
 def _traffic(arguments: argparse.Namespace) -> Traffic:

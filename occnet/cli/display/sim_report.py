@@ -17,6 +17,8 @@ _CURVE_ROWS = 9
 
 @dataclass(frozen=True)
 class Report:
+    """A run of trials, with the settings that the reader needs to repeat it."""
+
     experiment: Experiment
     sample: Sample
     seed: int
@@ -37,13 +39,16 @@ class Report:
                 "expect_loss": self.experiment.expect_loss,
                 "expect_burst": self.experiment.expect_burst,
             }
-            fields["redundancy"] = redundancy._asdict()
+            fields |= {"redundancy": redundancy._asdict(), "packets_sent": self.experiment.packets}
+        fields |= {
+            name: getattr(self.experiment, name) for name in ("blocks", "parity", "parity_symbols", "burst")
+        }
         fields |= {"seed": self.seed, "trials": sample.trials, "decoded": sample.decoded}
         fields |= {"failed": sample.trials - sample.decoded, "checked": self.checked}
         for name, (value, *interval) in self._estimates().items():
             fields |= {f"capacity_{name}": value, f"capacity_{name}_ci": interval}
         return fields | {
-            "efficiency": mean and code.k / mean,
+            "efficiency": mean and self.experiment.symbols / mean,
             "epsilon": self.epsilon,
             "tau": code.aperture // code.stride,
             "tau_star": tau_star(code.k, code.aperture),
@@ -66,8 +71,15 @@ class Report:
             line += f" {' '.join((self.netem or '').split())!r} at {format_rate(traffic.rate)}"
         if isinstance(traffic, Recorded):
             line += f" of capacity {capacity(traffic.links)}"
+        if self.experiment.burst:
+            line += f", and {_count(self.experiment.burst, 'packet')} lost in a row"
         chunks = f"{_count(code.chunks, 'chunk')} of aperture {code.aperture}"
-        return [f"{code.order} order, k = {code.k}, {chunks}, overlap {code.aperture - code.stride}", line]
+        lines = [f"{code.order} order, k = {code.k}, {chunks}, overlap {code.aperture - code.stride}", line]
+        if len(self.experiment.layouts) > 1:
+            blocks = _count(self.experiment.blocks, "block")
+            parity = _count(self.experiment.parity_symbols, "parity symbol")
+            lines.insert(1, f"{blocks} and {parity}, in {self.experiment.packets} packets")
+        return lines
 
     def text(self) -> str:
         lines = self.heading()
@@ -89,11 +101,15 @@ class Report:
 
     def _cause_of_failure(self) -> str:
         traffic, code = self.experiment.traffic, self.experiment.code
-        if isinstance(traffic, Recorded) and capacity(traffic.links) < code.k:
+        if isinstance(traffic, Recorded) and capacity(traffic.links) < self.experiment.symbols:
             return "no code can carry more than the schedule's capacity; lower --k"
         if code.order == "random":
             return "the schedule ended first"
         ended = "the schedule ended first, or " if isinstance(traffic, Recorded) else ""
+        if self.experiment.parity:
+            return (
+                f"{ended}the blocks lacked more than the parity could mend; raise --parity or --expect-loss"
+            )
         return f"{ended}the sweep's repairs fell short; raise --expect-loss or --expect-burst"
 
     def _estimates(self) -> dict[str, Estimate]:
@@ -111,7 +127,7 @@ class Report:
             else:
                 limits = " to ".join("?" if limit is None else f"{limit:.{digits}f}" for limit in (low, high))
                 rows.append(
-                    (name, f"{value:.{digits}f}", limits, f"{value / self.experiment.code.k - 1:.1%}")
+                    (name, f"{value:.{digits}f}", limits, f"{value / self.experiment.symbols - 1:.1%}")
                 )
         return _aligned(rows)
 

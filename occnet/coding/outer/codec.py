@@ -8,7 +8,7 @@ from occnet.coding.block import Block
 from occnet.coding.code import Code, Layout, layout_of
 from occnet.coding.coders import checked_loss, fitting
 from occnet.coding.orders import relay_planner, source_plan
-from occnet.coding.outer.generation import GenerationDecoder
+from occnet.coding.outer.generation import decode_at_once
 from occnet.coding.outer.parity import ParityEncoder
 from occnet.coding.outer.sizing import DEFAULT_PARITY, parity_count
 from occnet.coding.packets import Packets, Plan
@@ -36,7 +36,7 @@ class OuterCode:
             raise UsageError(
                 f"that is {self.parity_symbols} parity symbols, and the limit is {MAX_PARITY_SYMBOLS}"
             )
-        self._k, self._symbol_size, self._seed = code.k, symbol_size, seed
+        self._symbol_size, self._seed = symbol_size, seed
         self._layouts = [layout_of(code)] * blocks + [layout_of(code, self.parity_symbols)]
         self._symbols = blocks * code.k
         self._rng = np.random.default_rng(seed)
@@ -72,17 +72,8 @@ class OuterCode:
     def decode(self, arrived: Sequence[Packets]) -> bytes | None:
         """The data with its padding, or None if the packets do not determine it."""
         *data, parity = self._solvers(arrived)
-        decoder = GenerationDecoder({})
-        decoder.end_at(self._symbols)
-        decoder.add_parity(self._seed, parity)
-        blocks = {
-            number * self._k: decoder.add_data(number * self._k, part) for number, part in enumerate(data)
-        }
-        if not decoder.is_whole:
-            if (recovered := decoder.solve()) is None:
-                return None
-            blocks |= dict(recovered)
-        return b"".join(block.tobytes() for block in blocks.values() if block is not None)
+        symbols = decode_at_once(data, {self._seed: parity})
+        return None if symbols is None else symbols.tobytes()
 
     def _solvers(self, arrived: Sequence[Packets]) -> list[Solver]:
         solvers = []

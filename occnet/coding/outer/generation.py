@@ -15,7 +15,8 @@ Nothing is changed until step 3 has succeeded, so a failed attempt can be repeat
 """
 
 from bisect import bisect_left, insort
-from collections.abc import Iterator, MutableMapping
+from collections.abc import Iterator, Mapping, MutableMapping, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -206,3 +207,16 @@ class GenerationDecoder:
             if count := self._missing.get(start, stop - start):
                 own, values = values[:count], values[count:]
                 yield start, self._blocks[start].solve_with(own) if start in self._sizes else own
+
+
+def decode_at_once(data: Sequence[Solver], parity: Mapping[int, Solver]) -> Bytes | None:
+    """The symbols of a generation of which no more will come. `parity` is keyed by seed."""
+    decoder = GenerationDecoder({})
+    *offsets, size = accumulate((solver.layout.k for solver in data), initial=0)
+    decoder.end_at(size)
+    for seed, solver in parity.items():
+        decoder.add_parity(seed, solver)
+    blocks = {offset: decoder.add_data(offset, solver) for offset, solver in zip(offsets, data, strict=True)}
+    if (mended := iter(()) if decoder.is_whole else decoder.solve()) is None:
+        return None
+    return np.vstack([block for block in (blocks | dict(mended)).values() if block is not None])

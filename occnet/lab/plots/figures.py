@@ -1,4 +1,4 @@
-"""The pictures of docs/coding.md: the paper's two, one that goes beyond it, and a drawing of the chunks.
+"""The pictures of docs/coding.md: the paper's two, two that go beyond it, and a drawing of the chunks.
 
 A picture names the experiments that it needs, so that a caller can run them all under one progress display.
 This module needs matplotlib.
@@ -7,6 +7,7 @@ This module needs matplotlib.
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
@@ -16,19 +17,25 @@ from occnet.lab.plots.charts import COLOURS, draw_decoding, new_figure
 from occnet.lab.simulation.bounds import bounds
 from occnet.lab.simulation.estimates import Sample
 from occnet.lab.simulation.simulator import Experiment
-from occnet.lab.simulation.traffic import Emulated, OneInOneOut
+from occnet.lab.simulation.traffic import FRAME_SIZE, Emulated, OneInOneOut
 from occnet.netem.spec import Chance, NetemSpec
+from occnet.units import format_rate
 
 Samples = Mapping[Experiment, Sample]
 
 _PAPER_K = 1024
 _EPSILON = 0.01
 _LOSS = 0.2
+_RATE = 50e6
+_OUTAGE_LINKS = 4
+_OUTAGE_BLOCKS = 12
 _LENGTHS = (1, 2, 4, 8, 12, 16)
 _SWEEP = Code.choose("sweep")
 
 
 class Picture(NamedTuple):
+    """The trials that one picture needs, and how to draw it from their results."""
+
     name: str
     trials: Mapping[Experiment, int]
     draw: Callable[[Samples], Figure]
@@ -42,6 +49,7 @@ def pictures(trials: int) -> list[Picture]:
         Picture("figure2", dict.fromkeys(_FIGURE_2, trials), _draw_figure_2),
         Picture("figure3", {one: trials for panel in _FIGURE_3 for one in panel}, _draw_figure_3),
         Picture("efficiency", {one: fewer for curve in _EFFICIENCY for one in curve}, _draw_efficiency),
+        Picture("outage", {one: fewer for curve in _OUTAGE for one in curve}, _draw_outage),
     ]
 
 
@@ -59,7 +67,12 @@ def _papers(links: int, chunks: int, aperture: int) -> Experiment:
 
 def _lossy(code: Code) -> list[Experiment]:
     spec = NetemSpec(loss=Chance(_LOSS))
-    return [Experiment(code, Emulated(links, spec, 50e6), _LOSS) for links in _LENGTHS]
+    return [Experiment(code, Emulated(links, spec, _RATE), _LOSS) for links in _LENGTHS]
+
+
+def _interrupted(parity: float, *bursts: int) -> list[Experiment]:
+    line = Emulated(_OUTAGE_LINKS, NetemSpec(loss=Chance(_LOSS)), _RATE)
+    return [Experiment(_SWEEP, line, _LOSS, 0, _OUTAGE_BLOCKS, parity, burst) for burst in bursts]
 
 
 def _random_like_sweep(tau: int) -> Code:
@@ -71,6 +84,11 @@ def _random_like_sweep(tau: int) -> Code:
 _FIGURE_2 = [_papers(4, chunks, aperture) for chunks, aperture in ((1, 1024), (2, 512), (4, 256), (4, 512))]
 _FIGURE_3 = [[_papers(links, chunks, 16) for chunks in (64, 128, 256, 512, 1024)] for links in (1, 2)]
 _EFFICIENCY = [_lossy(code) for code in (_SWEEP, *map(_random_like_sweep, (1, 2, 4)))]
+_OUTAGE = [
+    _interrupted(0.0, 10, 20, 35, 50, 80, 200, 4500),
+    _interrupted(0.03, 10, 1000, 1500, 1700, 1850, 2000, 4500),
+    _interrupted(0.06, 10, 3000, 3400, 3700, 4000, 4500),
+]
 
 
 def _with_mean(experiment: Experiment, sample: Sample) -> str:
@@ -119,6 +137,30 @@ def _draw_efficiency(samples: Samples) -> Figure:
     axes.set(xticks=_LENGTHS, ylim=(0, 1.02), xlabel="links", ylabel="efficiency, k / n")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8.5)
+    return figure
+
+
+def _draw_outage(samples: Samples) -> Figure:
+    figure, (axes,) = new_figure(
+        f"One outage in a transfer of {_OUTAGE_BLOCKS} blocks over {_OUTAGE_LINKS} links "
+        f"that each lose {_LOSS:.0%}"
+    )
+    for curve, colour in zip(_OUTAGE, (COLOURS[2], COLOURS[3], COLOURS[4]), strict=True):
+        first = curve[0]
+        code = f"{first.parity:.0%} parity" if first.parity else "no outer code"
+        label = f"{code}: {first.packets / first.symbols:.3f} packets a symbol"
+        shares = [samples[experiment].decoded / samples[experiment].trials for experiment in curve]
+        axes.plot([one.burst for one in curve], shares, marker="o", markersize=4, color=colour, label=label)
+    axes.set(xscale="log", ylim=(-0.02, 1.02), xlabel="packets lost in a row", ylabel="transfers decoded")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    each = 8000 * FRAME_SIZE / _RATE
+    above = axes.secondary_xaxis(
+        "top", functions=(lambda n: np.multiply(n, each), lambda t: np.divide(t, each))
+    )
+    above.set_xlabel(f"milliseconds at {format_rate(_RATE)}")
+    above.xaxis.set_major_formatter("{x:g}")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=8.5)
     return figure
 
 

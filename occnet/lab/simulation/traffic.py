@@ -32,6 +32,13 @@ class Schedule(NamedTuple):
     links: list[LinkSchedule]
     until: float  # a longer schedule is the same up to this time; infinite if there is no longer one
 
+    def with_burst(self, link: int, start: int, length: int) -> "Schedule":
+        """The same, but that so many slots in a row of one link carry nothing."""
+        links, arrived = list(self.links), self.links[link].arrived.copy()
+        arrived[start : start + length] = np.nan
+        links[link] = LinkSchedule(links[link].sent, arrived)
+        return Schedule(links, self.until)
+
 
 class Traffic(Protocol):
     name: ClassVar[str]

@@ -103,6 +103,11 @@ def test_a_long_run_shows_progress(occnet, monkeypatch):
         ("sim --csv .", "is a directory"),
         ("sim --csv - --json", "both print"),
         ("sim --plot curve.doc", "must end in"),
+        ("sim --order random --parity 3%", "are for the sweep"),
+        ("sim --parity 3", "needs a % sign"),
+        ("sim --parity 90%", "a generation has at most"),
+        ("sim --blocks 16", "a generation has at most"),
+        ("sim --parity 3% --check", "lower --blocks"),
         ("figures --out line.csv", "cannot make the directory"),
     ],
 )
@@ -132,10 +137,25 @@ def test_without_the_lab_extra(command, missing, tmp_path):
 def test_one_command_draws_every_picture(occnet, tmp_path):
     events = [json.loads(line) for line in occnet("figures --out a/b --trials 1 --json").out.splitlines()]
     drawn = {event["path"]: event["results"] for event in events if event["event"] == "figure"}
-    assert list(drawn) == [f"a/b/{name}.png" for name in ("chunks", "figure2", "figure3", "efficiency")]
+    assert list(drawn) == [
+        f"a/b/{name}.png" for name in ("chunks", "figure2", "figure3", "efficiency", "outage")
+    ]
     assert all((tmp_path / path).read_bytes().startswith(b"\x89PNG") for path in drawn)
     longest = {one["order"]: one["capacity_mean"] for one in drawn["a/b/efficiency.png"] if one["hops"] == 16}
     assert longest["sweep"] < longest["random"] / 1.5
+    assert {one["parity"] for one in drawn["a/b/outage.png"] if one["decoded"] and one["burst"] > 100} == {
+        0.03,
+        0.06,
+    }
+
+
+def test_parity_carries_a_generation_through_a_burst_that_loses_it_without(occnet):
+    command = "sim --k 512 --blocks 4 --netem 'loss 10%' --burst 150 --trials 4 --seed 1 --json"
+    without, protected = (result_of(occnet(f"{command} --parity {parity}")) for parity in ("0%", "12%"))
+    assert (without["decoded"], without["parity_symbols"]) == (0, 0)
+    assert (protected["decoded"], protected["parity_symbols"]) == (4, 270)
+    assert 2048 <= protected["capacity_p10"] < protected["packets_sent"]
+    assert "raise --parity" in occnet(f"{command.removesuffix('--json')} --parity 1%").out
 
 
 def test_a_picture_can_be_drawn_alone(occnet, tmp_path):
