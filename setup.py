@@ -10,7 +10,7 @@ def extension(name: str, sources: list[str], headers: list[str]) -> Extension:
         depends=headers,
         define_macros=[("Py_LIMITED_API", "0x030B0000")],
         extra_compile_args=["-O3", "-std=c11", "-Wall", "-Wextra"],
-        extra_link_args=["-pthread"],
+        extra_link_args=["-pthread", "-ldl"],
         py_limited_api=True,
         optional=True,
     )
@@ -25,6 +25,7 @@ setup(
         ),
         extension("occnet.daemon.net._syscalls", ["occnet/daemon/net/_syscalls.c"], []),
         extension("occnet.daemon.net._send_queue", ["occnet/daemon/net/_send_queue.c"], []),
+        extension("occnet.wire._gmac", ["occnet/wire/_gmac.c"], []),
     ],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

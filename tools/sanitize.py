@@ -23,6 +23,7 @@ SOURCES = {
     "coding/_native": "coding/native/*.c",
     "daemon/net/_syscalls": "daemon/net/_syscalls.c",
     "daemon/net/_send_queue": "daemon/net/_send_queue.c",
+    "wire/_gmac": "wire/_gmac.c",
 }
 TESTS = (
     "coding/test_kernels",
@@ -30,6 +31,7 @@ TESTS = (
     "coding/test_coders",
     "daemon/net/test_udp",
     "daemon/net/test_send_queue",
+    "wire/test_hop_seal",
 )
 
 _FLAGS = (
@@ -42,7 +44,8 @@ _RUN_TESTS = """\
 import os, sys, pytest
 from occnet.coding import _native
 from occnet.daemon.net import _send_queue, _syscalls
-for module in (_native, _send_queue, _syscalls):
+from occnet.wire import _gmac
+for module in (_gmac, _native, _send_queue, _syscalls):
     if not os.path.realpath(module.__file__).startswith(os.getcwd()):
         sys.exit(f"loaded {module.__file__} instead of the instrumented build")
 print("instructions:", _native.instructions, flush=True)

@@ -3,9 +3,12 @@
 It is checked before anything else is believed, since one bad packet in a basis would spoil every later
 combination. Each prefix has a GMAC key of its own, so a nonce has to be unique only on one link of one
 transfer.
+
+`BatchGmac` does a whole batch in one call to the system's libcrypto. Without that or the C extension,
+`Gmac` makes the same tags, with a call to the cryptography package for each datagram.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import repeat
 from typing import Protocol
 
@@ -41,6 +44,26 @@ class Checksum:
         KERNEL.checksum(rows[:, : -self.size], sums)
         good: NDArray[np.bool_] = sums.view(np.uint32) == rows[:, -self.size :].view(np.uint32)
         return good[:, 0]
+
+
+class BatchGmac:
+    keyed = True
+    size = 16
+
+    def __init__(self, key: Key) -> None:
+        """Raises ImportError or RuntimeError if libcrypto cannot serve."""
+        from occnet.wire import _gmac
+
+        self._seal, self._verify = _gmac.seal, _gmac.verify
+        self._key = lru_cache(maxsize=256)(partial(key.for_relays().derive, "hop seal"))
+        sealed(self, bytes(NONCE.stop))
+
+    def seal(self, rows: Bytes) -> None:
+        self._seal(self._key(rows[0, :PREFIX_SIZE].tobytes()), rows, NONCE.start)
+
+    def verify(self, rows: Bytes) -> NDArray[np.bool_]:
+        good = self._verify(self._key(rows[0, :PREFIX_SIZE].tobytes()), rows, NONCE.start)
+        return np.frombuffer(good, np.bool_)
 
 
 class Gmac:
@@ -85,7 +108,12 @@ def _each(field: Bytes) -> list[bytes]:
 
 
 def hop_seal(key: Key | None) -> HopSeal:
-    return Gmac(key) if key else Checksum()
+    if key is None:
+        return Checksum()
+    try:
+        return BatchGmac(key)
+    except (ImportError, RuntimeError):
+        return Gmac(key)
 
 
 def sealed(seal: HopSeal, body: bytes) -> Bytes:
