@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import trio
 
-from occnet.daemon.net.downlink import Downlink
+from occnet.daemon.net.downlink import Downlink, is_one_way
 from occnet.daemon.net.udp import UdpSocket
 from occnet.datagrams import Datagrams, NextHopId
 from occnet.netem.shim import Shim
@@ -32,6 +32,12 @@ _SHIM_RESOLUTION = 0.0015
 _KERNEL_BYTES_PER_PACKET = 2304
 _BUFFER_SHARE = 1 / 3
 
+_OVERFLOW = (
+    "dropping one-way data: the kernel's receive buffer overflowed while this node was busy or kept waiting; "
+    "raise net.core.rmem_max, or lower the sender's --rate"
+)
+_OVERFLOW_NOTICE_INTERVAL = 60.0
+
 
 class Driver:
     """Holds a node's sockets and shims: one of each upstream, and one of each for every next hop."""
@@ -44,6 +50,7 @@ class Driver:
         self._selector = selectors.DefaultSelector()
         self._waiting = trio.CancelScope()
         self._tick = TICK
+        self._kernel_drops = 0
         self._largest = 0  # the largest packet of this step
 
     def listen_on(self, uplink: UdpSocket) -> None:
@@ -109,9 +116,16 @@ class Driver:
                     count += len(batch.rows)
                     self._largest = max(self._largest, batch.rows.shape[1])
                     node.receive(batch, now)
+                if isinstance(source, UdpSocket) and batches:
+                    self._notice_overflow(node, source, batches, now)
         if self.uplink and count > 1:
             node.context.unfragmented, self.uplink.unfragmented = self.uplink.unfragmented, 0
         return count, drained
+
+    def _notice_overflow(self, node: Node, uplink: UdpSocket, batches: list[Datagrams], now: float) -> None:
+        before, self._kernel_drops = self._kernel_drops, uplink.kernel_drops
+        if self._kernel_drops != before and any(map(is_one_way, batches)):
+            node.context.notice("overflow", _OVERFLOW, now, _OVERFLOW_NOTICE_INTERVAL)
 
     def _transmit(self, node: Node, now: float) -> int:
         for next_hop, downlink in self.downlinks.items():

@@ -112,6 +112,7 @@ class Runtime:
         try:
             uplink = UdpSocket(local.family, self._settings.offload)
             self.driver.listen_on(uplink)
+            uplink.tie_to(address.interface)
             uplink.listen(local.sockaddr)
         except OSError as error:
             raise TransferError(f"cannot listen on {address}: {str(error.strerror).lower()}") from None

@@ -119,8 +119,8 @@ static size_t send_rows(Queue *queue, char *rows, size_t count, size_t size, Out
             break;
         } else if (joined && (errno == EIO || errno == EINVAL || errno == EMSGSIZE || errno == ENOPROTOOPT)) {
             queue->largest_segment = size - 1;
-        } else if (!is_retry && errno != ENOBUFS) {
-            /* An ICMP error about an earlier datagram fails this one instead, so it gets a second try. */
+        } else if (errno == ECONNREFUSED || (!is_retry && errno != ENOBUFS)) {
+            /* An ICMP error about an earlier datagram fails this one instead, so it gets another try. */
             outcome->error = errno;
             is_retry = true;
         } else {

@@ -1,4 +1,4 @@
-"""HOST:PORT as users write it, and as sockets want it."""
+"""HOST:PORT as users write it, and as sockets want it. HOST:PORT@INTERFACE keeps to one interface."""
 
 import ipaddress
 import re
@@ -9,15 +9,20 @@ import trio
 
 from occnet.errors import TransferError, UsageError
 
-_FORM = re.compile(r"(?:\[(?P<bracketed>[^\[\]\s]+)\]|(?P<plain>[^:\[\]\s/]+)):(?P<port>[0-9]{1,5})")
+_FORM = re.compile(
+    r"(?:\[(?P<bracketed>[^\[\]\s]+)\]|(?P<plain>[^:\[\]\s/]+)):(?P<port>[0-9]{1,5})"
+    r"(?:@(?P<interface>[!-+\-.0-9;-~]{1,15}))?"  # Linux forbids / and :, and a comma would end the address
+)
 
 
 class Address(NamedTuple):
     host: str
     port: int
+    interface: str | None = None
 
     def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{host}:{self.port}" + (f"@{self.interface}" if self.interface else "")
 
 
 class Resolved(NamedTuple):
@@ -37,7 +42,9 @@ def parse_address(text: str, option: str, *, any_port: bool = False) -> Address:
     port, least = int(match["port"]), 0 if any_port else 1
     if not least <= port <= 0xFFFF:
         raise UsageError(f"{option} wants a port from {least} to 65535, not {port}")
-    return Address(match["bracketed"] or match["plain"], port)
+    if match["interface"] and option == "--metrics":
+        raise UsageError(f"{option} cannot be tied to an interface; give that interface's address")
+    return Address(match["bracketed"] or match["plain"], port, match["interface"])
 
 
 async def resolve(address: Address) -> list[Resolved]:

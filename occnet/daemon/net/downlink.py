@@ -3,23 +3,34 @@
 A name may have several addresses. While the hop is silent they take turns, and the sockets to those already
 tried stay open, because an answer may take longer than a turn. The first to be answered becomes the one in
 use.
+
+Nobody else will hear of one-way packets that never leave this machine, so the downlink logs why they did not.
 """
 
 import errno
-import os
 import socket
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 import trio
 
 from occnet.daemon.net.addresses import Address, Resolved, resolve
+from occnet.daemon.net.errors import (
+    NO_NEIGHBOUR,
+    Report,
+    ask_for_errors,
+    describe,
+    holds_packets,
+    read_errors,
+)
 from occnet.daemon.net.send_queue import PlainQueue, QueueState, SendQueue, open_send_queue
 from occnet.daemon.net.udp import UdpSocket
 from occnet.datagrams import FRAME_OVERHEAD_IPV4, FRAME_OVERHEAD_IPV6, Datagrams
-from occnet.errors import TransferError
-from occnet.protocol.node import Context, Route
+from occnet.errors import MalformedError, TransferError
+from occnet.protocol.node import NEVER, Context, Route
+from occnet.wire.header import PREFIX_SIZE, parse_prefix
 
 _IP_MTU_DISCOVER, _IP_MTU, _IPV6_MTU = 10, 14, 24
 _IP_PMTUDISC_DONT = 0
@@ -27,13 +38,27 @@ _IP_PMTUDISC_DONT = 0
 _CHECK_INTERVAL = 0.5
 # While traffic flows, the name is looked up this often: a one-way node has no silence to go by.
 _LOOKUP_INTERVAL = 3.0
+# Linux gives up on a neighbour after three seconds.
+_NEIGHBOUR_PATIENCE = 3.5
+_NOTICE_INTERVAL = 60.0
 _MAX_SOCKETS = 8
 _MAX_QUEUED_BYTES = 32 << 20
+_NOT_ABOUT_THE_ADDRESS = (errno.ENOBUFS, errno.EMSGSIZE)
 
 # Above these rates the processor is the limit, and whole batches cost it less. Loopback has no queue to
 # overflow unless someone has put one there.
 _FASTEST_SPACED = 1.5e9
 _FASTEST_SPACED_ON_LOOPBACK = 250e6
+
+
+@dataclass(eq=False)
+class Tally:
+    """What has become of the packets for one next hop."""
+
+    name: str
+    offered: int = 0  # to the kernel
+    refused: int = 0  # those of them that never left this machine
+    cause: str = ""  # why the latest did not
 
 
 class Downlink:
@@ -49,6 +74,7 @@ class Downlink:
     ) -> None:
         self.socket: UdpSocket | None = None  # the one in use
         self.route = route
+        self.tally = Tally(str(address))
         self.state = QueueState()  # as of the latest `poll`
         self.spaces_up_to = 0.0  # the highest rate at which it is worth keeping to a batch's spacing
         self._address = address
@@ -60,12 +86,17 @@ class Downlink:
         self._is_answered = False  # whether it has been, during this turn
         self._queue: SendQueue | None = None
         self._error: int | None = None
+        self._one_way_until = -NEVER  # until when an error may be about a one-way packet
+        self._queued = 0  # packets that were waiting at the last poll, or have been put in since
+        self._passed = 0  # packets that are known to have left the machine
         self._used = trio.Event()
         route.name = str(address)
 
     async def connect(self) -> None:
         """Raises TransferError if the name does not resolve. A missing route is only loss."""
         self._use_first(await resolve(self._address))
+        if not self.socket:
+            self._notice(f"cannot send to {self.route.name} for now: {self.route.trouble}")
 
     async def maintain(self, awaits_answer: Callable[[float], bool]) -> None:
         looked_up = trio.current_time()
@@ -82,25 +113,48 @@ class Downlink:
             self._read_mtu()
 
     def send(self, batch: Datagrams) -> None:
-        self._used.set()
         count, size = batch.rows.shape
-        if not self._queue or self.state.size >= _MAX_QUEUED_BYTES:
-            self._context.drop("send_buffer_full" if self._queue else "no_route", count)
-        elif count and size:
+        if not (count and size):
+            return
+        self._used.set()
+        if is_one_way(batch):
+            self._one_way_until = trio.current_time() + _NEIGHBOUR_PATIENCE
+        if not self._queue:
+            self.tally.offered += count
+            self._refuse("no_route", count, self.route.trouble)
+        elif self.state.size >= _MAX_QUEUED_BYTES:
+            self.tally.offered += count
+            self._refuse("send_buffer_full", count, "the send queue is full, since the interface is too slow")
+        else:
+            self._queued += count
             self._queue.put(np.ascontiguousarray(batch.rows).reshape(-1).data, size, batch.spacing)
 
     def poll(self) -> QueueState:
         """Let the queue move on, and take note of how it stands."""
         self.state = state = QueueState(*self._queue.poll()) if self._queue else QueueState()
+        self.tally.offered += self._queued - state.packets
+        self._queued = state.packets
         if state.error:
             self._note_error(state.error)
-            self._context.drop("refused_by_kernel", state.refused)
+            self._refuse("refused_by_kernel", state.refused, describe(state.refusal))
         return state
+
+    async def settle(self) -> None:
+        """Wait until the last packets have left the machine, or the kernel has given them up."""
+        with trio.move_on_after(_NEIGHBOUR_PATIENCE):
+            while self.socket and holds_packets(self.socket.socket):  # noqa: ASYNC110 - no event tells
+                await trio.sleep(0.002)
+        self.drain()
+        self._refuse("send_buffer_full", self.poll().packets, "the interface takes no more")
 
     def drain(self) -> tuple[list[Datagrams], bool]:
         """Read what the hop has answered, and say whether that was all."""
         batches, drained = [], True
+        is_clear = not (self._carries_one_way and self.socket and holds_packets(self.socket.socket))
         for target, udp in self._sockets.items():
+            for report in read_errors(udp.socket):
+                if udp is self.socket:
+                    self._take_report(report)
             answers, emptied = udp.drain(self.route.id)
             if answers and not self._is_answered:
                 self._use(target)
@@ -110,6 +164,8 @@ class Downlink:
             udp.error = None
             batches += answers
             drained &= emptied
+        if is_clear:
+            self._passed = self.tally.offered - self.tally.refused
         return batches, drained
 
     def close(self) -> None:
@@ -164,19 +220,29 @@ class Downlink:
             udp = UdpSocket(target.family, self._offload)
             # Fragments are better than silence: ICMP that asks for smaller packets may never get back.
             udp.try_option(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _IP_PMTUDISC_DONT)
+            ask_for_errors(udp.socket)
+            udp.tie_to(self._address.interface)
             udp.socket.connect(target.sockaddr)
         except OSError as error:
-            self.route.trouble = _describe(error.errno or 0)
+            self.route.trouble = self._explain(error.errno or 0, target)
             if udp:
                 udp.socket.close()
             return None
         return udp
 
+    def _explain(self, number: int, target: Resolved) -> str:
+        """Why a socket could not be opened."""
+        if number == errno.EPERM and self._address.interface:
+            return "before Linux 5.7, keeping to an interface needs CAP_NET_RAW"
+        if number == errno.EINVAL and target.family == socket.AF_INET6:
+            return "a link-local address needs its interface, as in [fe80::1%eth0]:9000"
+        return describe(number)
+
     def _close_if_rerouted(self, target: Resolved) -> None:
-        """Connecting fixes the source address, which the interface may since have lost."""
+        """Connecting fixes the source address, which the interface may since have lost, and the interface."""
         if target in self._sockets and (fresh := self._open(target)):
             with fresh.socket:
-                if fresh.socket.getsockname()[0] != self._sockets[target].socket.getsockname()[0]:
+                if fresh.origin != self._sockets[target].origin:
                     self._close(target)
 
     def _close(self, target: Resolved) -> None:
@@ -188,13 +254,39 @@ class Downlink:
 
     def _close_queue(self) -> None:
         if self._queue:
-            self._context.drop("no_route", self.poll().packets)
+            waiting, self._queued = self.poll().packets, 0
             self._queue.close()
+            self._context.drop("no_route", waiting)
         self.socket, self._queue, self.state = None, None, QueueState()
 
+    @property
+    def _carries_one_way(self) -> bool:
+        return trio.current_time() < self._one_way_until
+
+    def _take_report(self, report: Report) -> None:
+        self._note_error(report.number)
+        if not self._carries_one_way or report.number == errno.EMSGSIZE:
+            return
+        if report == Report(errno.EHOSTUNREACH, is_local=True):
+            # The kernel names only the last few that it had kept back.
+            self._refuse("no_route", self.tally.offered - self.tally.refused - self._passed, NO_NEIGHBOUR)
+        else:
+            self._notice(f"one-way data is not reaching {self.route.name}: {describe(report.number)}")
+
     def _note_error(self, number: int) -> None:
-        self._error = number
-        self.route.trouble = _describe(number)
+        if number not in _NOT_ABOUT_THE_ADDRESS:
+            self._error, self.route.trouble = number, describe(number)
+
+    def _refuse(self, reason: str, count: int, words: str) -> None:
+        self._context.drop(reason, count)
+        if count:
+            self.tally.refused += count
+            self.tally.cause = words
+            if self._carries_one_way:
+                self._notice(f"dropping one-way data for {self.route.name}: {words}")
+
+    def _notice(self, message: str) -> None:
+        self._context.notice(message, message, trio.current_time(), _NOTICE_INTERVAL)
 
     def _read_mtu(self) -> None:
         if self.socket:
@@ -204,5 +296,9 @@ class Downlink:
                 self.route.max_payload = self.socket.socket.getsockopt(*option) - self.socket.headers
 
 
-def _describe(number: int) -> str:
-    return "nothing listens on that port" if number == errno.ECONNREFUSED else os.strerror(number).lower()
+def is_one_way(batch: Datagrams) -> bool:
+    """A glance at the first row, for choosing what to log. It proves nothing."""
+    try:
+        return parse_prefix(batch.rows[0, :PREFIX_SIZE].tobytes()).one_way
+    except MalformedError:
+        return False

@@ -103,8 +103,8 @@ class PlainQueue:
                     self._largest_segment = size - 1
                     continue
                 self._error = error.errno or 0
-                # An ICMP error about an earlier datagram fails this one instead, so it gets a second try.
-                if not is_retry and error.errno != errno.ENOBUFS:
+                # An ICMP error about an earlier datagram fails this one instead, so it gets another try.
+                if error.errno == errno.ECONNREFUSED or not (is_retry or error.errno == errno.ENOBUFS):
                     is_retry = True
                     continue
                 self._refused, self._refusal = self._refused + count, self._error

@@ -53,6 +53,10 @@ class UdpSocket:
             return False
         return True
 
+    def tie_to(self, interface: str | None) -> None:
+        if interface:
+            self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
+
     def listen(self, sockaddr: tuple[Any, ...]) -> None:
         """On a wildcard, also learn which address each datagram was written to, so as to answer from it."""
         wildcard = sockaddr[0] in ("0.0.0.0", "::")
@@ -64,6 +68,14 @@ class UdpSocket:
         else:
             self.try_option(socket.IPPROTO_IP, _IP_PKTINFO, wildcard)
         self.socket.bind(sockaddr)
+
+    @property
+    def origin(self) -> tuple[str, bytes | None]:
+        """The local address, and the interface that the socket is tied to: None if that is gone."""
+        interface = None
+        with suppress(OSError):
+            interface = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, 16)
+        return self.socket.getsockname()[0], interface
 
     @property
     def kernel_drops(self) -> int:
