@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from pathlib import Path
-from typing import Literal, NoReturn, Protocol, runtime_checkable
+from typing import Literal, NoReturn
 
 import trio
 
@@ -11,8 +12,10 @@ from occnet.coding.code import Code
 from occnet.daemon.receive.receiver import run_receiver
 from occnet.daemon.relay import run_relay
 from occnet.daemon.send.sender import run_sender
+from occnet.daemon.send.watch import run_watcher
 from occnet.daemon.settings import ReceiveSettings, RelaySettings, SendSettings
 from occnet.events import Done, Event, Listening
+from occnet.files.file_objects import HasDescriptor, Pump, Reader, Writer, open_for_writing
 from occnet.limits import DEFAULT_TIMEOUT
 from occnet.netem.spec import NetemSpec, parse_netem
 from occnet.units import parse_rate
@@ -21,17 +24,12 @@ from occnet.wire.versions import LATEST_VERSION
 _Path = str | os.PathLike[str]
 
 
-@runtime_checkable
-class _Pipe(Protocol):
-    def fileno(self) -> int: ...
-
-
 def _ignore(event: Event) -> None:
     pass
 
 
 async def send(
-    source: _Path | Sequence[_Path] | _Pipe,
+    source: _Path | Sequence[_Path] | HasDescriptor | Reader,
     to: str,
     *,
     name: str | None = None,
@@ -51,11 +49,22 @@ async def send(
     state_dir: _Path | None = None,
     parity: float | None = None,
     compress: Literal["auto", "off"] = "auto",
+    exclude: str | Sequence[str] = (),
+    keep_going: bool = False,
+    watch: bool = False,
+    remove_sent: bool = False,
 ) -> Done:
-    """Send files, folders or an open pipe to `to`, a relay or a receiver. Cancelling tells the far end."""
+    """Send files, folders or an open file to `to`, a relay or a receiver. Cancelling tells the far end.
+
+    With `watch` it never returns, and each batch ends in an event.
+    """
     paths = [source] if isinstance(source, str | os.PathLike) else source
     settings = SendSettings(
-        source=paths.fileno() if isinstance(paths, _Pipe) else tuple(map(Path, paths)),
+        source=paths if isinstance(paths, HasDescriptor | Reader) else tuple(map(Path, paths)),
+        exclude=(exclude,) if isinstance(exclude, str) else tuple(exclude),
+        keep_going=keep_going,
+        watch=watch,
+        remove_sent=remove_sent,
         to=to,
         name=name,
         rate=_rate(rate),
@@ -74,7 +83,7 @@ async def send(
         key=_path(key),
         timeout=timeout,
     )
-    return await run_sender(settings, on_event)
+    return await (run_watcher if watch else run_sender)(settings, on_event)
 
 
 async def relay(
@@ -108,7 +117,7 @@ async def relay(
 
 async def receive(
     listen: str,
-    out: _Path | _Pipe,
+    out: _Path | HasDescriptor | Writer,
     *,
     once: bool = False,
     overwrite: bool = False,
@@ -123,9 +132,10 @@ async def receive(
     salvage: bool = False,
 ) -> Done:
     """Store transfers in a folder until cancelled. With `once`, or into a pipe, return after the first."""
+    output = Path(out) if isinstance(out, str | os.PathLike) else open_for_writing(out)
     settings = ReceiveSettings(
         listen=listen,
-        out=out.fileno() if isinstance(out, _Pipe) else Path(out),
+        out=output.descriptor if isinstance(output, Pump) else output,
         once=once,
         overwrite=overwrite,
         salvage=salvage,
@@ -136,7 +146,13 @@ async def receive(
         state_dir=_path(state_dir),
         timeout=timeout,
     )
-    return await run_receiver(settings, on_event, task_status=task_status)
+    if not isinstance(output, Pump):
+        return await run_receiver(settings, on_event, task_status=task_status)
+    with closing(output):
+        try:
+            return await run_receiver(settings, on_event, task_status=task_status)
+        finally:
+            await trio.to_thread.run_sync(output.finish, abandon_on_cancel=True)
 
 
 def _rate(rate: float | str | None) -> float | None:

@@ -63,6 +63,7 @@ class Done:
     parity_symbols: int | None = None
     packed_bytes: int = 0  # the data that crossed the line, as compressed, with the list of names
     hole_bytes: int = 0  # of `bytes`, what lay in holes and was not sent
+    withdrawn_files: tuple[str, ...] = ()  # what the sender took back on the way, and so did not arrive
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,6 +77,7 @@ class Failed:
     needed_parity: float | None = None  # the `parity` that would have sufficed
     needed_expect_loss: float | None = None  # or the `expect_loss`
     # After a salvage: the paths that were delivered all the same, and those that were not.
+    # At a sender that kept going, the second is what it left out.
     salvaged_files: tuple[str, ...] | None = None
     missing_files: tuple[str, ...] | None = None
 

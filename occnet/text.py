@@ -5,6 +5,7 @@ visible escape. Every script's letters stay as they are. The result is for peopl
 """
 
 import unicodedata
+from collections.abc import Sequence
 
 _SHORT_ESCAPES = {"\t": r"\t", "\n": r"\n", "\r": r"\r"}
 
@@ -29,3 +30,7 @@ def _visible(character: str) -> str:
     if point < 0x80 or point in _UNDECODED_BYTES:
         return _SHORT_ESCAPES.get(character, f"\\x{point & 0xFF:02x}")
     return f"\\u{point:04x}" if point <= 0xFFFF else f"\\U{point:08x}"
+
+
+def some_of(names: Sequence[str], most: int = 3) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

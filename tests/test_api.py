@@ -14,7 +14,7 @@ EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text()
 # What has been promised. Additions go at the end of a list; nothing is ever taken out.
 PROMISED = {
     "send": """source to name rate one_way expect_loss expect_outage rounds code mtu netem key timeout
-        on_event wire discard state_dir parity compress""",
+        on_event wire discard state_dir parity compress exclude keep_going watch remove_sent""",
     "relay": "listen to rate expect_loss netem netem_back key insecure timeout on_event task_status",
     "receive": """listen out once overwrite max_size netem_back key insecure state_dir timeout on_event
         task_status salvage""",
@@ -28,7 +28,7 @@ PROMISED = {
     "Progress": "transfer name bytes total_bytes seconds hops",
     "Notice": "message",
     "Done": """transfer name bytes seconds goodput_bps digest confirmed reused_bytes packets_sent
-        packets_received hops discarded parity_used parity_symbols packed_bytes hole_bytes""",
+        packets_received hops discarded parity_used parity_symbols packed_bytes hole_bytes withdrawn_files""",
     "Failed": """reason transfer name missing_bytes parity_used parity_symbols needed_parity
         needed_expect_loss salvaged_files missing_files""",
     "Hop": "link loss rate_bps rtt_seconds busy silent",

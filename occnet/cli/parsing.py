@@ -1,6 +1,7 @@
 """An argument parser whose errors are exceptions, and whose options can come from the environment.
 
 `--one-way` is OCCNET_ONE_WAY. A variable is read only when its flag is absent, and an empty one is unset.
+That of a repeatable flag holds one value to a line.
 """
 
 import argparse
@@ -49,13 +50,13 @@ class Parser(argparse.ArgumentParser):
     def parse_with_environment(self, words: list[str]) -> argparse.Namespace:
         """The result's `from_environment` lists the flags that variables stood in for."""
         options = {flag: action for flag, action in self.options().items() if setting_of(flag)}
-        preset = argparse.Namespace(**{action.dest: _ABSENT for action in options.values()})
+        preset = argparse.Namespace(**{action.dest: _absent(action) for action in options.values()})
         arguments, unknown = self.parse_known_args(words, preset)
         self.refuse(self._take_late_paths(arguments, unknown))
         arguments.from_environment = []
         for flag, action in options.items():
-            if getattr(arguments, action.dest) is _ABSENT:
-                setattr(arguments, action.dest, _convert(flag, action))
+            if getattr(arguments, action.dest) is _absent(action):
+                setattr(arguments, action.dest, _value_of(flag, action))
                 arguments.from_environment.append(flag)
         return arguments
 
@@ -121,8 +122,19 @@ def name_variables(message: str, flags: list[str]) -> str:
     return f"{message} (from {', '.join(named)})" if named else message
 
 
-def _convert(flag: str, action: argparse.Action) -> object:
-    variable, text = variable_of(flag), setting_of(flag)
+def _absent(action: argparse.Action) -> object:
+    """What stands for a flag that was not given. argparse can append only to None or to a list."""
+    return None if isinstance(action, argparse._AppendAction) else _ABSENT
+
+
+def _value_of(flag: str, action: argparse.Action) -> object:
+    if isinstance(action, argparse._AppendAction):
+        return [_convert(flag, action, line) for line in setting_of(flag).splitlines() if line]
+    return _convert(flag, action, setting_of(flag))
+
+
+def _convert(flag: str, action: argparse.Action, text: str) -> object:
+    variable = variable_of(flag)
     if action.nargs == 0:
         if text.strip().lower() not in _YES + _NO:
             raise UsageError(f"{variable} must be 1 or 0, not {text!r}")

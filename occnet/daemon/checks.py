@@ -1,5 +1,6 @@
 """Settings that cannot work together, refused before anything is opened."""
 
+import os
 from pathlib import Path
 
 from occnet.daemon.settings import (
@@ -11,6 +12,7 @@ from occnet.daemon.settings import (
     UpstreamSettings,
 )
 from occnet.errors import UsageError
+from occnet.files.reading.source import is_pipe
 from occnet.limits import (
     MAX_MTU,
     MAX_ONE_WAY_LOSS,
@@ -44,13 +46,28 @@ def check_settings(settings: NodeSettings) -> None:
     if isinstance(settings, ReceiveSettings) and settings.salvage:
         _require(isinstance(settings.out, Path), "--salvage delivers files, so it needs a folder as --out")
     if isinstance(settings, SendSettings):
+        _check_source(settings)
         _check_sending(settings)
 
 
 def needing_latest_wire(settings: SendSettings) -> str | None:
     """An option in use that wire version 1 cannot carry."""
-    options = {"--parity": settings.parity}
+    options = {"--keep-going": settings.keep_going and not settings.watch, "--parity": settings.parity}
     return next((option for option, in_use in options.items() if in_use), None)
+
+
+def _check_source(settings: SendSettings) -> None:
+    source = settings.source
+    if settings.watch:
+        is_one_folder = isinstance(source, tuple) and len(source) == 1 and os.path.isdir(source[0])
+        _require(is_one_folder, "--watch takes one folder, which must exist")
+    if settings.remove_sent:
+        _require(
+            not settings.one_way,
+            "--remove-sent cannot go with --one-way: nothing confirms that a file arrived",
+        )
+        _require(not settings.discard, "--remove-sent cannot go with --discard, which stores nothing")
+        _require(not is_pipe(source), "--remove-sent is for files, not for a stream")
 
 
 def _check_sending(settings: SendSettings) -> None:
@@ -76,9 +93,7 @@ def _check_sending(settings: SendSettings) -> None:
     _require(
         settings.expect_loss is not None, "--one-way needs --expect-loss, the loss on each link, such as 10%"
     )
-    _require(
-        settings.rounds == 1 or not isinstance(settings.source, int), "--rounds cannot read a pipe twice"
-    )
+    _require(settings.rounds == 1 or not is_pipe(settings.source), "--rounds cannot read a pipe twice")
 
 
 def _require(holds: bool, message: str) -> None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from occnet.coding.code import Code
+from occnet.files.reading.stream import OpenInput
 from occnet.limits import DEFAULT_MEMORY, DEFAULT_TIMEOUT
 from occnet.netem.spec import NetemSpec
 from occnet.wire.versions import LATEST_VERSION
@@ -39,8 +40,12 @@ class UpstreamSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class SendSettings(NodeSettings, DownstreamSettings):
-    source: tuple[Path, ...] | int  # paths, or the descriptor of a pipe
+    source: tuple[Path, ...] | OpenInput  # paths, a descriptor or a file object
     name: str | None = None
+    exclude: tuple[str, ...] = ()
+    keep_going: bool = False
+    watch: bool = False
+    remove_sent: bool = False
     mtu: int | None = None
     one_way: bool = False
     expect_outage: float = 0.0

@@ -27,6 +27,7 @@ examples:
   occnet send report.pdf photos --to relay.example:9000 --key occnet.key
   tar c . | occnet send - --name backup.tar --to 127.0.0.1:9000
   occnet send disk.img --to 127.0.0.1:9000 --netem "loss 20% delay 40ms"
+  occnet send outbox --watch --remove-sent --exclude '*.tmp' --to 127.0.0.1:9000
   occnet send logs --to 192.0.2.2:9000 --one-way --rate 50mbit --expect-loss 2%"""
 
 
@@ -34,7 +35,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s PATH... --to HOST:PORT [options]"
     parser.description = _DESCRIPTION
     parser.epilog = _EXAMPLES + options.ENVIRONMENT_NOTE
-    parser.add_argument("paths", nargs="+", metavar="PATH", help="a file or folder, or - for standard input")
+    parser.add_argument(
+        "paths", nargs="+", metavar="PATH", help="a file, a folder, a stream, or - for standard input"
+    )
     options.add_to(parser)
     parser.add_argument("--name", help="the name that a single path or a pipe arrives under")
     parser.add_argument(
@@ -49,6 +52,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--wire", **COUNT, default=LATEST_VERSION, help="the wire version; 1 reaches older nodes one-way"
     )
     options.add_state_dir(parser, "earlier transfers")
+
+    in_use = parser.add_argument_group("folders in use")
+    in_use.add_argument(
+        "--exclude", metavar="GLOB", action="append", help="leave out what this gitignore pattern matches"
+    )
+    in_use.add_argument("--keep-going", **SWITCH, help="leave out files that cannot be sent, and exit with 1")
+    in_use.add_argument("--watch", **SWITCH, help="keep sending each file of one folder once it is complete")
+    in_use.add_argument("--remove-sent", **SWITCH, help="remove each file once the receiver has it")
 
     one_way = parser.add_argument_group("without a way back")
     one_way.add_argument("--one-way", **SWITCH, help="use no feedback; needs --rate and --expect-loss")
@@ -74,7 +85,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     settings = options.build_settings(
-        SendSettings, arguments, source=_source(arguments.paths), code=_code(arguments)
+        SendSettings,
+        arguments,
+        source=_source(arguments.paths),
+        exclude=tuple(arguments.exclude or ()),
+        code=_code(arguments),
     )
     being_typed = isinstance(settings.source, int) and os.isatty(settings.source)
     report = (
@@ -82,6 +97,11 @@ def run(arguments: argparse.Namespace) -> int:
         if arguments.json
         else HumanReport(sending=True, bars=not being_typed, ceiling=settings.rate)
     )
+    if settings.watch:
+        # Imported here so that other senders start sooner.
+        from occnet.daemon.send.watch import run_watcher
+
+        return serve(partial(run_watcher, settings), report, one_transfer=False)
     return serve(partial(run_sender, settings), report, one_transfer=True)
 
 

@@ -77,7 +77,7 @@ class HumanReport:
             case Notice():
                 complain(event.message)
             case Failed():
-                for path in event.missing_files or ():
+                for path in () if self._sending else event.missing_files or ():  # a sender has named them
                     complain(f"missing: {path}")
                 complain(summary.failure(event))
             case Done():

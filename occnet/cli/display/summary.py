@@ -5,6 +5,7 @@ same file, so of those it was the busiest.
 """
 
 from occnet.events import Done, Failed, Hop, Listening, Statistics
+from occnet.text import some_of
 from occnet.units import format_rate, format_size, format_time
 
 _BUSY = 0.5
@@ -25,6 +26,11 @@ def failure(event: Failed) -> str:
 
 
 def success(done: Done, *, sending: bool) -> str:
+    withdrawn = f"; the sender withdrew {some_of(done.withdrawn_files)}" if done.withdrawn_files else ""
+    return _arrival(done, sending) + withdrawn
+
+
+def _arrival(done: Done, sending: bool) -> str:
     if not done.confirmed:
         verb = "sent one way, unconfirmed"
     elif done.discarded:

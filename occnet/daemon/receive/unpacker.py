@@ -107,6 +107,7 @@ class Unpacker:
             waiting_bytes=self._waiting.size,
             packed_bytes=self._packed_bytes,
             hole_bytes=self._hole_bytes,
+            withdrawn=tuple(sink.withdrawn) if sink.complete else (),
         )
 
     def _store_in_order(self, sink: Sink, piece: Piece) -> None:

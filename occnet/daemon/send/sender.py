@@ -1,7 +1,10 @@
 """The sending daemon: one source, in as many attempts as it takes."""
 
 import os
+from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
+from functools import partial
 
 import trio
 
@@ -10,10 +13,11 @@ from occnet.coding.code import Code, layout_of
 from occnet.daemon.checks import needing_latest_wire
 from occnet.daemon.runtime import LAST_WORDS_PATIENCE, OnEvent, Runtime, open_runtime
 from occnet.daemon.send.clock import start_time_ns
+from occnet.daemon.send.outcome import Ending
 from occnet.daemon.send.packer import Packer
 from occnet.daemon.settings import SendSettings
 from occnet.errors import OlderNodeError, StaleCopyError, TransferError, UsageError
-from occnet.events import Done, Notice
+from occnet.events import Done, Failed, Notice
 from occnet.files.reading.compression import expected_size
 from occnet.files.reading.source import Source, open_source
 from occnet.limits import MAX_BLOCK_BYTES, MIN_MTU
@@ -25,6 +29,8 @@ from occnet.wire.challenge import split_challenge
 from occnet.wire.data import LinkAssumptions, symbol_size_for
 from occnet.wire.versions import FIRST_VERSION
 
+OnEnd = Callable[[Done | Failed], None]
+
 _ETHERNET_HEADER = 14
 _USUAL_MTU = 1500
 _SMALLEST_SYMBOL = 128
@@ -35,39 +41,61 @@ _MAX_ATTEMPTS = 100
 
 async def run_sender(settings: SendSettings, on_event: OnEvent) -> Done:
     async with open_runtime(settings, "sender", on_event) as runtime:
-        code = settings.code or Code.choose()
-        symbol_size = _symbol_size(settings, code, runtime)
         warnings: list[str] = []
-        source = await trio.to_thread.run_sync(
-            open_source, settings.source, settings.name, warnings.append, abandon_on_cancel=True
+        opening = partial(
+            open_source,
+            settings.source,
+            settings.name,
+            warnings.append,
+            settings.keep_going,
+            settings.exclude,
         )
-        for warning in warnings:
-            on_event(Notice(message=warning))
-        spec = TransferSpec(
-            transfer=0,
-            name=source.name,
-            stream_size=source.stream_size,
-            manifest_size=source.manifest_size,
-            symbol_size=symbol_size,
-            code=code,
-            fixed_k=settings.code is not None,
-            assumptions=LinkAssumptions(settings.rate, settings.expect_loss, settings.expect_outage),
-            version=settings.wire,
-            parity=settings.parity,
-            files=source.entry_count,
-        )
-        try:
-            if settings.one_way and settings.wire > FIRST_VERSION:
-                size = await trio.to_thread.run_sync(expected_size, source, settings.compress == "auto")
-                spec = replace(spec, expected_size=size)
-            return await _send(settings, runtime, source, spec, on_event)
-        finally:
-            source.close()
+        with closing(await trio.to_thread.run_sync(opening, abandon_on_cancel=True)) as source:
+            for warning in warnings:
+                on_event(Notice(message=warning))
+            ending = Ending(source, settings.remove_sent, on_event)
+            try:
+                await send_source(settings, runtime, source, on_event, ending.hear)
+                return await ending.finish()
+            finally:
+                if ending.event:
+                    on_event(runtime.statistics())
+                    on_event(ending.event)
+
+
+async def send_source(
+    settings: SendSettings, runtime: Runtime, source: Source, on_event: OnEvent, on_end: OnEnd
+) -> None:
+    """`on_end` hears how the transfer ended, even if it is cancelled. A failure is raised as well."""
+    code = settings.code or Code.choose()
+    spec = TransferSpec(
+        transfer=0,
+        name=source.name,
+        stream_size=source.stream_size,
+        manifest_size=source.manifest_size,
+        symbol_size=_symbol_size(settings, code, runtime),
+        code=code,
+        fixed_k=settings.code is not None,
+        assumptions=LinkAssumptions(settings.rate, settings.expect_loss, settings.expect_outage),
+        version=settings.wire,
+        parity=settings.parity,
+        files=source.entry_count,
+    )
+    if settings.one_way and settings.wire > FIRST_VERSION:
+        size = await trio.to_thread.run_sync(expected_size, source, settings.compress == "auto")
+        spec = replace(spec, expected_size=size)
+    await _send(settings, runtime, source, spec, on_event, on_end)
 
 
 async def _send(
-    settings: SendSettings, runtime: Runtime, source: Source, spec: TransferSpec, on_event: OnEvent
-) -> Done:
+    settings: SendSettings,
+    runtime: Runtime,
+    source: Source,
+    spec: TransferSpec,
+    on_event: OnEvent,
+    on_end: OnEnd,
+) -> None:
+    earlier_packets = runtime.context.counters.packets_sent
     started = trio.current_time()
     stale_retries, challenge = 0, None
     for attempt in range(1, _MAX_ATTEMPTS + 1):
@@ -86,13 +114,8 @@ async def _send(
         finally:
             await runtime.stop("interrupted")
             if not again:
-                outcome = _conclude(
-                    settings,
-                    runtime,
-                    sender,
-                    trio.current_time() - started if attempt > 1 else None,
-                    on_event,
-                )
+                seconds = trio.current_time() - started if attempt > 1 else None
+                on_end(_conclude(settings, runtime, source, sender, seconds, earlier_packets))
         if not again:
             break
         reason, challenge = split_challenge(str(sender.outcome))
@@ -102,9 +125,8 @@ async def _send(
         else:
             on_event(Notice(message=f"{reason}; sending what is missing"))
         source.rewind()
-    if isinstance(outcome, Done):
-        return outcome
-    raise outcome
+    if isinstance(sender.outcome, TransferError):
+        raise sender.outcome
 
 
 def _new_sender(settings: SendSettings, runtime: Runtime, spec: TransferSpec) -> Sender:
@@ -157,18 +179,27 @@ async def _attempt(settings: SendSettings, runtime: Runtime, source: Source, sen
 
 
 def _conclude(
-    settings: SendSettings, runtime: Runtime, sender: Sender, seconds: float | None, on_event: OnEvent
-) -> Done | TransferError:
-    outcome = sender.outcome or TransferError("interrupted")
-    if isinstance(outcome, Done):
-        outcome = replace(outcome, discarded=settings.discard)
-    if isinstance(outcome, Done) and seconds:
-        outcome = replace(outcome, seconds=seconds, goodput_bps=8 * outcome.bytes / seconds)
-    runtime.context.counters.transfers_failed += not isinstance(outcome, Done)
+    settings: SendSettings,
+    runtime: Runtime,
+    source: Source,
+    sender: Sender,
+    seconds: float | None,
+    earlier_packets: int,
+) -> Done | Failed:
     runtime.report_events()
-    on_event(runtime.statistics())
-    on_event(outcome if isinstance(outcome, Done) else sender.failure())
-    return outcome
+    if not isinstance(done := sender.outcome, Done):
+        runtime.context.counters.transfers_failed += 1
+        return sender.failure()
+    size, seconds = done.bytes - source.withdrawn_bytes, seconds or done.seconds
+    return replace(
+        done,
+        bytes=size,
+        seconds=seconds,
+        goodput_bps=8 * size / seconds,
+        packets_sent=(done.packets_sent or 0) - earlier_packets,
+        discarded=settings.discard,
+        withdrawn_files=tuple(os.fsdecode(error.location) for error in source.withdrawn),
+    )
 
 
 def _symbol_size(settings: SendSettings, code: Code, runtime: Runtime) -> int:

@@ -1,30 +1,57 @@
-"""Walks the paths that are to be sent."""
+"""Finds out what is to be sent, and all that can be known to be wrong with it before the first packet."""
 
 import os
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+from blake3 import blake3
+
 from occnet.errors import TransferError, UsageError
-from occnet.files.trouble import trouble
+from occnet.files.reading.exclusion import Exclusion
+from occnet.files.reading.snapshot import MAX_SNAPSHOT_BYTES, open_snapshot, take_snapshot
+from occnet.files.trouble import UnsendableError, unreadable
 from occnet.limits import MAX_ENTRIES
 from occnet.wire.manifest import PERMISSIONS, Entry, EntryKind, complaint_about
 
+SPECIAL = "a socket, a device or a named pipe"
+
 _MAX_WARNINGS = 20
+_SAMPLE_SIZE = 16 << 10
 
 Signature = tuple[int, ...]
 
 
 class Found(NamedTuple):
+    """An entry of the manifest, and what the scan saw at its location."""
+
     entry: Entry
     location: bytes
     signature: Signature
+    snapshot: bytes | None = None  # the content, if the file's size is wrong
+    sample: bytes | None = None  # if the file may grow: what shows that it has only been appended to
+
+    def open(self) -> int:
+        return _open(self.location) if self.snapshot is None else open_snapshot(self.snapshot)
+
+
+class Listing(NamedTuple):
+    """What a scan has found, and what it has had to leave out."""
+
+    found: list[Found]
+    left_out: list[UnsendableError]
 
 
 def signature_of(status: os.stat_result) -> Signature:
     """Changes whenever a file's content does: unlike the modification time, ctime cannot be set back."""
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def sample_of(descriptor: int, size: int) -> bytes:
+    """A hash of a file's two ends, which tells one that was appended to from one that was rewritten."""
+    length = min(size, _SAMPLE_SIZE)
+    return blake3(os.pread(descriptor, length, 0) + os.pread(descriptor, length, size - length)).digest(16)
 
 
 def checked_name(name: str) -> bytes:
@@ -34,60 +61,148 @@ def checked_name(name: str) -> bytes:
     return encoded
 
 
-def scan(paths: tuple[Path, ...], name: str | None, warn: Callable[[str], None]) -> list[Found]:
+def top_name(path: Path, name: str | None) -> bytes:
+    """The name under which a path arrives."""
+    return checked_name(os.path.basename(os.path.abspath(path)) if name is None else name)
+
+
+class Inspector:
+    """Looks at the entries of one transfer. It opens each file, since only that shows it to be readable."""
+
+    def __init__(self, may_grow: bool = False) -> None:
+        self._may_grow = may_grow
+        self._room = MAX_SNAPSHOT_BYTES
+
+    def inspect(self, location: bytes, path: bytes, status: os.stat_result) -> Found | None:
+        """None for what is neither a file, a folder nor a link."""
+        if complaint := complaint_about(path):
+            raise UnsendableError(location, f"cannot send {os.fsdecode(location)}: {complaint}")
+        entry = Entry(EntryKind.FOLDER, path, status.st_mode & PERMISSIONS, status.st_mtime_ns)
+        found = Found(entry, location, signature_of(status))
+        try:
+            if stat.S_ISREG(status.st_mode):
+                return self._inspect_file(found, status)
+            if stat.S_ISLNK(status.st_mode):
+                return found._replace(entry=entry._replace(kind=EntryKind.LINK, target=os.readlink(location)))
+        except OSError as error:
+            raise unreadable(location, error) from None
+        return found if stat.S_ISDIR(status.st_mode) else None
+
+    def _inspect_file(self, found: Found, status: os.stat_result) -> Found:
+        size, sample, descriptor = status.st_size, None, _open(found.location)
+        try:
+            if (snapshot := take_snapshot(descriptor, status, self._room)) is not None:
+                size = len(snapshot)
+                self._room -= size
+                found = found._replace(signature=(int.from_bytes(blake3(snapshot).digest(8)),))
+            elif self._may_grow:
+                sample = sample_of(descriptor, size)
+        finally:
+            os.close(descriptor)
+        _, path, mode, mtime_ns, _, _ = found.entry
+        entry = Entry(EntryKind.FILE, path, mode, mtime_ns, size)
+        return Found(entry, found.location, found.signature, snapshot, sample)
+
+
+def scan(
+    paths: tuple[Path, ...],
+    name: str | None,
+    warn: Callable[[str], None],
+    exclusion: Exclusion,
+    keep_going: bool,
+) -> Listing:
+    walk = _Walk(exclusion, keep_going)
+    for top, path in _roots(paths, name, keep_going).items():
+        walk.add(os.fsencode(path), top, is_alone=len(paths) == 1)
+    for location in walk.special[:_MAX_WARNINGS]:
+        warn(f"skipping {os.fsdecode(location)}, which is {SPECIAL}")
+    if len(walk.special) > _MAX_WARNINGS:
+        warn(f"skipping {len(walk.special) - _MAX_WARNINGS} more sockets, devices or named pipes")
+    if walk.found:
+        return Listing(walk.found, walk.left_out)
+    if walk.left_out:
+        raise TransferError(f"nothing can be sent: {walk.left_out[0]}")
+    if walk.special:
+        raise TransferError(f"{paths[0]} is not a file or a folder; to send a stream, give - and redirect it")
+    raise UsageError("--exclude leaves nothing to send")
+
+
+def _roots(paths: tuple[Path, ...], name: str | None, keep_going: bool) -> dict[bytes, Path]:
     if not paths or (name is not None and len(paths) > 1):
         raise UsageError("--name takes exactly one path" if paths else "there is nothing to send")
     roots: dict[bytes, Path] = {}
     for path in paths:
-        top = checked_name(os.path.basename(os.path.abspath(path)) if name is None else name)
-        if not os.path.lexists(path):
+        top = top_name(path, name)
+        if not (os.path.lexists(path) or (keep_going and len(paths) > 1)):
             raise UsageError(f"cannot read {path}: no such file or folder")
         if top in roots:
             raise UsageError(f"{roots[top]} and {path} would both arrive as {os.fsdecode(top)}")
         roots[top] = path
-    found: list[Found] = []
-    skipped = 0
-    for top, path in roots.items():
-        for location, each in _walk(os.fsencode(path), top):
-            if each:
-                found.append(each)
-            elif (skipped := skipped + 1) <= _MAX_WARNINGS:
-                warn(f"skipping {os.fsdecode(location)}, which is a socket, a device or a named pipe")
-            if len(found) > MAX_ENTRIES:
+    return roots
+
+
+class _Walk:
+    """Goes through folders in the manifest's order: depth first, and by name."""
+
+    def __init__(self, exclusion: Exclusion, keep_going: bool) -> None:
+        self.found: list[Found] = []
+        self.left_out: list[UnsendableError] = []
+        self.special: list[bytes] = []
+        self._exclusion = exclusion
+        self._keep_going = keep_going
+        self._inspector = Inspector(may_grow=keep_going)
+
+    def add(self, root: bytes, top: bytes, is_alone: bool) -> None:
+        # What a shell's `*` has named is subject to the patterns too. A lone folder is only their top.
+        is_folder = os.path.isdir(root)
+        if not (is_alone and is_folder) and self._exclusion.covers(os.path.basename(root), is_folder):
+            return
+        if not is_alone and is_stream(root):
+            raise UsageError(
+                f"{os.fsdecode(root)} is a stream, which cannot be sent together with other paths"
+            )
+        pending = [(root, top)]
+        while pending:
+            try:
+                pending += self._visit(*pending.pop())
+            except UnsendableError as error:
+                if not self._keep_going:
+                    raise error if is_alone and not self.found else error.with_way_out() from None
+                self.left_out.append(error)
+            if len(self.found) > MAX_ENTRIES:
                 raise TransferError(
                     f"a transfer holds at most {MAX_ENTRIES} entries; pipe a tar archive instead"
                 )
-    if skipped > _MAX_WARNINGS:
-        warn(f"skipping {skipped - _MAX_WARNINGS} more sockets, devices or named pipes")
-    if not found:
-        raise TransferError(f"{paths[0]} is not a file or a folder; to send a stream, give - and redirect it")
-    return found
 
-
-def _walk(root: bytes, top: bytes) -> Iterator[tuple[bytes, Found | None]]:
-    pending = [(root, top)]
-    while pending:
-        location, path = pending.pop()
-        if complaint := complaint_about(path):
-            raise TransferError(f"cannot send {os.fsdecode(location)}: {complaint}")
+    def _visit(self, location: bytes, path: bytes) -> list[tuple[bytes, bytes]]:
+        """Return what lies in it, the last first."""
+        inside = path.partition(b"/")[2]
         try:
             # A link that the user named is meant; one that turns up inside a folder is content.
-            status = os.stat(location, follow_symlinks=path == top)
-            entry = _entry_for(location, path, status)
-            if entry and entry.kind == EntryKind.FOLDER:
-                names = sorted(os.listdir(location), reverse=True)
-                pending += [(location + b"/" + name, path + b"/" + name) for name in names]
+            status = os.stat(location, follow_symlinks=not inside)
+            is_folder = stat.S_ISDIR(status.st_mode)
+            if inside and self._exclusion.covers(inside, is_folder):
+                return []
+            names = sorted(os.listdir(location), reverse=True) if is_folder else []
         except OSError as error:
-            raise trouble("read", location, error) from None
-        yield location, entry and Found(entry, location, signature_of(status))
+            if inside and self._exclusion.covers(inside, False):
+                return []
+            raise unreadable(location, error) from None
+        if found := self._inspector.inspect(location, path, status):
+            self.found.append(found)
+        else:
+            self.special.append(location)
+        return [(location + b"/" + name, path + b"/" + name) for name in names]
 
 
-def _entry_for(location: bytes, path: bytes, status: os.stat_result) -> Entry | None:
-    mode = status.st_mode & PERMISSIONS
-    if stat.S_ISREG(status.st_mode):
-        return Entry(EntryKind.FILE, path, mode, status.st_mtime_ns, status.st_size)
-    if stat.S_ISDIR(status.st_mode):
-        return Entry(EntryKind.FOLDER, path, mode, status.st_mtime_ns)
-    if stat.S_ISLNK(status.st_mode):
-        return Entry(EntryKind.LINK, path, mode, status.st_mtime_ns, target=os.readlink(location))
-    return None
+def is_stream(path: Path | bytes) -> bool:
+    """Whether it is a named pipe or a block device, or a link to one, as `<(...)` gives."""
+    try:
+        return stat.S_IFMT(os.stat(path).st_mode) in (stat.S_IFIFO, stat.S_IFBLK)
+    except OSError:
+        return False
+
+
+def _open(location: bytes) -> int:
+    # Not blocking, in case a named pipe has taken the file's place.
+    return os.open(location, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)

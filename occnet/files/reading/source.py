@@ -5,13 +5,11 @@ of wire version 1. Version 2 is cut by `recorder.py`, which uses the smaller ste
 `withdraw`.
 """
 
-import fcntl
 import os
-import select
 import time
 from abc import ABC, abstractmethod
 from bisect import bisect_right
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import accumulate
 from pathlib import Path
@@ -20,8 +18,10 @@ from blake3 import blake3
 
 from occnet.errors import TransferError
 from occnet.files.disk import Buffer, extent_at, read_at, zeros
-from occnet.files.reading.scan import Found, checked_name, scan, signature_of
-from occnet.files.trouble import trouble, trying_to
+from occnet.files.reading.exclusion import Exclusion
+from occnet.files.reading.scan import Found, checked_name, is_stream, sample_of, scan, signature_of
+from occnet.files.reading.stream import OpenInput, Stream
+from occnet.files.trouble import UnsendableError, unreadable
 from occnet.limits import MAX_MANIFEST_BYTES
 from occnet.wire.manifest import Entry, EntryKind, pack_manifest, stream_id_of, title_of
 from occnet.wire.piece import STREAM_ID_SIZE, Piece
@@ -32,11 +32,9 @@ LONGEST_SKIP = 64 << 20
 _READ_SIZE = 256 << 10
 # Holes in smaller files are found when they are read, and are not announced.
 _LARGE_FILE = 16 << 20
-_SAMPLE_SIZE = 16 << 10
 
 _PIPE_HOLD = 0.2
 _PIPE_HEARTBEAT = 1.0
-_PIPE_CAPACITY = 1 << 20
 
 
 class Source(ABC):
@@ -53,7 +51,8 @@ class Source(ABC):
         self.stream_size = None if content_size is None else self.manifest_size + content_size
         self.hole_size = 0  # about how much of the content lies in holes
         self.keep_going = False  # whether a file that cannot be sent is withdrawn, or fails the transfer
-        self.withdrawn: list[TransferError] = []  # the reason for each file
+        self.left_out: Sequence[UnsendableError] = ()  # by the scan
+        self.withdrawn: list[UnsendableError] = []
         self.withdrawn_bytes = 0
         self.offset = 0
         self._hash = blake3()
@@ -125,6 +124,7 @@ class FileSource(Source):
     """Files, one after the other. Each is sent as the scan saw it, or not at all."""
 
     def __init__(self, found: list[Found], keep_going: bool = False) -> None:
+        self._links = [each for each in found if each.entry.kind == EntryKind.LINK]
         self._files = [each for each in found if each.entry.kind == EntryKind.FILE]
         identity = repr([each.signature for each in self._files]).encode()
         super().__init__(
@@ -132,7 +132,6 @@ class FileSource(Source):
         )
         self.hole_size = sum(_hole_size(each) for each in self._files if each.entry.size >= _LARGE_FILE)
         self.keep_going = keep_going
-        self._samples = [_sample(each) for each in self._files] if keep_going else []
         self._descriptor: int | None = None
         self.rewind()
 
@@ -143,6 +142,8 @@ class FileSource(Source):
         self._start = self._stop = self.manifest_size
         self._file_hash = self._hash
         self._is_sparse = self._in_doubt = False
+        self._touched_ns: int | None = None
+        self._digests: dict[int, bytes] = {}  # by index, of the files that have been read to their end
 
     def close(self) -> None:
         if self._descriptor is not None:
@@ -154,11 +155,20 @@ class FileSource(Source):
         total, found = stops[-1] if stops else 0, []
         for position in range(0, total, max(size, total // count)):
             file = self._files[index := bisect_right(stops, position)]
-            with suppress(OSError), open(_open(file), "rb", buffering=0) as opened:
+            with suppress(OSError), open(file.open(), "rb", buffering=0) as opened:
                 start = position - stops[index] + file.entry.size
                 if not extent_at(opened.fileno(), start, start + size)[0]:
                     found.append(os.pread(opened.fileno(), size, start))
         return found
+
+    def sent_whole(self) -> Iterator[tuple[Found, bytes]]:
+        """Each file that was not withdrawn, with its digest, and each link."""
+        nothing = blake3().digest()
+        for index, file in enumerate(self._files):
+            if index in self._digests or not file.entry.size:
+                yield file, self._digests.get(index, nothing)
+        for link in self._links:
+            yield link, nothing
 
     def next_file(self) -> tuple[int, int]:
         """Where the file that the next byte belongs to starts and stops in the stream."""
@@ -168,7 +178,7 @@ class FileSource(Source):
             self._start, self._stop = self._stop, self._stop + self._files[self._index].entry.size
             # The first file's digest is the content's so far, which saves hashing a lone file twice.
             self._file_hash = self._hash if self._start == self.manifest_size else blake3()
-            self._in_doubt = False
+            self._in_doubt, self._touched_ns = False, None
         return self._start, self._stop
 
     def file_digest(self) -> bytes:
@@ -193,7 +203,7 @@ class FileSource(Source):
     def withdraw(self, reason: TransferError) -> None:
         """Give up the rest of the file that has just failed."""
         self.close()
-        self.withdrawn.append(reason)
+        self.withdrawn.append(UnsendableError(self._files[self._index].location, str(reason)))
         self.withdrawn_bytes += self._stop - self._start
         self.offset = self._stop
 
@@ -203,7 +213,7 @@ class FileSource(Source):
             while size < wanted:
                 part = buffer[size : min(wanted, size + _READ_SIZE)]
                 if not (count := os.preadv(descriptor, [part], position + size)):
-                    raise _changed(self._files[self._index])
+                    raise _cut_short(self._files[self._index], os.fstat(descriptor))
                 self._update(part[:count])
                 size += count
             self._check(descriptor, self.offset + size)
@@ -216,13 +226,17 @@ class FileSource(Source):
         file, before = self._files[self._index], self._hash.copy() if self.keep_going else self._hash
         try:
             if self._descriptor is None:
-                self._descriptor = _open(file)
-                status = os.fstat(self._descriptor)
-                self._is_sparse = status.st_blocks * 512 < status.st_size
+                self._descriptor = file.open()
+            # Before the read, which may move the access time.
+            status = os.fstat(self._descriptor)
+            self._is_sparse = status.st_blocks * 512 < status.st_size
+            if _looks_touched(file, status):
+                self._touched_ns = status.st_mtime_ns
             yield self._descriptor
-        except (OSError, TransferError) as error:
+        except (OSError, UnsendableError) as error:
             self._hash = before
-            raise trouble("read", file.location, error) if isinstance(error, OSError) else error from None
+            reason = unreadable(file.location, error) if isinstance(error, OSError) else error
+            raise (reason if self.keep_going else reason.with_way_out()) from None
 
     def _update(self, data: Buffer) -> None:
         self._hash.update(data)
@@ -232,8 +246,8 @@ class FileSource(Source):
     def _check(self, descriptor: int, reached: int) -> None:
         """A file whose content may or may not have changed is read again at its end, which settles it."""
         file, status = self._files[self._index], os.fstat(descriptor)
-        if signature_of(status) != file.signature:
-            if not (_looks_the_same(file, status) or self._has_grown(descriptor, status)):
+        if file.snapshot is None and signature_of(status) != file.signature:
+            if not (self._looks_the_same(file, status) or _has_grown(file, descriptor, status)):
                 raise _changed(file)
             self._in_doubt = True
         if reached < self._stop:
@@ -244,39 +258,37 @@ class FileSource(Source):
                 again.update(data)
             if again.digest() != self._file_hash.digest():
                 raise _changed(file)
+        self._digests[self._index] = self._file_hash.digest()
         self.close()
         if reached == self.stream_size:
             self._pass_empty_files()
 
-    def _has_grown(self, descriptor: int, status: os.stat_result) -> bool:
-        size = self._files[self._index].entry.size
-        return (
-            self.keep_going
-            and status.st_size > size
-            and _sample_of(descriptor, size) == self._samples[self._index]
+    def _looks_the_same(self, file: Found, status: os.stat_result) -> bool:
+        """A new mode or hard link moves the ctime, and on some filesystems inode numbers do not last."""
+        return status.st_size == file.entry.size and status.st_mtime_ns in (
+            file.entry.mtime_ns,
+            self._touched_ns,
         )
 
     def _pass_empty_files(self) -> None:
         """With `keep_going`, the manifest has said all that there is to say of them."""
         while self._index + 1 < len(self._files) and not (file := self._files[self._index + 1]).entry.size:
             self._index += 1
-            with trying_to("read", file.location):
-                if not self.keep_going and os.stat(file.location).st_size:
-                    raise _changed(file)
+            try:
+                if not self.keep_going and file.snapshot is None and os.stat(file.location).st_size:
+                    raise _changed(file).with_way_out()
+            except OSError as error:
+                raise unreadable(file.location, error).with_way_out() from None
 
 
 class _Pipe(Source):
     """Bytes wait only a moment for company, and silence gives an empty piece that shows we are alive."""
 
-    def __init__(self, descriptor: int, name: str) -> None:
+    def __init__(self, source: Path | OpenInput, name: str) -> None:
         super().__init__([Entry(EntryKind.PIPE, checked_name(name))], os.urandom(STREAM_ID_SIZE), None)
-        self._descriptor = descriptor
-        self._readable = select.poll()
-        self._readable.register(descriptor, select.POLLIN)
+        self._stream = Stream(source)
         self._deadline = 0.0
         self._has_bytes = self._ended = False
-        with suppress(OSError):
-            fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, _PIPE_CAPACITY)
 
     @property
     def ended(self) -> bool:
@@ -287,13 +299,13 @@ class _Pipe(Source):
         self._has_bytes = False
 
     def close(self) -> None:
-        """The descriptor is the caller's."""
+        self._stream.close()
 
     def _take_content(self, buffer: memoryview) -> int:
-        if (left := self._deadline - time.monotonic()) <= 0 or not self._readable.poll(1000 * left):
+        if (left := self._deadline - time.monotonic()) <= 0 or (
+            count := self._stream.read(buffer, left)
+        ) is None:
             return 0
-        with trying_to("read", "the input"):
-            count = os.readv(self._descriptor, [buffer])
         if not self._has_bytes:
             self._has_bytes, self._deadline = True, time.monotonic() + _PIPE_HOLD
         self._ended = not count
@@ -302,43 +314,50 @@ class _Pipe(Source):
 
 
 def open_source(
-    source: tuple[Path, ...] | int, name: str | None, warn: Callable[[str], None], keep_going: bool = False
+    source: tuple[Path, ...] | OpenInput,
+    name: str | None,
+    warn: Callable[[str], None],
+    keep_going: bool = False,
+    exclude: Sequence[str] = (),
 ) -> Source:
-    if isinstance(source, int):
+    if not isinstance(source, tuple):
         return _Pipe(source, "stdin" if name is None else name)
-    return FileSource(scan(source, name, warn), keep_going)
+    if is_pipe(source):
+        return _Pipe(source[0], source[0].name if name is None else name)
+    found, left_out = scan(source, name, warn, Exclusion(exclude), keep_going)
+    files = FileSource(found, keep_going)
+    files.left_out = left_out
+    return files
 
 
-def _open(file: Found) -> int:
-    # Not blocking, in case a named pipe has taken the file's place.
-    return os.open(file.location, os.O_RDONLY | os.O_NONBLOCK)
+def is_pipe(source: tuple[Path, ...] | OpenInput) -> bool:
+    """Whether it can be read only once."""
+    return not isinstance(source, tuple) or (len(source) == 1 and is_stream(source[0]))
 
 
-def _looks_the_same(file: Found, status: os.stat_result) -> bool:
-    """A new mode or hard link moves the ctime, and on some filesystems inode numbers do not last."""
-    return (status.st_size, status.st_mtime_ns) == (file.entry.size, file.entry.mtime_ns)
+def _looks_touched(file: Found, status: os.stat_result) -> bool:
+    """A write sets mtime and ctime alike. `touch` sets the atime with them, or an mtime of its own."""
+    is_like_a_write = status.st_ctime_ns == status.st_mtime_ns != status.st_atime_ns
+    return status.st_ino == file.signature[0] and not is_like_a_write
 
 
-def _sample(file: Found) -> bytes | None:
-    try:
-        with open(_open(file), "rb", buffering=0) as opened:
-            return _sample_of(opened.fileno(), file.entry.size)
-    except OSError:
-        return None
+def _has_grown(file: Found, descriptor: int, status: os.stat_result) -> bool:
+    size = file.entry.size
+    return file.sample is not None and status.st_size > size and sample_of(descriptor, size) == file.sample
 
 
-def _sample_of(descriptor: int, size: int) -> bytes:
-    """A hash of a file's two ends, which tells one that was appended to from one that was rewritten."""
-    length = min(size, _SAMPLE_SIZE)
-    return blake3(os.pread(descriptor, length, 0) + os.pread(descriptor, length, size - length)).digest(16)
+def _changed(file: Found) -> UnsendableError:
+    return UnsendableError(file.location, f"{os.fsdecode(file.location)} changed while it was being sent")
 
 
-def _changed(file: Found) -> TransferError:
-    return TransferError(f"{os.fsdecode(file.location)} changed while it was being sent")
+def _cut_short(file: Found, status: os.stat_result) -> UnsendableError:
+    if signature_of(status) != file.signature:
+        return _changed(file)
+    return UnsendableError(file.location, f"{os.fsdecode(file.location)} holds less than its size says")
 
 
 def _hole_size(file: Found) -> int:
     try:
-        return max(0, file.entry.size - os.stat(file.location).st_blocks * 512)
+        return 0 if file.snapshot else max(0, file.entry.size - os.stat(file.location).st_blocks * 512)
     except OSError:
         return 0

@@ -23,6 +23,7 @@ class StorageProgress(NamedTuple):
     waiting_bytes: int = 0  # the memory of pieces that wait for a gap to close
     packed_bytes: int = 0  # the pieces' data, as it came
     hole_bytes: int = 0
+    withdrawn: tuple[str, ...] = ()  # given only once it is complete
 
     @property
     def missing_bytes(self) -> int | None:

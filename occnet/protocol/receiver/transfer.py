@@ -241,6 +241,7 @@ class ReceiverTransfer(ReportingTransfer):
                 reused_bytes=progress.reused_bytes,
                 packed_bytes=progress.packed_bytes,
                 hole_bytes=progress.hole_bytes,
+                withdrawn_files=progress.withdrawn,
                 packets_received=self._data_packets,
                 discarded=self.purpose != Purpose.KEEP,
                 parity_used=margin.used if margin else None,

@@ -8,7 +8,13 @@ import math
 from dataclasses import replace
 
 from occnet.datagrams import Datagrams, NextHopId
-from occnet.errors import MalformedError, OlderNodeError, StaleCopyError, TransferError, TryAgainError
+from occnet.errors import (
+    MalformedError,
+    OlderNodeError,
+    RefusedError,
+    StaleCopyError,
+    TryAgainError,
+)
 from occnet.events import Hop, Statistics
 from occnet.protocol.congestion.extremes import RecentMaximum
 from occnet.protocol.diagnosis import explain_refusal, explain_stall, suggest_mtu
@@ -210,7 +216,7 @@ class FeedbackSender(Sender):
         elif receipt.verdict == Verdict.TRY_AGAIN:
             self.fail(StaleCopyError(f"the receiver reports: {receipt.reason}"), now)
         elif receipt.verdict == Verdict.FAILED:
-            self.fail(TransferError(f"the receiver reports: {receipt.reason}"), now)
+            self.fail(RefusedError(f"the receiver reports: {receipt.reason}"), now)
 
     def _survey(self, now: float) -> tuple[Hop, ...]:
         beyond = self._flow.report.hops if self._flow.report else ()

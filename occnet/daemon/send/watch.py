@@ -1,0 +1,96 @@
+"""The sending daemon that keeps sending what appears in a folder, one batch at a time."""
+
+import os
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import NoReturn, TypeVar
+
+import trio
+from blake3 import blake3
+
+from occnet.daemon.runtime import OnEvent, Runtime, open_runtime
+from occnet.daemon.send.outcome import remove_sent
+from occnet.daemon.send.sender import send_source
+from occnet.daemon.settings import SendSettings
+from occnet.errors import RefusedError, TransferError
+from occnet.events import Notice
+from occnet.files.reading.exclusion import Exclusion
+from occnet.files.reading.scan import top_name
+from occnet.files.reading.source import FileSource
+from occnet.files.state import state_folder
+from occnet.files.trouble import UnsendableError
+from occnet.files.watching.ledger import Ledger
+from occnet.files.watching.watcher import Shipment, Watcher
+from occnet.units import format_time
+
+_Result = TypeVar("_Result")
+
+
+async def run_watcher(settings: SendSettings, on_event: OnEvent) -> NoReturn:
+    async with open_runtime(settings, "sender", on_event) as runtime:
+        with ExitStack() as cleanup:
+            service = _Service(settings, runtime, on_event)
+            watcher = await service.open_watcher(cleanup)
+            cleanup.callback(lambda: on_event(runtime.statistics()))
+            await service.run(watcher)
+
+
+class _Service:
+    """Takes turns between the watcher, which runs in a thread, and the transfer of a batch."""
+
+    def __init__(self, settings: SendSettings, runtime: Runtime, on_event: OnEvent) -> None:
+        self._settings, self._runtime, self._on_event = settings, runtime, on_event
+        self._warnings: list[str] = []
+
+    async def open_watcher(self, cleanup: ExitStack) -> Watcher:
+        settings, warn = self._settings, self._warnings.append
+        assert isinstance(settings.source, tuple)
+        (folder,) = settings.source
+        top, exclusion = top_name(folder, settings.name), Exclusion(settings.exclude)
+        ledger = await self._call(lambda: Ledger(_ledger_file(settings, folder, top), warn))
+        cleanup.callback(ledger.close)
+        watcher = Watcher(folder, top, exclusion, state_folder(settings.state_dir), ledger, warn)
+        cleanup.callback(watcher.close)
+        self._on_event(Notice(message=f"watching {folder}"))
+        return watcher
+
+    async def run(self, watcher: Watcher) -> NoReturn:
+        while True:
+            if shipment := await self._call(watcher.poll):
+                await self._send(watcher, shipment)
+
+    async def _send(self, watcher: Watcher, shipment: Shipment) -> None:
+        source = FileSource(shipment.found, keep_going=True)
+        try:
+            await send_source(self._settings, self._runtime, source, self._on_event, self._on_event)
+        except (RefusedError, UnsendableError):  # the second where a file cannot be withdrawn
+            watcher.refuse(shipment)
+        except TransferError:
+            self._on_event(Notice(message=f"trying again in {format_time(watcher.fail(shipment))}"))
+        else:
+            removed: set[bytes] = set()
+            if self._settings.remove_sent:
+                removed = (await remove_sent(source, self._on_event)).removed
+            with trio.CancelScope(shield=True):  # or a restart would send the batch again
+                await self._call(lambda: watcher.succeed(shipment, source.withdrawn, removed))
+        finally:
+            source.close()
+
+    async def _call(self, blocking: Callable[[], _Result]) -> _Result:
+        result = await trio.to_thread.run_sync(blocking)
+        for warning in self._warnings:
+            self._on_event(Notice(message=warning))
+        self._warnings.clear()
+        return result
+
+
+def _ledger_file(settings: SendSettings, folder: Path, top: bytes) -> Path | None:
+    """What went to one destination, or went unconfirmed, has not thereby gone to another.
+
+    Where files are removed, the folder is its own ledger: one that is still there needs a fresh confirmation.
+    """
+    if settings.remove_sent or settings.discard:
+        return None
+    subject = repr((os.fsencode(folder.resolve()), top, settings.to, settings.one_way))
+    return state_folder(settings.state_dir) / f"watch-{blake3(subject.encode()).hexdigest(8)}.sqlite"

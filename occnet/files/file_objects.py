@@ -1,0 +1,151 @@
+"""The open files that callers of the API hand in, as descriptors that the daemons can wait on.
+
+An object's `fileno()` is its content only if it is a plain file. A buffered one holds bytes back, and beneath
+a gzip file or a TLS socket lie other bytes altogether. Those are read and written through their own methods,
+by a thread at the far end of a socket pair.
+"""
+
+import inspect
+import io
+import os
+import socket
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, Protocol, runtime_checkable
+
+from occnet.errors import TransferError, UsageError
+from occnet.files.disk import READ_SIZE
+from occnet.files.trouble import trying_to
+
+_RETRY_INTERVAL = 0.01  # for an object that does not block
+
+
+@runtime_checkable
+class HasDescriptor(Protocol):
+    def fileno(self) -> int: ...
+
+
+@runtime_checkable
+class Reader(Protocol):
+    def read(self, size: int, /) -> Any: ...
+
+
+@runtime_checkable
+class Writer(Protocol):
+    def write(self, data: bytes, /) -> Any: ...
+
+
+class Pump:
+    """A thread that copies between a file object and `descriptor`."""
+
+    def __init__(self, action: str, copy: Callable[[socket.socket], None]) -> None:
+        self._near, self._far = socket.socketpair()
+        self.descriptor = self._near.fileno()
+        self._failure: str | None = None
+        # A daemon, since nothing can interrupt an object that blocks.
+        self._thread = threading.Thread(target=self._run, args=(action, copy), daemon=True)
+        self._thread.start()
+
+    def check(self) -> None:
+        """The far end closes after a failure too, so ask this before believing an end of file."""
+        if self._failure:
+            raise TransferError(self._failure)
+
+    def finish(self) -> None:
+        """Wait until all that was written to the descriptor has reached the object."""
+        with suppress(OSError):
+            self._near.shutdown(socket.SHUT_WR)
+        self._thread.join()
+        self.check()
+
+    def close(self) -> None:
+        self._near.close()
+
+    def _run(self, action: str, copy: Callable[[socket.socket], None]) -> None:
+        with self._far:
+            try:
+                copy(self._far)
+            except Exception as error:  # the object is the caller's, and may raise anything
+                self._failure = f"cannot {action}: {error or type(error).__name__}"
+
+
+def open_for_reading(file: HasDescriptor | Reader) -> tuple[bytes, int | Pump]:
+    """The bytes that it had read ahead, and where the rest comes from."""
+    given, file = file, _unwrapped(file, "read")
+    if file is not given and isinstance(given, io.TextIOWrapper):
+        try:
+            given.reconfigure(errors=given.errors)  # refused once it holds decoded text
+        except io.UnsupportedOperation:
+            raise UsageError(
+                "a text file that has been read from cannot be sent; open it as binary"
+            ) from None
+    if type(file) is io.BufferedReader and type(file.raw) is io.FileIO:
+        return _read_ahead(file), file.fileno()
+    if isinstance(file, Reader) and not _is_plain(file, file.read):
+        return b"", Pump("read the input", lambda far: _copy_from(getattr(file, "read1", file.read), far))
+    return b"", _descriptor_of(file)
+
+
+def open_for_writing(file: HasDescriptor | Writer) -> int | Pump:
+    given, file = file, _unwrapped(file, "write")
+    with trying_to("write", "the output"):
+        if isinstance(given, io.TextIOWrapper):
+            given.flush()
+        if type(file) in (io.BufferedWriter, io.BufferedRandom) and type(file.raw) is io.FileIO:
+            file.flush()
+            file = file.raw
+    if isinstance(file, Writer) and not _is_plain(file, file.write):
+        return Pump("write the output", lambda far: _copy_to(file, far))
+    return _descriptor_of(file)
+
+
+def _unwrapped(file: object, action: str) -> Any:
+    """The binary file inside a text file, or inside one of trio's."""
+    file = getattr(file, "wrapped", file)
+    if getattr(file, "closed", False):
+        raise UsageError(f"cannot {action} a file that is closed")
+    if isinstance(file, io.TextIOBase) and not hasattr(file, "buffer"):
+        raise UsageError(f"cannot {action} text; give a binary file")
+    return file.buffer if isinstance(file, io.TextIOWrapper) else file
+
+
+def _is_plain(file: object, method: object) -> bool:
+    return type(file) is io.FileIO or inspect.iscoroutinefunction(method)
+
+
+def _descriptor_of(file: object) -> int:
+    if not isinstance(file, HasDescriptor):
+        raise UsageError(f"{type(file).__name__} is neither a path nor a file that occnet can use")
+    return file.fileno()
+
+
+def _read_ahead(file: io.BufferedReader) -> bytes:
+    """With an empty buffer `read1` goes to the descriptor, where it must not wait."""
+    with trying_to("read", "the input"):
+        was_blocking = os.get_blocking(file.fileno())
+        os.set_blocking(file.fileno(), False)
+        try:
+            return file.read1(len(file.peek()))
+        finally:
+            os.set_blocking(file.fileno(), was_blocking)
+
+
+def _copy_from(read: Callable[[int], bytes | None], far: socket.socket) -> None:
+    while (data := read(READ_SIZE)) != b"":
+        if data is None:
+            time.sleep(_RETRY_INTERVAL)
+        else:
+            far.sendall(data, socket.MSG_NOSIGNAL)
+
+
+def _copy_to(file: Writer, far: socket.socket) -> None:
+    while data := far.recv(READ_SIZE):
+        if isinstance(file, io.RawIOBase):  # only these may take less than they are given
+            while data := data[file.write(data) or 0 :]:
+                time.sleep(_RETRY_INTERVAL)
+        else:
+            file.write(data)
+    if flush := getattr(file, "flush", None):
+        flush()

@@ -1,0 +1,131 @@
+"""Complete files that wait for their turn, and the rules that make batches of them.
+
+A transfer is all or nothing, so one file that the receiver refuses takes its batch with it. The batch is then
+halved until that file stands alone, and only the file goes on being tried, ever more rarely. New files do not
+wait for any of that. One-way, a refusal is never heard of, so the likeliest cause is kept apart from the
+start: files that have been sent before never share a batch with new ones.
+
+This module has no clock and reads no disk.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from occnet.files.watching.ledger import Stamp
+
+MAX_BATCH_FILES = 10_000
+MAX_BATCH_BYTES = 256 << 20
+
+# How long a complete file waits for others that are about to be.
+_GATHERING_TIME = 0.5
+
+_FIRST_DELAY = 1.0
+_LONGEST_PAUSE = 30.0  # after the chain has failed
+_LONGEST_DELAY = 600.0  # of a file that has been refused by itself
+# Each refusal in a row doubles the gap before the next retry, in case everything is being refused.
+_SHORTEST_GAP, _LONGEST_GAP = 0.001, 1.0
+
+
+class Complete(NamedTuple):
+    """A name as it was when it was found complete."""
+
+    path: bytes
+    stamp: Stamp
+    size: int
+    is_resent: bool
+
+
+@dataclass
+class Batch:
+    """What is to go in one transfer."""
+
+    files: list[Complete]
+    due: float = 0.0
+    delay: float = 0.0  # the latest wait of a file that fails by itself
+
+
+class Backlog:
+    """`add` files and `take` batches. Each batch comes back to `succeed`, `fail` or `refuse`."""
+
+    def __init__(self) -> None:
+        self._fresh: dict[bytes, tuple[Complete, float]] = {}  # the oldest first, each with its time
+        self._retried: dict[bytes, Complete] = {}
+        self._retries: list[Batch] = []
+        self._pause = self._gap = 0.0
+        self._paused_until = self._next_retry = -math.inf
+
+    def __len__(self) -> int:
+        return len(self._fresh) + len(self._retried)
+
+    def get(self, path: bytes) -> Complete | None:
+        return self._fresh[path][0] if path in self._fresh else self._retried.get(path)
+
+    def add(self, file: Complete, now: float) -> None:
+        self._fresh[file.path] = file, now
+
+    def discard(self, path: bytes) -> None:
+        self._fresh.pop(path, None)
+        self._retried.pop(path, None)
+
+    def take(self, more_are_near: bool, now: float) -> Batch | None:
+        """A retry and fresh files take turns when both are due, since each has then waited for the other."""
+        if now < self._paused_until:
+            return None
+        fresh_due = next(
+            (added + _GATHERING_TIME * more_are_near for _, added in self._fresh.values()), math.inf
+        )
+        retry = min(self._retries, key=lambda batch: batch.due, default=None)
+        if retry and max(retry.due, self._next_retry) <= min(now, fresh_due):
+            self._next_retry = now
+            return self._take_retry(retry) or self.take(more_are_near, now)
+        return self._take_fresh() if fresh_due <= now else None
+
+    def succeed(self) -> None:
+        self._pause = self._gap = 0.0
+
+    def fail(self, batch: Batch, now: float) -> float:
+        """The chain has failed, which is no file's fault. Return the pause."""
+        self._pause = min(_LONGEST_PAUSE, max(_FIRST_DELAY, 2 * self._pause))
+        self._paused_until = now + self._pause
+        self._fresh = {file.path: (file, -math.inf) for file in batch.files} | self._fresh
+        return self._pause
+
+    def refuse(self, batch: Batch, now: float) -> None:
+        self._pause, self._gap = 0.0, min(_LONGEST_GAP, max(_SHORTEST_GAP, 2 * self._gap))
+        self._next_retry = now + self._gap
+        if half := len(batch.files) // 2:
+            self._retry(Batch(batch.files[:half], now))
+            self._retry(Batch(batch.files[half:], now))
+        else:
+            self.postpone(batch.files, batch, now)
+
+    def postpone(self, files: list[Complete], of: Batch, now: float) -> None:
+        delay = min(_LONGEST_DELAY, max(_FIRST_DELAY, 2 * of.delay))
+        if files:
+            self._retry(Batch(files, now + delay, delay))
+
+    def _retry(self, batch: Batch) -> None:
+        self._retried |= {file.path: file for file in batch.files}
+        self._retries.append(batch)
+
+    def _take_retry(self, batch: Batch) -> Batch | None:
+        self._retries = [other for other in self._retries if other is not batch]
+        batch.files = [
+            self._retried.pop(file.path) for file in batch.files if self._retried.get(file.path) is file
+        ]
+        return batch if batch.files else None
+
+    def _take_fresh(self) -> Batch:
+        files: list[Complete] = []
+        size = 0
+        for file, _ in self._fresh.values():
+            if files and file.is_resent != files[0].is_resent:
+                continue
+            if files and (len(files) == MAX_BATCH_FILES or size + file.size > MAX_BATCH_BYTES):
+                break
+            files.append(file)
+            size += file.size
+        for file in files:
+            del self._fresh[file.path]
+        return Batch(files)
