@@ -85,9 +85,9 @@ def test_zsh_completion_is_made(capsys):
     assert "--expect-outage" in script
 
 
-@pytest.mark.parametrize("command", ["relay", "recv"])
-def test_a_unit_sets_only_variables_that_exist(command):
-    text = (UNITS / f"occnet-{command}.service").read_text() + (UNITS / f"{command}.env").read_text()
+@pytest.mark.parametrize(("unit", "command"), [("relay", "relay"), ("recv", "recv"), ("watch", "send")])
+def test_a_unit_sets_only_variables_that_exist(unit, command):
+    text = (UNITS / f"occnet-{unit}.service").read_text() + (UNITS / f"{unit}.env").read_text()
     assert (
         {"OCCNET_KEY"}
         < set(re.findall(r"OCCNET_\w+", text))
@@ -96,7 +96,7 @@ def test_a_unit_sets_only_variables_that_exist(command):
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd")
-@pytest.mark.parametrize("name", ["occnet-relay.service", "occnet-recv.service"])
+@pytest.mark.parametrize("name", ["occnet-relay.service", "occnet-recv.service", "occnet-watch.service"])
 def test_systemd_accepts_the_unit(name, tmp_path):
     unit = tmp_path / name
     unit.write_text((UNITS / name).read_text().replace("ExecStart=", f"ExecStart={sys.executable} -m "))

@@ -15,6 +15,7 @@ from occnet.lab.testbed.line import Line, write_noise
 from occnet.wire.keys import Key
 from tools.bench.contenders import Trial, tcp
 from tools.bench.disturbance import junk
+from tools.bench.watching import watched_folder
 from tools.kernel_line import KernelLine, Wire, scratch_folder
 
 _MIB = 1 << 20
@@ -206,6 +207,7 @@ SCENARIOS: dict[str, tuple[str, Callable[[Path], str]]] = {
     "junk": ("80%", junk),
     "many-files": ("3 times", many_files),
     "stdlib": ("nothing", standard_library),
+    "watch": ("all, and 2 s", watched_folder),
 }
 
 
