@@ -5,7 +5,11 @@ from pathlib import Path
 
 import pytest
 
+from occnet.coding.code import Layout
 from occnet.lab.testbed.line import Line
+from occnet.wire.data import BlockHeader, LinkAssumptions, pack_header
+from occnet.wire.generation import Membership
+from occnet.wire.header import Kind, Prefix
 from occnet.wire.keys import Key
 from tests.system.helpers import endpoint, wait_until
 from tests.tools.test_compose_file import ROOT
@@ -13,7 +17,7 @@ from tests.tools.test_compose_file import ROOT
 pytestmark = pytest.mark.root
 
 NOBODY = 65534
-FIELDS = "kind hop transfer keyed aperture hops holding.block".split()  # noqa: SIM905
+FIELDS = "kind hop transfer keyed aperture k parity_set blocks_before hops holding.block".split()  # noqa: SIM905
 
 
 def dissect(capture):
@@ -67,3 +71,14 @@ def test_tshark_reads_a_capture_and_a_key_hides_the_content(tmp_path, keyed):
     assert any(packet["hops"] == "1" and packet["holding.block"] for packet in packets)
     for secret in (b"secret-name", b"secret content"):
         assert (secret in capture.read_bytes()) != keyed
+
+
+def test_tshark_reads_the_outer_codes_header(tmp_path):
+    place = Membership(blocks_before=5, symbols_before=900, parity_set=2)
+    header = BlockHeader(7, Layout(300, 16, 4, "sweep"), LinkAssumptions(1e6, 0.1), membership=place)
+    prefix = Prefix(Kind.DATA, 1, 2, one_way=True, version=2, outer=True)
+    dump = "0 " + (pack_header(prefix, header, keyed=False) + bytes(30)).hex(" ")
+    subprocess.run(["text2pcap", "-q", "-u9,9", "-", tmp_path / "capture"], input=dump.encode(), check=True)
+    (packet,) = dissect(tmp_path / "capture")
+    fields = "k", "aperture", "blocks_before", "parity_set", "error"
+    assert [packet[field] for field in fields] == ["300", "16", "5", "2", ""]

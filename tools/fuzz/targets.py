@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from occnet.coding.code import Code
-from occnet.datagrams import Datagrams, NextHopId
-from occnet.errors import MalformedError, UsageError
+from occnet.daemon.receive.decoder import BlockDecoder
+from occnet.datagrams import Bytes, Datagrams, NextHopId
+from occnet.errors import MalformedError, TransferError, UsageError
 from occnet.limits import MIN_MEMORY
 from occnet.netem.schedules.schedule import parse_schedule
 from occnet.netem.spec import parse_netem
@@ -22,9 +23,10 @@ from occnet.protocol.relay.node import Relay
 from occnet.protocol.sender.base import SealedBlock, Sender, TransferSpec
 from occnet.protocol.sender.feedback import FeedbackSender
 from occnet.protocol.sender.one_way import OneWaySender
-from occnet.wire.data import LinkAssumptions
+from occnet.wire.data import BLOCK_HEADER, LinkAssumptions, parse_block_header
 from occnet.wire.end_seal import EndSeal
 from occnet.wire.envelope import open_envelope
+from occnet.wire.header import PREFIX_SIZE, parse_prefix
 from occnet.wire.hop_seal import Checksum, sealed
 from occnet.wire.manifest import Entry, EntryKind, pack_manifest, parse_manifest
 from occnet.wire.receipt import parse_receipt
@@ -44,9 +46,14 @@ def packets(data: bytes) -> None:
     relay, receiver = _relay(), _receiver()
     for node in (relay, receiver):
         _feed(node, data, "upstream")
+    decoder = BlockDecoder(1, None)
     for job in receiver.jobs:
-        with suppress(MalformedError):
-            if job.solver:
+        with suppress(MalformedError, TransferError):
+            if job.solver and job.header:
+                list(decoder.decode(job.header, job.solver, MIN_MEMORY))
+                if shortfall := decoder.progress().shortfall:
+                    shortfall.describe_shortfall()
+            elif job.solver:
                 open_envelope(job.solver.solve().reshape(-1).data, EndSeal(None, 1, "block"), job.number)
 
 
@@ -131,7 +138,15 @@ def _packet_seeds() -> list[bytes]:
             first = sender.transmit(0.0)
             sender.stop("enough", 0.0)
             seeds.append(_joined(first + sender.transmit(0.0)[:1]))
-    return seeds
+    sender = _sender(one_way=True, code=Code(k=2, aperture=2, chunks=1))
+    rows = [row for step in range(9) for batch in sender.transmit(step * _STEP) for row in batch.rows]
+    parity = [row for row in rows if _is_parity(row)]
+    return [*seeds, _joined([Datagrams(np.stack(parity[:_MOST_DATAGRAMS]), None)])]
+
+
+def _is_parity(row: Bytes) -> bool:
+    is_outer = parse_prefix(row[:PREFIX_SIZE].tobytes()).outer
+    return is_outer and parse_block_header(row[BLOCK_HEADER].tobytes(), False, True).is_parity
 
 
 def _feedback_seeds() -> list[bytes]:

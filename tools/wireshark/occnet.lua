@@ -35,6 +35,15 @@ local DATA = layout {
     { "loss", 1, "Expected loss, in 250ths" }, { "outage", 1, "Expected outage, 2^((n-1)/12) ms" },
     { "depth", 1, "Interleaving depth" }, { "round", 1, "Round" },
 }
+local OUTER = layout { { "chunk", 2 }, { "sequence", 6 }, { "block", 4 } }
+layout { { "blocks_before", 1, "Generation's blocks before this" }, { "parity_set", 1, "Parity set, 0 for data" } }
+-- Each has a name, a width in bits, and what to add to the number.
+local OUTER_BITS = {
+    { "k", 14, 1 }, { "aperture", 12, 1 }, { "stride", 12, 1 }, { "blocks_before", 7, 0 }, { "parity_set", 3, 0 },
+}
+local OUTER_REST = layout {
+    { "rate", 2 }, { "loss", 1 }, { "round", 1 }, { "symbols_before", 2, "Generation's symbols before this" },
+}
 local CONTROL = layout { { "sequence", 6 }, { "message_length", 4, "Message length" } }
 local FEEDBACK = layout {
     { "inlet", 8, "Inlet id" }, { "counter", 4, "Counter" }, { "highest", 8, "Highest sequence number" },
@@ -60,9 +69,9 @@ local REFUSAL = layout { { "reason", 1, "Reason", STATES } }
 
 declare("version", ProtoField.uint8("occnet.version", "Version"))
 declare("kind", ProtoField.uint8("occnet.kind", "Kind", base.DEC, KINDS, 0x07))
-local FLAGS = { "keyed", "one_way", "random_order", "flush" }
+local FLAGS = { "keyed", "one_way", "random_order", "flush", "outer_code" }
 for index, name in ipairs(FLAGS) do
-    declare(name, ProtoField.bool("occnet." .. name, (name:gsub("_", " ")), 8, nil, ({ 8, 16, 32, 64 })[index]))
+    declare(name, ProtoField.bool("occnet." .. name, (name:gsub("_", " ")), 8, nil, ({ 8, 16, 32, 64, 128 })[index]))
 end
 for _, name in ipairs { "vector", "symbol", "message", "receipt", "pivots", "gaps", "tag" } do
     declare(name, ProtoField.bytes("occnet." .. name, name))
@@ -85,11 +94,28 @@ local function bytes(tvb, tree, at, name, size)
     return at + size
 end
 
+local function outer_header(tvb, tree)
+    local at, header = read(tvb, tree, 16, OUTER)
+    local bit = 0
+    for _, entry in ipairs(OUTER_BITS) do
+        header[entry[1]] = tvb(at, 6):bitfield(bit, entry[2]) + entry[3]
+        tree:add(fields[entry[1]], tvb(at, 6), header[entry[1]])
+        bit = bit + entry[2]
+    end
+    return read(tvb, tree, at + 6, OUTER_REST), header
+end
+
 local function data(tvb, tree, stop)
-    local at, label = read(tvb, tree, 16, DATA)
-    at = bytes(tvb, tree, at, "vector", math.ceil(label.aperture / 8))
+    local at, header
+    if tvb(2, 1):bitfield(0, 1) == 1 then
+        at, header = outer_header(tvb, tree)
+    else
+        at, header = read(tvb, tree, 16, DATA)
+    end
+    at = bytes(tvb, tree, at, "vector", math.ceil(header.aperture / 8))
     bytes(tvb, tree, at, "symbol", stop - at)
-    return string.format(" block %d chunk %d", label.block, label.chunk)
+    local kind = (header.parity_set or 0) > 0 and "parity before block" or "block"
+    return string.format(" %s %d chunk %d", kind, header.block, header.chunk)
 end
 
 local function control(tvb, tree)
