@@ -13,6 +13,7 @@ from occnet.coding.code import Code, layout_of
 from occnet.daemon.checks import needing_latest_wire
 from occnet.daemon.runtime import LAST_WORDS_PATIENCE, OnEvent, Runtime, open_runtime
 from occnet.daemon.send.clock import start_time_ns
+from occnet.daemon.send.departures import Departures
 from occnet.daemon.send.outcome import Ending
 from occnet.daemon.send.packer import Packer
 from occnet.daemon.settings import SendSettings
@@ -151,6 +152,7 @@ async def _attempt(settings: SendSettings, runtime: Runtime, source: Source, sen
     )
     is_pipe = source.stream_size is None
     wanted = trio.lowlevel.ParkingLot()
+    departures = Departures(runtime, sender, settings.rounds, settings.timeout) if settings.one_way else None
 
     async def read() -> None:
         try:
@@ -165,6 +167,8 @@ async def _attempt(settings: SendSettings, runtime: Runtime, source: Source, sen
             runtime.driver.wake()
 
     def after_step(now: float) -> bool:
+        if departures:
+            departures.update(now)
         runtime.report_events()
         if wanted and sender.request():
             wanted.unpark()
@@ -174,8 +178,10 @@ async def _attempt(settings: SendSettings, runtime: Runtime, source: Source, sen
         nursery.start_soon(read)
         await runtime.run(sender, after_step)
         nursery.cancel_scope.cancel()
-    # A one-way sender's last packets may still be waiting out a shim's delay.
-    await runtime.driver.finish(sender, settings.timeout if settings.one_way else LAST_WORDS_PATIENCE)
+    if departures:
+        await departures.confirm()
+    else:
+        await runtime.driver.finish(sender, LAST_WORDS_PATIENCE)
 
 
 def _conclude(

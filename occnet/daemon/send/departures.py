@@ -1,0 +1,67 @@
+"""Keeps the one promise that a one-way sender can make: that enough of its packets left this machine."""
+
+from collections.abc import Sequence
+
+from occnet.coding.code import layout_of
+from occnet.daemon.net.downlink import Tally
+from occnet.daemon.runtime import Runtime
+from occnet.daemon.send.refusals import RefusalGauge
+from occnet.errors import TransferError
+from occnet.events import Done
+from occnet.protocol.sender.base import Sender
+from occnet.protocol.sender.protection import choose_protection
+from occnet.protocol.timing import packets_per_second
+from occnet.wire.data import packet_size
+
+
+class Departures:
+    """Call `update` after each step of the sender, and `confirm` once it has an outcome."""
+
+    def __init__(self, runtime: Runtime, sender: Sender, rounds: int, timeout: float) -> None:
+        self._driver = runtime.driver
+        self._sender = sender
+        self._timeout = timeout
+        spec, context = sender.spec, runtime.context
+        size = packet_size(layout_of(spec.code), spec.symbol_size, context.seal.size)
+        packet_rate = packets_per_second(spec.assumptions, size)
+        protection, outage = choose_protection(spec, packet_rate), spec.assumptions.outage * packet_rate
+        self._tallies = [downlink.tally for downlink in self._driver.downlinks.values()]
+        self._gauges = [RefusalGauge(self._tallies, protection, spec.assumptions.loss or 0.0, outage, rounds)]
+
+    def update(self, now: float) -> None:
+        """Whatever does get out may be of use, so the sender gives up only when nothing does."""
+        for gauge in self._gauges:
+            gauge.update(now)
+        if all(now - gauge.refusing_since >= self._timeout for gauge in self._gauges):
+            causes = _causes(self._tallies)
+            self._sender.fail(TransferError(f"nothing could be sent for {self._timeout:g} s: {causes}"), now)
+
+    async def confirm(self) -> None:
+        """Send what is left, and take back the sender's success if it does not hold."""
+        sender, counters = self._sender, self._sender.context.counters
+        if not isinstance(done := sender.outcome, Done):
+            await self._driver.finish(sender, self._timeout)
+            return
+        sender.outcome = TransferError("interrupted")
+        counters.transfers_done -= 1
+        await self._driver.finish(sender, self._timeout)  # the last packets may be waiting out a shim's delay
+        for downlink in self._driver.downlinks.values():
+            await downlink.settle()
+        if failures := [_explain(gauge) for gauge in self._gauges if not gauge.is_mendable()]:
+            sender.outcome = TransferError("; ".join(failures))
+        else:
+            sender.outcome = done
+            counters.transfers_done += 1
+
+
+def _explain(gauge: RefusalGauge) -> str:
+    if gauge.refused >= gauge.offered:
+        return f"no packet left this machine: {_causes(gauge.tallies)}"
+    return (
+        f"{gauge.refused} of {gauge.offered} packets never left this machine, which is more than the "
+        f"redundancy is sure to mend: {_causes(gauge.tallies)}"
+    )
+
+
+def _causes(tallies: Sequence[Tally]) -> str:
+    return "; ".join(f"{tally.cause} (to {tally.name})" for tally in tallies if tally.refused)
