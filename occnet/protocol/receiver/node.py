@@ -34,11 +34,10 @@ class Receiver(ListeningNode[ReceiverTransfer]):
         for transfer in list(self.transfers.values()):
             transfer.give_up(reason, now)
 
-    def room_to_retain(self, transfer: ReceiverTransfer, block_size: int) -> int:
+    def room_to_retain(self, transfer: ReceiverTransfer) -> int:
         """How much of its generations a transfer may keep in memory. Its driver puts the rest on disk."""
-        limit = min(
-            int(self.memory.limit * _WAITING_SHARE), self.memory.limit - _BLOCKS_IN_MOTION * block_size
-        )
+        in_motion = _BLOCKS_IN_MOTION * sum(each.largest_block for each in self.transfers.values())
+        limit = min(int(self.memory.limit * _WAITING_SHARE), self.memory.limit - in_motion)
         taken = sum(
             each.decoding.retained_bytes + each.progress.waiting_bytes for each in self.transfers.values()
         )

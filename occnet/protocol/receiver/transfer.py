@@ -59,7 +59,7 @@ class ReceiverHost(TransferHost, Protocol):
 
     def limit_waiting(self, now: float) -> None: ...
 
-    def room_to_retain(self, transfer: "ReceiverTransfer", block_size: int) -> int: ...
+    def room_to_retain(self, transfer: "ReceiverTransfer") -> int: ...
 
 
 class ReceiverTransfer(ReportingTransfer):
@@ -73,6 +73,7 @@ class ReceiverTransfer(ReportingTransfer):
         self.decoding = DecodingProgress()
         self.reason = ""  # why it did not, or will not, succeed
         self.sender_left = False
+        self.largest_block = 0  # in bytes
         self._receiver = receiver
         self.verdict = Verdict.RECEIVING
         self._store: BlockStore[Solver] = BlockStore(receiver.memory, self.id, self.one_way, self._lose)
@@ -80,6 +81,7 @@ class ReceiverTransfer(ReportingTransfer):
         self._salvage: tuple[tuple[str, ...], tuple[str, ...]] | None = None
         self._silence = NEVER
         self._has_jobs = False
+        self._lacked_memory = False
         self._handed = NumberSet()  # the blocks that were whole
         self._settled = 0
         self._in_hand = 0  # jobs that the driver has yet to report on
@@ -104,7 +106,10 @@ class ReceiverTransfer(ReportingTransfer):
             if header.block in self._handed and not header.is_parity:
                 continue
             key = header.key if header.is_parity else header.block
-            if solver := self.block_for(self._store, key, header, packets, Solver, now):
+            self.largest_block = max(self.largest_block, self.block_size(header, packets.symbols.shape[1]))
+            solver = self.block_for(self._store, key, header, packets, Solver, now)
+            self._lacked_memory |= solver is None and key not in self._store.blocks
+            if solver:
                 if self.count(solver.absorb(packets)) and is_progress:
                     self._advance(now)
                 if header.membership:
@@ -187,7 +192,7 @@ class ReceiverTransfer(ReportingTransfer):
         self._fire(Trigger.ACCEPT, now)
 
     def room_to_retain(self, job: Job) -> int:
-        return self._receiver.room_to_retain(self, job.size)
+        return self._receiver.room_to_retain(self)
 
     def decoded(self, decoding: DecodingProgress) -> None:
         """Comes before `stored`, for a job that has a header."""
@@ -342,6 +347,7 @@ class ReceiverTransfer(ReportingTransfer):
 
     def _lose(self, key: int) -> None:
         self._headers.pop(key, None)
+        self._lacked_memory = True
         self.context.drop_at_limit("evicted_block", 1, self.last_heard, self.one_way)
 
     def _advance(self, now: float) -> None:
@@ -373,8 +379,13 @@ class ReceiverTransfer(ReportingTransfer):
         shortfall = self.decoding.shortfall if earlier == State.DRAINING else None
         if shortfall:
             self.context.counters.parity_used_ratio = shortfall.ratio
-            self.reason += f"; {shortfall.describe_shortfall()}"
         margin = shortfall or self.decoding.margin
+        if self._lacked_memory and self.one_way and earlier == State.DRAINING:
+            # What the blocks lack then says little about the links, so there is no advice on those.
+            shortfall = None
+            self.reason += "; some of it was dropped because --memory was full"
+        elif shortfall:
+            self.reason += f"; {shortfall.describe_shortfall()}"
         (delivered, missing), self._salvage = self._salvage or (None, None), None
         if delivered is not None and missing is not None:
             self.reason += f"; salvaged {len(delivered):,} of {len(delivered) + len(missing):,} files"
