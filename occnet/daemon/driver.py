@@ -1,8 +1,6 @@
 """The one loop that runs a protocol node on real sockets: read, step, send, wait.
 
-A step has a fixed cost whatever its size. So a node that carries bulk does not wake for each packet: it
-sleeps for up to a tick and takes all that has gathered, while its downlinks spread out what the last step
-made. A node that carries only a few small packets answers each at once.
+`tempo` decides how long it waits.
 """
 
 import selectors
@@ -12,20 +10,11 @@ import trio
 
 from occnet.daemon.net.downlink import Downlink, is_one_way
 from occnet.daemon.net.udp import UdpSocket
+from occnet.daemon.tempo import TIMER_RESOLUTION, Tempo
 from occnet.datagrams import Datagrams, NextHopId
 from occnet.netem.shim import Shim
-from occnet.protocol.node import LONGEST_TICK, MAX_BATCH, NEVER, TICK, Node
+from occnet.protocol.node import MAX_BATCH, NEVER, Node
 
-# On a slow machine the tick grows, to keep steps to a small share of the time. Delay grows with it, so it
-# passes the first bound only when the processor is what limits the rate.
-_EASY_SHARE, _LONG_TICK = 0.1, 0.01
-_HARD_SHARE = 0.25
-_COST_GAIN = 1 / 16
-
-# A step carries bulk if it moves a packet of this size, or this many packets.
-_BULKY_SIZE, _BULKY_COUNT = 512, 32
-
-_TIMER_RESOLUTION = 0.001
 _SHIM_RESOLUTION = 0.0015
 
 # What the kernel charges a socket for one full-sized datagram, and how much of the buffer a pause may fill.
@@ -49,9 +38,8 @@ class Driver:
         self.shim_back: Shim | None = None
         self._selector = selectors.DefaultSelector()
         self._waiting = trio.CancelScope()
-        self._tick = TICK
+        self._tempo = Tempo()
         self._kernel_drops = 0
-        self._largest = 0  # the largest packet of this step
 
     def listen_on(self, uplink: UdpSocket) -> None:
         self.uplink = uplink
@@ -69,25 +57,20 @@ class Driver:
 
     async def run(self, node: Node, after_step: Callable[[float], bool], until: Callable[[], float]) -> None:
         """Step until `after_step` returns true. It is called no later than the time that `until` gives."""
-        previous, cost = -NEVER, 0.0
         while True:
-            now, self._largest = trio.current_time(), 0
-            received, drained = self._receive(node)
+            self._tempo.begin_step(trio.current_time())
+            drained = self._receive(node)
             sent = self._transmit(node, trio.current_time())
-            moved = received + sent
             if after_step(trio.current_time()):
                 return
-            cost += (trio.current_time() - now - cost) * _COST_GAIN
-            self._tick = tick = _tick_for(cost)
-            is_bulky = self._largest >= _BULKY_SIZE or moved >= _BULKY_COUNT
-            pause = min(tick, (now - previous) * self._batch_size() / max(1, moved))
+            now = trio.current_time()
+            gathered_at = self._tempo.end_step(now, self._batch_size(), self._reserve(now))
             if not drained or sent >= MAX_BATCH:  # there is more where that came from
                 await trio.lowlevel.checkpoint()
-            elif is_bulky and now - previous < 2 * tick and pause >= _TIMER_RESOLUTION:
-                await self._pause_until(now + pause - _TIMER_RESOLUTION / 2)
+            elif gathered_at is not None:
+                await self._pause_until(gathered_at)
             else:
                 await self._wait_until(min(until(), self._deadline(node)))
-            previous = now
 
     async def finish(self, node: Node, patience: float) -> None:
         """Send the node's last words, and let the shims and the downlinks send what they hold."""
@@ -104,7 +87,8 @@ class Driver:
             self.uplink.socket.close()
         self._selector.close()
 
-    def _receive(self, node: Node) -> tuple[int, bool]:
+    def _receive(self, node: Node) -> bool:
+        """Return whether the sockets are empty."""
         count, drained = 0, True
         for source in (*self.downlinks.values(), self.uplink):
             if source:
@@ -114,13 +98,13 @@ class Driver:
                 now = trio.current_time()
                 for batch in batches:
                     count += len(batch.rows)
-                    self._largest = max(self._largest, batch.rows.shape[1])
+                    self._tempo.note(batch)
                     node.receive(batch, now)
                 if isinstance(source, UdpSocket) and batches:
                     self._notice_overflow(node, source, batches, now)
         if self.uplink and count > 1:
             node.context.unfragmented, self.uplink.unfragmented = self.uplink.unfragmented, 0
-        return count, drained
+        return drained
 
     def _notice_overflow(self, node: Node, uplink: UdpSocket, batches: list[Datagrams], now: float) -> None:
         before, self._kernel_drops = self._kernel_drops, uplink.kernel_drops
@@ -133,7 +117,7 @@ class Driver:
         count = 0
         for batch in node.transmit(now):
             count += len(batch.rows)
-            self._largest = max(self._largest, batch.rows.shape[1])
+            self._tempo.note(batch)
             if shim := self.shims.get(batch.peer) if batch.is_downstream else self.shim_back:
                 shim.submit(batch, now)
             else:
@@ -146,8 +130,8 @@ class Driver:
         allowance = shim.allowance(now) if shim else None
         allowance = MAX_BATCH if allowance is None else min(MAX_BATCH, allowance)
         route.allowance = 0 if queue.is_blocked else allowance
-        route.step, route.free_at = self._tick, now + queue.backlog
-        route.room = max(0.0, queue.lateness + self._tick)
+        route.step, route.ahead, route.free_at = self._tempo.tick, self._tempo.ahead, now + queue.backlog
+        route.room = max(0.0, queue.lateness + max(route.step, route.ahead))
         route.spaces_up_to = 0.0 if shim else downlink.spaces_up_to
 
     def _release(self, now: float) -> None:
@@ -177,9 +161,17 @@ class Driver:
         )
         return min(MAX_BATCH, fitting)
 
+    def _reserve(self, now: float) -> float | None:
+        """A listening node's work waits for it in the kernel. A sender has only what is in its queues."""
+        if self.shims or any(link.socket and not link.spaces_up_to for link in self.downlinks.values()):
+            return None
+        if self.uplink:
+            return NEVER
+        return max((link.route.free_at - now for link in self.downlinks.values()), default=0.0)
+
     def _deadline(self, node: Node) -> float:
         if self._is_blocked():
-            return trio.current_time() + _TIMER_RESOLUTION
+            return trio.current_time() + TIMER_RESOLUTION
         return min(node.deadline(), self._shim_deadline())
 
     def _shim_deadline(self) -> float:
@@ -190,7 +182,7 @@ class Driver:
         """The node rests, but delayed packets still leave on time."""
         while (
             due := max(self._shim_deadline(), trio.current_time() + _SHIM_RESOLUTION)
-        ) < end - _TIMER_RESOLUTION:
+        ) < end - TIMER_RESOLUTION:
             await trio.sleep_until(due)
             self._release(trio.current_time())
         await trio.sleep_until(end)
@@ -201,7 +193,3 @@ class Driver:
             return
         with trio.CancelScope(deadline=deadline) as self._waiting:
             await trio.lowlevel.wait_readable(self._selector.fileno())  # type: ignore[attr-defined, unused-ignore]
-
-
-def _tick_for(cost: float) -> float:
-    return max(TICK, min(cost / _EASY_SHARE, _LONG_TICK), min(cost / _HARD_SHARE, LONGEST_TICK))

@@ -52,6 +52,7 @@ class Route:
     allowance: int = MAX_BATCH  # the most data packets that the socket or the shim takes in this step
     step: float = TICK  # seconds between the steps of a busy node
     room: float = CATCH_UP + LONGEST_TICK  # the most seconds' worth of packets that this step may hand over
+    ahead: float = 0.0  # how many seconds before their time packets may be handed over
     spaces_up_to: float = 0.0  # the highest rate at which the driver keeps to a batch's spacing
     free_at: float = -NEVER  # when all that has been handed over will have left
     packets_sent: int = 0

@@ -30,7 +30,7 @@ from occnet.daemon.net.udp import UdpSocket
 from occnet.datagrams import FRAME_OVERHEAD_IPV4, FRAME_OVERHEAD_IPV6, Datagrams
 from occnet.errors import MalformedError, TransferError
 from occnet.protocol.node import NEVER, Context, Route
-from occnet.wire.header import PREFIX_SIZE, parse_prefix
+from occnet.wire.header import PREFIX_SIZE, Prefix, parse_prefix
 
 _IP_MTU_DISCOVER, _IP_MTU, _IPV6_MTU = 10, 14, 24
 _IP_PMTUDISC_DONT = 0
@@ -296,9 +296,13 @@ class Downlink:
                 self.route.max_payload = self.socket.socket.getsockopt(*option) - self.socket.headers
 
 
-def is_one_way(batch: Datagrams) -> bool:
-    """A glance at the first row, for choosing what to log. It proves nothing."""
+def glance(batch: Datagrams) -> Prefix | None:
+    """What the first row says that it is. That proves nothing, but will do to choose a rest or a log line."""
     try:
-        return parse_prefix(batch.rows[0, :PREFIX_SIZE].tobytes()).one_way
+        return parse_prefix(batch.rows[0, :PREFIX_SIZE].tobytes()) if len(batch.rows) else None
     except MalformedError:
-        return False
+        return None
+
+
+def is_one_way(batch: Datagrams) -> bool:
+    return bool((prefix := glance(batch)) and prefix.one_way)

@@ -26,7 +26,11 @@ class Departures:
         packet_rate = packets_per_second(spec.assumptions, size)
         protection, outage = choose_protection(spec, packet_rate), spec.assumptions.outage * packet_rate
         self._tallies = [downlink.tally for downlink in self._driver.downlinks.values()]
-        self._gauges = [RefusalGauge(self._tallies, protection, spec.assumptions.loss or 0.0, outage, rounds)]
+        branches: dict[int, list[Tally]] = {}
+        for downlink in self._driver.downlinks.values():
+            branches.setdefault(downlink.route.branch, []).append(downlink.tally)
+        loss = spec.assumptions.loss or 0.0
+        self._gauges = [RefusalGauge(paths, protection, loss, outage, rounds) for paths in branches.values()]
 
     def update(self, now: float) -> None:
         """Whatever does get out may be of use, so the sender gives up only when nothing does."""

@@ -16,12 +16,15 @@ class Pacer:
         self._tokens = 0.0  # bytes; below zero after a packet that was not yet paid for
         self._updated: float | None = None
         self._idle = True
+        self._advance = 0.0  # seconds that have been earned before their time
 
     def budget(self, now: float, frame: int) -> int:
         """How many frames of this size may go now."""
-        earned = self.rate / 8 * (TICK if self._updated is None else now - self._updated)
-        most = min(self._route.room, self._route.step) if self._idle else self._route.room
-        self._tokens = min(self._tokens + earned, self.rate / 8 * most)
+        route = self._route
+        seconds = (TICK if self._updated is None else now - self._updated) + route.ahead - self._advance
+        most = min(route.room, max(route.step, route.ahead)) if self._idle else route.room
+        self._tokens = min(self._tokens + self.rate / 8 * seconds, self.rate / 8 * most)
+        self._advance = route.ahead
         self._updated = now
         self._idle = False
         return int(self._tokens // frame) + 1 if self._tokens >= 0 else 0

@@ -144,7 +144,7 @@ class Scheduler:
             sum(each.pacer.rate for each in self._sending), self._ceiling.rate if self._ceiling else NEVER
         )
         # Packets that are a tick or more apart come from separate steps anyway.
-        if not bits / TICK < rate <= route.spaces_up_to:
+        if not bits / max(TICK, route.ahead) < rate <= route.spaces_up_to:
             return batch
         route.free_at = max(now, route.free_at) + len(batch.rows) * bits / rate
         return batch._replace(spacing=bits / rate)
