@@ -85,3 +85,22 @@ def test_one_way_without_wire_1_the_receivers_log_says_what_is_wrong(new, chain,
     succeeded(new.send(address, file, *ONE_WAY, *KEY * keyed))
     wait_for(lambda: "--wire 1" in receiver.out.read_text())
     assert not (out / "file").exists()
+
+
+def test_an_option_that_needs_a_newer_node_is_named_with_that_node(new, chain, file, out):
+    sender = new.send(chain("new old")[0], file, "--keep-going")
+    assert sender.status == 1
+    assert "after relay 1" in sender.messages[-1]
+    assert "--keep-going needs a newer one" in sender.messages[-1]
+    assert not (out / "file").exists()
+
+
+def test_a_watched_folder_is_emptied_into_an_old_receiver(new, chain, out, tmp_path):
+    (spool := tmp_path / "spool").mkdir()
+    (spool / "kept.tmp").touch()
+    new.send(chain("old", keyed=True)[0], spool, "--watch", "--remove-sent", "--exclude=*.tmp", *KEY)
+    for name in ("first", "second"):
+        (spool / name).write_text(name)
+        wait_for(lambda name=name: not (spool / name).exists())
+        assert (out / "spool" / name).read_text() == name
+    assert not (out / "spool/kept.tmp").exists()

@@ -1,7 +1,7 @@
 """A Python of another architecture that runs on this x86-64 machine, without root or a chroot.
 
-The interpreter, numpy and cryptography are Debian's, since PyPI has them for few architectures. The other
-libraries are PyPI's wheels. i386 runs directly, through its own loader, and ARM under qemu-user.
+The interpreter, numpy, cryptography and zstandard are Debian's, since PyPI has them for few architectures.
+The other libraries are PyPI's wheels. i386 runs directly, through its own loader, and ARM under qemu-user.
 """
 
 import shlex
@@ -19,7 +19,7 @@ from tools.sanitize import SOURCES
 ROOT = Path(__file__).resolve().parents[2]
 
 _SUITE, _PYTHON = "trixie", "3.13"
-_FROM_DEBIAN = ("numpy", "cryptography")
+_FROM_DEBIAN = ("numpy", "cryptography", "zstandard")
 _PACKAGES = ("python3", *(f"python3-{name}" for name in _FROM_DEBIAN), "libpython3-dev", "libstdc++6")
 _FOR_TESTS = ("hypothesis", "pytest", "pytest-trio")
 
