@@ -11,9 +11,10 @@ from occnet.events import Done, Failed
 from occnet.wire.keys import Key
 from tests.virtual import MIB, SYMBOL_SIZE, VirtualLine, noise
 
-# Small symbols at a lower rate: as many packets a second as at 50 Mbit/s, and far fewer bytes to add up.
-SYMBOL = 200
-SMALL = {"symbol_size": SYMBOL, "rate": 10e6, "one_way": True}
+# Losses are counted in packets, so small symbols and a high rate only make the tests quicker.
+SYMBOL = 128
+RATE = 100e6
+SMALL = {"symbol_size": SYMBOL, "rate": RATE, "one_way": True}
 AS_MANY_AS_IN_64_MIB = 64 * MIB // SYMBOL_SIZE
 
 
@@ -34,7 +35,7 @@ def lose(link, *bursts):
 
 def attempt(specs, symbols, bursts=(), link=0, *, seed=0, key=None, memory=160 * MIB, **options):
     """Return the line, and the receiver's one word on the transfer."""
-    line = VirtualLine(specs, seed=seed, key=key, memory=memory, timeout=2, tick=0.04)
+    line = VirtualLine(specs, seed=seed, key=key, memory=memory, timeout=2, tick=0.03)
     lose(line.links[link], *bursts)
     transfer = line.send(noise(symbols * SYMBOL, seed), **SMALL | options)
     line.run()
@@ -45,7 +46,7 @@ def attempt(specs, symbols, bursts=(), link=0, *, seed=0, key=None, memory=160 *
 
 @pytest.mark.parametrize(("bursts", "length"), [(1, 800), (12, 80)])
 def test_bursts_on_any_link_at_any_moment(bursts, length, soak):
-    specs, symbols, trials = ["loss 20%"] * 4, AS_MANY_AS_IN_64_MIB, 1000 if soak else 2
+    specs, symbols, trials = ["loss 20%"] * 4, AS_MANY_AS_IN_64_MIB, 1000 if soak else 3
     arriving = attempt(specs[:1], symbols, loss=0.2)[0].links[0].carried
     failures = []
     for seed in range(trials):
@@ -82,7 +83,7 @@ def test_the_margin_is_what_was_lost_out_of_what_was_sent():
     line, end = attempt([""], 10_000, [(5000, 150)], loss=0.0, parity=0.02)
     assert (end.parity_used, end.parity_symbols) == (150, pytest.approx(225, abs=2))
     assert line.receiver.statistics().parity_used_ratio == 150 / end.parity_symbols
-    assert line.links[0].offered == pytest.approx(10_000 + end.parity_symbols, abs=15)
+    assert 0 < line.links[0].offered - 10_000 - end.parity_symbols < 30  # for the blocks' seals
     assert attempt([""], 10_000, loss=0.0)[1].parity_used == 0
 
 
@@ -115,16 +116,16 @@ def test_further_rounds_bring_new_equations(rounds, kind):
 
 
 def test_an_expected_outage_adds_to_the_parity_that_was_asked_for():
-    packets_in_outage = int(0.3 * 10e6 / 8 / (SYMBOL + 90))
+    packets_in_outage = int(0.03 * RATE / 8 / (SYMBOL + 90))
     bursts = [(3000, packets_in_outage)]
     assert isinstance(attempt([""], 10_000, bursts, loss=0.0, parity=0.01)[1], Failed)
-    assert isinstance(attempt([""], 10_000, bursts, loss=0.0, parity=0.01, outage=0.3)[1], Done)
+    assert isinstance(attempt([""], 10_000, bursts, loss=0.0, parity=0.01, outage=0.03)[1], Done)
 
 
 def test_each_generation_of_a_long_file_outlasts_a_burst_in_little_memory():
     line = VirtualLine([""], memory=16 * MIB, timeout=2, tick=0.04)
     lose(line.links[0], *((start, 700) for start in (10_000, 60_000, 110_000)))
-    transfer = line.send(noise(140_000 * 400), **SMALL | {"symbol_size": 400, "rate": 40e6}, loss=0.0)
+    transfer = line.send(noise(140_000 * 400), **SMALL | {"symbol_size": 400}, loss=0.0)
     held = []
     line.run(until=lambda: held.append(line.receiver.statistics().buffer_bytes) or transfer.finished)
     assert transfer.received == transfer.data
