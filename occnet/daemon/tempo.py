@@ -17,8 +17,8 @@ TIMER_RESOLUTION = 0.001
 
 # On a slow machine the tick grows, to keep steps to a small share of the time. Delay grows with it, so it
 # passes the first bound only when the processor is what limits the rate.
-_EASY_SHARE, _LONG_TICK = 0.1, 0.01
-_HARD_SHARE = 0.25
+_EASY_SHARE, _LONG_TICK = 0.075, 0.014
+_HARD_SHARE = 0.18
 _COST_GAIN = 1 / 16
 
 # A step carries bulk if it moves a packet of this size, or this many packets.
