@@ -99,7 +99,8 @@ class Driver:
                 for batch in batches:
                     count += len(batch.rows)
                     self._tempo.note(batch)
-                    node.receive(batch, now)
+                    for whole in node.context.sizing.receive(batch, now):
+                        node.receive(whole, now)
                 if isinstance(source, UdpSocket) and batches:
                     self._notice_overflow(node, source, batches, now)
         if self.uplink and count > 1:
@@ -115,7 +116,7 @@ class Driver:
         for next_hop, downlink in self.downlinks.items():
             self._update_route(downlink, self.shims.get(next_hop), now)
         count = 0
-        for batch in node.transmit(now):
+        for batch in node.context.sizing.transmit(node.transmit(now), now):
             count += len(batch.rows)
             self._tempo.note(batch)
             if shim := self.shims.get(batch.peer) if batch.is_downstream else self.shim_back:
@@ -172,7 +173,7 @@ class Driver:
     def _deadline(self, node: Node) -> float:
         if self._is_blocked():
             return trio.current_time() + TIMER_RESOLUTION
-        return min(node.deadline(), self._shim_deadline())
+        return min(node.deadline(), node.context.sizing.deadline(), self._shim_deadline())
 
     def _shim_deadline(self) -> float:
         deadlines = (shim.deadline() for shim in self._all_shims())

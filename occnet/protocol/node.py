@@ -13,6 +13,7 @@ from occnet.coding.kernel import KERNEL
 from occnet.datagrams import FRAME_OVERHEAD_IPV4, Datagrams, NextHopId
 from occnet.events import Event, Notice, Statistics
 from occnet.protocol.drops import LIMITS
+from occnet.protocol.path_mtu.layer import SizingLayer
 from occnet.wire.hop_seal import hop_seal
 from occnet.wire.keys import Key
 
@@ -82,6 +83,7 @@ class Context:
         """`branches` has the number of paths in each."""
         self.key = key
         self.seal = hop_seal(key)
+        self.sizing = SizingLayer(self.seal, self.drop)
         self.rng = rng
         self.counters = Counters()
         of_each = [branch for branch, paths in enumerate(branches) for _ in range(paths)]

@@ -35,6 +35,7 @@ class Kind(IntEnum):
     END = 2
     FEEDBACK = 3
     REFUSAL = 4
+    SIZING = 7
 
 
 class Prefix(NamedTuple):
@@ -80,7 +81,7 @@ def parse_prefix(data: bytes) -> Prefix:
     if len(data) != PREFIX_SIZE:
         raise MalformedError("the datagram is too short")
     magic, version, flags, hop, link, transfer = _PREFIX.unpack(data)
-    if magic != MAGIC or version not in VERSIONS or flags & KIND_MASK > max(Kind):
+    if magic != MAGIC or version not in VERSIONS or flags & KIND_MASK not in set(Kind):
         raise MalformedError("the datagram is of an unknown version or kind")
     one_way, random_order, flush, outer = (bool(flags & f) for f in (_ONE_WAY, _RANDOM_ORDER, _FLUSH, _OUTER))
     if outer and (version == FIRST_VERSION or not one_way):

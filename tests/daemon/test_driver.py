@@ -6,13 +6,14 @@ import trio
 
 from occnet.daemon.driver import Driver
 from occnet.datagrams import Datagrams
-from occnet.protocol.node import MAX_BATCH, NEVER, TICK
+from occnet.protocol.node import MAX_BATCH, NEVER, TICK, Context
 
 
 async def step_times(batch_sizes, size=1400):
     """When a node that has so many packets for each step gets its steps."""
     sizes, times = iter(batch_sizes), []
     node = SimpleNamespace(
+        context=Context(None, np.random.default_rng(0)),
         transmit=lambda now: [Datagrams(np.zeros((next(sizes), size), np.uint8), "peer")],
         # Due at once after the first step, so that any later rest is the driver's own.
         deadline=lambda: trio.current_time() + TICK if len(times) == 1 else -NEVER,

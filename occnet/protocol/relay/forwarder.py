@@ -16,6 +16,7 @@ class Forwarder(Node):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.link_number: int | None = None  # it cannot tell: no node before it has counted the hops
+        context.sizing.forwards_to = [route.id for route in context.routes]
         self._admission = Admission(context)
         self._passing: list[Datagrams] = []
 
