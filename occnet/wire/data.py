@@ -40,6 +40,10 @@ _SHORTEST_OUTAGE = 0.001
 
 # A node may answer no more bytes than it has received, so a probe pays for the feedback that it asks for.
 _PROBE_PADDING = 192
+SHORTEST_DATAGRAM = HEADER_SIZE + 16  # no refusal is longer
+
+# The bounds of the rate that a probe may ask feedback to keep to. No number of reports needs the upper one.
+MIN_REPORT_RATE, MAX_REPORT_RATE = 500.0, 100e6
 
 # Beyond this many runs of equal rows, sorting a batch costs less than handling each run.
 _MOST_RUNS = 6
@@ -170,8 +174,24 @@ def groups_of(rows: Bytes, field: slice) -> list[Selection]:
     return list(np.split(order, _edges(words[order])))
 
 
-def pack_control(prefix: Prefix, sequence: int, body: bytes, keyed: bool) -> bytes:
-    return prefix.pack(keyed) + _CONTROL.pack(sequence, len(body)) + body.ljust(_PROBE_PADDING, b"\0")
+def pack_control(
+    prefix: Prefix, sequence: int, body: bytes, keyed: bool, report_rate: float | None = None
+) -> bytes:
+    fields = _CONTROL.pack(pack_rate(report_rate) << SEQUENCE_BITS | sequence, len(body))
+    return prefix.pack(keyed) + fields + body.ljust(_PROBE_PADDING, b"\0")
+
+
+def short_probes(prefix: Prefix, keyed: bool, count: int) -> Bytes:
+    """Probes of the least size, still to be numbered and sealed. They pay for next to no feedback."""
+    rows = np.zeros((count, SHORTEST_DATAGRAM), np.uint8)
+    rows[:, :PREFIX_SIZE] = np.frombuffer(prefix.pack(keyed), np.uint8)
+    return rows
+
+
+def report_rate_of(probe: Bytes) -> float | None:
+    """The bits per second that one probe asks the link's feedback to keep to."""
+    rate = parse_rate(int.from_bytes(probe[_CHUNK].tobytes()))
+    return rate and max(MIN_REPORT_RATE, min(MAX_REPORT_RATE, rate))
 
 
 def parse_control(datagram: bytes) -> bytes:

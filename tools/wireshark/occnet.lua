@@ -44,7 +44,11 @@ local OUTER_BITS = {
 local OUTER_REST = layout {
     { "rate", 2 }, { "loss", 1 }, { "round", 1 }, { "symbols_before", 2, "Generation's symbols before this" },
 }
-local CONTROL = layout { { "sequence", 6 }, { "message_length", 4, "Message length" } }
+local CONTROL = layout {
+    { "report_rate", 2, "Rate for feedback, 2^(n/1024) bit/s" }, { "sequence", 6 },
+    { "message_length", 4, "Message length" },
+}
+layout { { "straggler.behind", 4, "Highest minus straggler" }, { "straggler.age", 4, "Since the straggler, us" } }
 local FEEDBACK = layout {
     { "inlet", 8, "Inlet id" }, { "counter", 4, "Counter" }, { "highest", 8, "Highest sequence number" },
     { "lag", 4, "Highest minus frontier" }, { "received", 8, "Received" },
@@ -119,7 +123,7 @@ local function data(tvb, tree, stop)
 end
 
 local function control(tvb, tree)
-    local at, values = read(tvb, tree, 18, CONTROL)
+    local at, values = read(tvb, tree, 16, CONTROL)
     bytes(tvb, tree, at, "message", values.message_length)
     return ""
 end
@@ -188,6 +192,7 @@ local SECTIONS = {
         while at < stop do at = read(tvb, tree:add(tvb(at, 14), "Hop report"), at, HOP) end
     end,
     function(tvb, tree, at, stop) bytes(tvb, tree, at, "receipt", stop - at) end,
+    [9] = numbers("straggler.behind", "straggler.age"),
 }
 
 local function feedback2(tvb, tree, stop)

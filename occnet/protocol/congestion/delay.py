@@ -1,10 +1,21 @@
 """Finds and follows the rate of one link, without taking random loss for congestion.
 
-Delay steers. The node sends at the rate at which the link consumes traffic, a little faster while the
-queue is below a small target and slower while it is above. With no queue at all, it probes upward.
-Loss is the backstop, for a policer or a buffer too shallow to show as delay: see loss_limit.py.
+Delay steers. After each report the rate becomes the rate at which the link has just *consumed* traffic (see
+measurements.py), times a gain:
 
-The constants were chosen on the lines of `python -m tools.bench scenarios`.
+    the queue is                    the gain is
+    short, at the start             STARTUP_GAIN
+    short                           PROBE_GAIN, and STARTUP_GAIN again once that has had no effect for a while
+    near or above the target        whatever closes the difference in two rounds, but at least MAX_CUT
+
+While there is a queue, the link consumes at its capacity, so the rate settles there with the queue at its
+target. Without one, the link consumes whatever is sent, so the rate grows by the gain in each round.
+
+A node that has little to send learns nothing about the capacity. Its rate stays as it is, and rises only to
+keep ahead of what is really carried.
+
+Two limits stand over this, for the cases in which delay says too little: loss_trials.py for a policer or a
+shallow buffer, and tcp_share.py for a buffer that TCP keeps full.
 """
 
 import math
@@ -12,128 +23,131 @@ import math
 from occnet.protocol.congestion.extremes import RecentMaximum
 from occnet.protocol.congestion.loss_trials import LossTrials
 from occnet.protocol.congestion.measurements import LinkMeasurements, look_back
+from occnet.protocol.congestion.parameters import (
+    BUSY,
+    INITIAL_RATE,
+    INITIAL_WINDOW,
+    MAX_CUT,
+    MAX_SAMPLE_TIME,
+    MAX_SPAN,
+    MAX_WINDOW_GROWTH,
+    MEMORY,
+    MIN_RATE,
+    MIN_SPAN,
+    MIN_USE,
+    MISSED_REPORTS,
+    PATIENCE,
+    PROBE_GAIN,
+    RATE_SAMPLE,
+    RETREAT,
+    STARTUP_GAIN,
+)
 from occnet.protocol.congestion.queue_gauge import QueueGauge
-
-_FIRST_RATE = 6e6
-_LEAST_RATE = 4e3
-_FIRST_WINDOW = 48  # packets
-_FIRST_WINDOW_AT_CEILING = 0.25  # seconds of a rate that the user vouches for
-
-_STARTING_GAIN = 2.5
-_PROBING_GAIN = 1.25
-_LEAST_GAIN = 0.5
-_CALM_ROUNDS_TO_RESTART = 5
-
-# Packets that jump a queue hide it, and loss shows late. Whatever else says, send at most this many times
-# what has lately arrived, allowing for random loss.
-_MOST_OVERSHOOT = 4
-_DELIVERY_MEMORY = 1.0
-
-# A delay that outlasts slowing down this far is not our queue: the route has changed, or others fill it.
-_RETREAT = 0.3
-_PEAK_MEMORY = 10.0
+from occnet.protocol.congestion.tcp_share import TcpShare
 
 
 class DelayController:
-    def __init__(self, path: LinkMeasurements) -> None:
-        self._path = path
-        self.rate = _FIRST_RATE
-        self.ceiling: float | None = None
+    """The `Controller` of a link with feedback."""
+
+    def __init__(self, link: LinkMeasurements) -> None:
+        self._link = link
+        self._rate = INITIAL_RATE
+        self._ceiling: float | None = None
+        self._is_starting = True
         self._start()
 
     def limit_to(self, ceiling: float | None) -> None:
-        if ceiling and not self._path.points and ceiling != self.ceiling:
-            self.rate = ceiling
-        self.ceiling = ceiling
-        self.rate = min(self.rate, ceiling or math.inf)
+        if ceiling and not self._link.points and ceiling != self._ceiling:
+            self._rate = ceiling
+        self._ceiling = ceiling
+        self._rate = min(self._rate, ceiling or math.inf)
 
     def pace(self, now: float) -> float:
-        """The rate to send at just now."""
-        return min(self.rate, max(_LEAST_RATE, self._loss.cap(now)))
+        return min(self._rate, self._cap(now))
 
     def window(self) -> float:
-        """The most bytes to have in flight. It binds only when reports stop coming."""
-        path = self._path
-        vouched = self.ceiling / 8 * _FIRST_WINDOW_AT_CEILING if self.ceiling else 0.0
-        earned = max(_FIRST_WINDOW * path.frame, vouched) + 3 * path.acknowledged_size
-        if not path.rtt:
+        """It binds only at the start, and when reports stop coming."""
+        link = self._link
+        least = INITIAL_WINDOW * link.frame
+        vouched = (self._ceiling or 0.0) / 8 * MAX_SPAN  # the user says that the link takes this rate
+        growth = min(MAX_WINDOW_GROWTH - 1, 1 + max(0.0, link.rtt - self._gauge.queue) / MIN_SPAN)
+        earned = max(least, vouched) + growth * link.acknowledged_size
+        if not link.rtt:
             return earned
-        seconds = path.least_rtt + path.rtt + 2 * self._gauge.target + 0.06 + path.reordering
-        return min(earned, self.rate / 8 * seconds + 8 * path.frame)
+        silence = MISSED_REPORTS * (link.report_gap + link.step)
+        return min(
+            earned, least + self._rate / 8 * (link.least_rtt + link.rtt + 2 * self._gauge.target + silence)
+        )
 
     def update(self, now: float) -> None:
-        """Take the path's newest point into account."""
-        path = self._path
-        if len(path.points) == 1 and path.tallied:
-            # After an outage or a restart, the far end may have a new clock and the link a new rate.
-            self.rate = max(self.rate / 2, min(self.rate, _FIRST_RATE))
+        link = self._link
+        if link.epoch != self._epoch:
             self._start()
         gauge = self._gauge
-        gauge.update(self.rate, now)
-        span = min(0.2, max(0.01 if self._starting else 0.04, path.least_rtt / 2))
-        start, newest = look_back(path.points, span, 8, at_most=2.0), path.points[-1]
+        gauge.update(self._rate, now)
+        span = min(MAX_SPAN, max(link.step if self._is_starting else MIN_SPAN, link.least_rtt / 2))
+        start, newest = look_back(link.points, span, RATE_SAMPLE), link.points[-1]
         elapsed = newest.time - start.time
-        if elapsed <= 0 or (newest.packets - start.packets < 4 and elapsed < 2.0):
+        if elapsed <= 0 or (newest.packets - start.packets < RATE_SAMPLE / 2 and elapsed < MAX_SPAN):
             return
-        consumed = 8 * (newest.size - start.size) / elapsed
-        round_time = path.least_rtt + span + 0.02
-        self._watch_loss(round_time, now)
-        self._watch_lasting_delay(consumed, now)
+        consumed = newest.rate_since(start)
+        sending, busy = newest.sent - start.sent, newest.busy - start.busy
+        was_busy = busy >= BUSY * sending
+        round_time = link.least_rtt + span + link.report_gap + link.step
+
+        self._trials.update(
+            self.pace(now), round_time, not self._is_starting or self._rate == self._ceiling, now
+        )
+        self._tcp.update(self._trials.random_loss, now)
+        self._watch_queue(consumed, was_busy, round_time, now)
 
         rate = consumed * self._gain(round_time, now)
-        was_busy = newest.busy - start.busy >= 0.8 * (newest.sent - start.sent)
-        most = self.ceiling or self._credible(round_time, now)
-        if gauge.queue < gauge.target and (self._starting or not was_busy):
-            rate = max(rate, self.rate)  # the link was not asked for more, so this says nothing against it
-        self.rate = min(max(rate, _LEAST_RATE), most if was_busy else max(most, self.rate))
+        rate = min(
+            rate, PROBE_GAIN * self._cap(now), self._ceiling or max(self._rate, self._trials.most_credible)
+        )
+        if gauge.queue < gauge.target:
+            if self._is_starting or not was_busy:
+                rate = max(
+                    rate, self._rate
+                )  # the link was not asked for more, so this says nothing against it
+        elif not was_busy:
+            has_idled = sending - busy > gauge.queue
+            if has_idled or 8 * link.in_flight < MIN_USE * self._rate * (link.least_rtt + gauge.target):
+                return  # too little is ours to be the cause
+        self._rate = min(max(rate, MIN_RATE), self._ceiling or math.inf)
 
     def _start(self) -> None:
-        self._gauge = QueueGauge(self._path)
-        self._loss = LossTrials(self._path)
-        self._peak = RecentMaximum()
-        self._delivered = RecentMaximum()
-        self._starting = True
-        self._calm_since: float | None = None
-        self._crowded_since: float | None = None
+        self._epoch = self._link.epoch
+        self._gauge = QueueGauge(self._link)
+        self._trials = LossTrials(self._link, self._gauge)
+        self._tcp = TcpShare(self._link, self._gauge)
+        self._best = RecentMaximum()
+        self._short_since = self._long_since = math.inf
 
-    def _credible(self, round_time: float, now: float) -> float:
-        path, delivered = self._path, _FIRST_RATE
-        if len(path.tallies) > 1:
-            span = max(0.01, path.reordering)
-            start, newest = look_back(path.tallies, span, 8, at_most=2.0), path.tallies[-1]
-            bits = 8 * path.frame * (newest.received - start.received)
-            delivered = bits / max(newest.time - start.time, span)
-        best = self._delivered.add(delivered, now, 2 * round_time + _DELIVERY_MEMORY)
-        return max(_FIRST_RATE, _MOST_OVERSHOOT * best / self._loss.survival)
+    def _cap(self, now: float) -> float:
+        return max(MIN_RATE, min(self._trials.cap(now), self._tcp.cap(now)))
 
-    def _watch_loss(self, round_time: float, now: float) -> None:
+    def _watch_queue(self, consumed: float, was_busy: bool, round_time: float, now: float) -> None:
         gauge = self._gauge
-        worth_draining = gauge.queue if gauge.queue > gauge.target / 3 else 0.0
-        settled = not self._starting or self.rate == self.ceiling
-        self._loss.update(self.pace(now), worth_draining, gauge.is_roomy, round_time, settled, now)
-        if gauge.is_shared:
-            self._loss.give_way(now)
-        elif gauge.is_deserted:
-            self._loss.stop_giving_way()
-        self._starting = self._starting and not self._loss.has_met_congestion
-
-    def _watch_lasting_delay(self, consumed: float, now: float) -> None:
-        peak = self._peak.add(consumed, now, _PEAK_MEMORY)
-        if self._gauge.queue <= self._gauge.target:
-            self._crowded_since = None
-        elif self._crowded_since is None:
-            self._crowded_since = now
-        elif now - self._crowded_since > 0.5 + 3 * self._path.rtt and consumed < _RETREAT * peak:
-            self._gauge.rebase()
-            self._crowded_since = None
+        is_long = gauge.queue > gauge.target
+        self._is_starting &= not (is_long or self._trials.has_met_congestion)
+        self._short_since = min(self._short_since, now) if gauge.is_short and was_busy else math.inf
+        self._long_since = min(self._long_since, now) if is_long else math.inf
+        points = self._link.points
+        start = look_back(points, MAX_SAMPLE_TIME)
+        # Over less time, a token bucket or an overflow would pass for capacity.
+        sustained = 8 * (points[-1].size - start.size) / max(MAX_SAMPLE_TIME, points[-1].time - start.time)
+        has_retreated = consumed < RETREAT * max(INITIAL_RATE, self._best.add(sustained, now, MEMORY))
+        if has_retreated and now - self._long_since > PATIENCE * (round_time + gauge.queue):
+            gauge.rebase()  # the route has changed, or others fill the queue
+            self._long_since = math.inf
 
     def _gain(self, round_time: float, now: float) -> float:
-        queue, target = self._gauge.queue, self._gauge.target
-        if queue > target / 2:
-            self._starting = self._starting and queue < target
-            self._calm_since = None
-            return max(_LEAST_GAIN, 1 + (target - queue) / max(2 * round_time, 4 * target))
-        if self._calm_since is None:
-            self._calm_since = now
-        long_calm = now - self._calm_since > _CALM_ROUNDS_TO_RESTART * round_time
-        return _STARTING_GAIN if self._starting or long_calm else _PROBING_GAIN
+        gauge = self._gauge
+        if gauge.is_short:
+            if self._is_starting or now - self._short_since > PATIENCE * round_time:
+                return STARTUP_GAIN
+            # With a long target there is room to overshoot.
+            return min(STARTUP_GAIN, max(PROBE_GAIN, 1 + (gauge.target / 2 - gauge.queue) / round_time))
+        # News of a queue has to pass through it, so the queue is part of a round.
+        return max(MAX_CUT, 1 + (gauge.target - gauge.queue) / (2 * max(round_time, 2 * gauge.target)))

@@ -6,7 +6,7 @@ _MAX_CANDIDATES = 4096
 
 
 class RecentMaximum:
-    """Keeps only the values that may yet become the maximum, so it stays short."""
+    """The maximum over a sliding time. It keeps only the values that may yet become that."""
 
     def __init__(self) -> None:
         self._candidates: deque[tuple[float, float]] = deque()
@@ -26,5 +26,7 @@ class RecentMaximum:
 
 
 class RecentMinimum(RecentMaximum):
+    """The same for the minimum."""
+
     def add(self, value: float, now: float, window: float) -> float:
         return -super().add(-value, now, window)

@@ -1,235 +1,218 @@
-"""Rate control's backstop: tells congestion loss from random loss, by experiment.
+"""Tells congestion loss from random loss, by experiment.
 
 A policer or a shallow buffer drops packets without delaying any, and so does a radio. The difference is
-that slowing down cures the first. So when loss rises above the link's known random loss, the node slows
-down for a trial. If the loss goes, it was congestion, and the rate is limited to what got through, a limit
-that then lifts slowly. If it stays, it is the link's new random loss.
+that slowing down cures the first. So when loss rises above the link's known *random loss*, the node slows
+down for a *trial*:
 
-Trials also run at intervals, to check that figure and to drain the queue, which keeps the base delay true.
+    the loss during the trial is            so
+    no more than the random loss            it was congestion: limit the rate to what got through
+    still higher                            try again, slower; the sample before may have straddled a change
+    still higher, and no better than in     it is the link's new random loss
+    an earlier trial
+
+The limit wears off, until the loss comes back and another trial sets it again. *Routine* trials also run at
+intervals. They check that the random loss is not partly ours, and they drain the queue, which keeps the base
+delay true.
 """
 
 import math
-from typing import Literal, NamedTuple, Self
+from typing import Literal, NamedTuple
 
 from occnet.protocol.congestion.extremes import RecentMaximum
-from occnet.protocol.congestion.measurements import LinkMeasurements, Tally, look_back
+from occnet.protocol.congestion.measurements import LinkMeasurements, Sample, look_back
+from occnet.protocol.congestion.parameters import (
+    DOUBTFUL_LOSS,
+    FIRST_LOSS_SAMPLE,
+    INITIAL_RATE,
+    LIMIT_SHARE,
+    LOSS_SAMPLE,
+    MAX_CUT,
+    MAX_LOSS_VARIANCE,
+    MAX_OVERSHOOT,
+    MAX_TRIAL,
+    MIN_LIMIT_ROUND,
+    MIN_SPAN,
+    NEGLIGIBLE_LOSS,
+    PROBE_GAIN,
+    RATE_SAMPLE,
+    SIGNIFICANCE,
+    SMOOTHING,
+    TRIAL_CUT,
+    TRIAL_PERIOD,
+    TRIAL_SHARE,
+)
+from occnet.protocol.congestion.queue_gauge import QueueGauge
+from occnet.protocol.congestion.rising_limit import RisingLimit
 
-TRIAL_PERIOD = 1.5
-
-# A node that uses less of its rate than this is not the cause of any loss.
-_LEAST_USE = 0.3
-
-_SHALLOWEST_CUT = 0.8
-_DEEPEST_CUT = 0.5
-_SHORTEST_TRIAL = 0.04
-_LONGEST_TRIAL = 0.5
-_MOST_TIME_ON_TRIAL = 0.04
-_VARIANCE_GAIN = 1 / 64
-_MOST_VARIANCE = 16.0
-_SAMPLE = 300  # packets: enough to see 7 points of loss above 20%
-_FIRST_SAMPLE = 64
-_NEGLIGIBLE_LOSS = 0.005
-_DOUBTFUL_LOSS = 0.35  # from the first packets on, this much is more likely a --rate set too high
-
-# A limit's logarithm grows by this times the square of the rounds since it was set.
-_LIFT = 0.005
-_SHORTEST_ROUND = 0.1
-
-# Beside TCP the node backs off as CUBIC does, and takes about as long to come back.
-_TCP_BACKOFF = 0.7
-_TCP_ROUND = 0.5
-_CLEAN_LINK = 0.015
-
-
-class _Sample(NamedTuple):
-    packets: float = 0.0
-    lost: float = 0.0
-
-    @classmethod
-    def between(cls, start: Tally, stop: Tally) -> Self:
-        packets = stop.packets - start.packets
-        return cls(packets, min(packets, max(0, packets - (stop.received - start.received))))
-
-    @property
-    def survival(self) -> float:
-        return max(0.01, 1 - self.lost / self.packets) if self.packets else 1.0
-
-    @property
-    def loss(self) -> float:
-        return 1 - self.survival
-
-    def exceeds(self, other: "_Sample", variance: float) -> bool:
-        """Whether it has lost more than chance explains."""
-        if not (self.packets and other.packets):
-            return False
-        pooled = (self.lost + other.lost) / (self.packets + other.packets)
-        noise = math.sqrt(max(variance, pooled * (1 - pooled)) * (1 / self.packets + 1 / other.packets))
-        return other.survival - self.survival > 3 * noise + 0.005
-
-    def followed_by(self, newer: "_Sample") -> "_Sample":
-        kept = math.exp(-newer.packets / (4 * _SAMPLE))
-        return _Sample(self.packets * kept + newer.packets, self.lost * kept + newer.lost)
-
-
-_CLEAN = _Sample(_FIRST_SAMPLE, 0)
+_CLEAN = Sample(FIRST_LOSS_SAMPLE, 0)
 
 _Cause = Literal["routine", "loss", "earlier trial"]
 
 
 class _Trial(NamedTuple):
+    """A time of sending more slowly."""
+
     cause: _Cause
     start: float
     stop: float
     rate: float
     share: float  # of the rate before it
-    before: _Sample
+    before: Sample
 
 
 class LossTrials:
-    def __init__(self, path: LinkMeasurements) -> None:
-        self._path = path
-        self._random = _Sample()
+    """Knows a link's random loss, and limits the rate where loss beyond that is congestion."""
+
+    def __init__(self, link: LinkMeasurements, gauge: QueueGauge) -> None:
+        self._link = link
+        self._gauge = gauge
+        self._random = Sample()
         # Of the loss, per packet: far above that of independent losses if they come in bursts.
         self._variance = 0.0
         self._trial: _Trial | None = None
         self._last_trial = -math.inf
         self._judged_until = -math.inf  # packets sent before this have had their trial
-        self._delivered = RecentMaximum()
-        self._limit = math.inf
-        self._limited_at = 0.0
-        self._fair_share = math.inf
-        self._gave_way_at = -math.inf
-        self._round = _SHORTEST_ROUND
+        self._deliveries = RecentMaximum()
+        self._delivered = 0.0  # the best rate of late at which packets have arrived
+        self._limit = RisingLimit()
+        self._round = MIN_LIMIT_ROUND
 
     @property
     def has_met_congestion(self) -> bool:
-        return self._limit < math.inf
+        return self._limit.is_set
 
     @property
-    def survival(self) -> float:
-        """The share of packets that random loss spares."""
-        return self._random.survival
+    def random_loss(self) -> float:
+        return self._random.loss
+
+    @property
+    def most_credible(self) -> float:
+        """No rate above this can be right, whatever the delay says."""
+        return max(INITIAL_RATE, MAX_OVERSHOOT * self._delivered / self._random.survival)
 
     def cap(self, now: float) -> float:
-        trial = self._trial
-        if trial and (trial.cause != "routine" or now < trial.stop):
-            return trial.rate
-        return min(
-            _lifted(self._limit, (now - self._limited_at) / self._round),
-            _lifted(self._fair_share, (now - self._gave_way_at) / _TCP_ROUND),
-        )
+        trial, limit = self._trial, self._limit.at(now, self._round)
+        if not trial or (trial.cause == "routine" and now >= trial.stop):
+            return limit
+        return trial.rate if now < trial.stop else max(trial.rate, self._safe_rate)
 
-    def give_way(self, now: float) -> None:
-        """Call while others keep the queue full. On a clean link, a loss then means what it does to TCP."""
-        tallies = self._path.tallies
-        if len(tallies) < 2 or self._random.loss > _CLEAN_LINK or now - self._gave_way_at < _TCP_ROUND:
+    def update(self, rate: float, round_time: float, allows_routine: bool, now: float) -> None:
+        tallies = self._link.tallies
+        if len(tallies) < 2:
             return
-        if _Sample.between(tallies[-2], tallies[-1]).lost:
-            sent = _rate_between(look_back(tallies, _TCP_ROUND, 0, _TCP_ROUND), tallies[-1])
-            self._fair_share, self._gave_way_at = _TCP_BACKOFF * sent, now
-
-    def stop_giving_way(self) -> None:
-        self._fair_share = math.inf
-
-    def update(
-        self, rate: float, queue: float, roomy: bool, round_time: float, routine: bool, now: float
-    ) -> None:
-        """`queue` is the delay worth draining, `roomy` says that the buffer is far from full, and `routine`
-        allows a trial that no loss has called for.
-        """
-        tallies = self._path.tallies
-        if len(tallies) < 3:
-            return
-        self._round = max(_SHORTEST_ROUND, round_time)
-        start, newest = look_back(tallies, 0.03, _SAMPLE, at_most=1.0), tallies[-1]
+        self._measure_delivery(round_time, now)
+        self._round = max(MIN_LIMIT_ROUND, round_time)
+        start, newest = look_back(tallies, MIN_SPAN, LOSS_SAMPLE, FIRST_LOSS_SAMPLE // 2), tallies[-1]
         if not self._random.packets:
-            first = _Sample.between(tallies[0], newest)
-            if first.packets >= _FIRST_SAMPLE:
-                self._random = first if first.loss < _DOUBTFUL_LOSS else _CLEAN
+            if (first := Sample.between(tallies[0], newest)).packets >= FIRST_LOSS_SAMPLE:
+                self._random = first if first.loss < DOUBTFUL_LOSS else _CLEAN
             return
         self._measure_variance()
-        recent = _Sample.between(start, newest)
-        sent = _rate_between(start, newest)
-        best = self._delivered.add(sent * recent.survival, now, max(0.5, 2 * round_time))
-        too_slow_for_trials = self._time_to_sample(rate) == _LONGEST_TRIAL
-        if roomy and too_slow_for_trials and recent.exceeds(self._random, self._variance):
-            self._random, self._limit, self._trial = recent, math.inf, None
-        if self._trial:
-            self._judge(self._trial, best, now)
-        elif start.time < self._judged_until or sent < rate * _LEAST_USE:
+        recent, sent = Sample.between(start, newest), newest.rate_since(start)
+        has_risen = self._exceeds(recent, self._random)
+        if has_risen and self._gauge.is_roomy and LOSS_SAMPLE * 8 * self._link.frame > MAX_TRIAL * rate:
+            # A trial would have too few packets here, and the buffer is not the cause anyway.
+            self._random, self._trial = recent, None
+            self._limit.clear()
+        elif self._trial:
+            self._judge(self._trial, now)
+        elif start.time < self._judged_until or MAX_OVERSHOOT * sent < rate:
             return
-        elif recent.exceeds(self._random, self._variance):
+        elif has_risen:
             self._try_suspect("loss", min(rate, sent), recent, now)
-        elif self._random.exceeds(recent, self._variance):
+        elif self._exceeds(self._random, recent):
             self._random = recent
-        elif routine and now - self._last_trial > max(TRIAL_PERIOD, 4 * round_time):
-            self._try_routinely(rate, recent, queue, now)
+        elif allows_routine and now - self._last_trial > TRIAL_PERIOD:
+            self._try_routinely(rate, recent, now)
 
-    def _try_routinely(self, rate: float, recent: _Sample, queue: float, now: float) -> None:
-        share = _cut_to(recent.survival)
-        duration = self._time_to_sample(rate * share)
-        if recent.loss < _NEGLIGIBLE_LOSS or now - self._last_trial < duration / _MOST_TIME_ON_TRIAL:
-            duration = 0.0
-        if duration := max(duration, 1.3 * queue / (1 - share)):
-            self._trial = _Trial("routine", now, now + _bounded(duration), rate * share, share, recent)
+    @property
+    def _safe_rate(self) -> float:
+        return LIMIT_SHARE * self._delivered / self._random.survival
+
+    def _exceeds(self, one: Sample, other: Sample) -> bool:
+        """Whether the one has lost more than chance explains."""
+        if not (one.packets and other.packets):
+            return False
+        pooled = (one.lost + other.lost) / (one.packets + other.packets)
+        noise = math.sqrt(max(self._variance, pooled * (1 - pooled)) * (1 / one.packets + 1 / other.packets))
+        return one.loss - other.loss > SIGNIFICANCE * noise + NEGLIGIBLE_LOSS
+
+    def _measure_delivery(self, round_time: float, now: float) -> None:
+        tallies = self._link.tallies
+        start, newest = look_back(tallies, MIN_SPAN, FIRST_LOSS_SAMPLE), tallies[-1]
+        delivered = newest.rate_since(start) * Sample.between(start, newest).survival
+        self._delivered = self._deliveries.add(delivered, now, MAX_TRIAL + 2 * round_time)
 
     def _measure_variance(self) -> None:
         """From the difference between neighbouring samples, which a lasting change hardly affects."""
-        first, middle, last = (self._path.tallies[index] for index in (-3, -2, -1))
-        older, newer = _Sample.between(first, middle), _Sample.between(middle, last)
-        variance = (older.survival - newer.survival) ** 2 / (1 / older.packets + 1 / newer.packets)
-        self._variance += (min(variance, _MOST_VARIANCE) - self._variance) * _VARIANCE_GAIN
+        tallies = self._link.tallies
+        if len(tallies) == 2:
+            return
+        first, middle, last = tallies[-3], tallies[-2], tallies[-1]
+        older, newer = Sample.between(first, middle), Sample.between(middle, last)
+        variance = (older.loss - newer.loss) ** 2 / (1 / older.packets + 1 / newer.packets)
+        self._variance += (min(variance, MAX_LOSS_VARIANCE) - self._variance) * SMOOTHING**2
 
     def _time_to_sample(self, rate: float) -> float:
-        return _bounded(_SAMPLE * 8 * self._path.frame / rate)
+        link = self._link
+        packets = FIRST_LOSS_SAMPLE if self._random.loss < NEGLIGIBLE_LOSS else LOSS_SAMPLE
+        packet_time = 8 * link.frame / rate
+        return max(_bounded(packets * packet_time), 2 * RATE_SAMPLE * packet_time) + 2 * link.report_gap
 
-    def _try_suspect(self, cause: _Cause, rate: float, suspect: _Sample, now: float) -> None:
+    def _try_routinely(self, rate: float, recent: Sample, now: float) -> None:
+        share = _cut_to(recent.survival)
+        sampling = self._time_to_sample(rate * share) if recent.loss > NEGLIGIBLE_LOSS else 0.0
+        duration = max(sampling, _bounded(PROBE_GAIN * self._gauge.queue / (1 - share)))
+        if (sampling or not self._gauge.is_short) and duration < TRIAL_SHARE * (now - self._last_trial):
+            self._trial = _Trial("routine", now, now + duration, rate * share, share, recent)
+
+    def _try_suspect(self, cause: _Cause, rate: float, suspect: Sample, now: float) -> None:
         share = _cut_to(suspect.survival / self._random.survival)
         self._trial = _Trial(
             cause, now, now + self._time_to_sample(rate * share), rate * share, share, suspect
         )
 
-    def _judge(self, trial: _Trial, best_delivered: float, now: float) -> None:
-        tallies = self._path.tallies
+    def _judge(self, trial: _Trial, now: float) -> None:
+        tallies = self._link.tallies
         if tallies[-1].time < trial.stop:
             return
         self._trial, self._last_trial, self._judged_until = None, now, trial.start
-        during = [tally for tally in tallies if tally.time >= trial.start]
-        sample = _Sample.between(during[0], during[-1])
-        helped = sample.survival > trial.before.survival / math.sqrt(trial.share)
-        if trial.cause == "routine" and helped and trial.before.exceeds(sample, self._variance):
+        during = [tally for tally in tallies if trial.start <= tally.time <= trial.stop]
+        if len(during) < 2:
+            return
+        sample = Sample.between(during[0], during[-1])
+        # Halfway, in proportion, between no effect and the whole of what congestion would show.
+        has_helped = sample.survival > trial.before.survival / math.sqrt(trial.share)
+        if trial.cause == "routine" and has_helped and self._exceeds(trial.before, sample):
             self._random = _CLEAN  # what passed for random loss was partly ours, so it is all in doubt
-        if not sample.exceeds(self._random, self._variance):
-            self._conclude(trial, sample, best_delivered, now)
-        elif trial.cause == "earlier trial" and not helped:
+        if not self._exceeds(sample, self._random):
+            self._conclude(trial, sample, now)
+        elif trial.cause == "earlier trial" and not has_helped:
             self._random = sample
         else:
-            # Only another trial is a fair comparison: what came before this one may straddle the change.
             self._try_suspect("earlier trial", trial.rate, sample, now)
 
-    def _conclude(self, trial: _Trial, sample: _Sample, best_delivered: float, now: float) -> None:
+    def _conclude(self, trial: _Trial, sample: Sample, now: float) -> None:
         """The trial has shown no excess. On a slow link it has too few packets to, so it must show a cure."""
         if trial.cause == "routine":
-            self._random = self._random.followed_by(sample)
+            self._random = _merged(self._random, sample)
         elif sample.loss < (self._random.loss + trial.before.loss) / 2:
-            self._random = self._random.followed_by(sample)
-            self._limit, self._limited_at = max(trial.rate, best_delivered / self._random.survival), now
+            self._random = _merged(self._random, sample)
+            self._limit.set(max(trial.rate, self._safe_rate), now)
+            self._gauge.undo_rebase()
         else:
-            self._random = sample.followed_by(trial.before)
+            self._random = _merged(sample, trial.before)
 
 
-def _lifted(limit: float, rounds: float) -> float:
-    return limit * math.exp(_LIFT * min(rounds, 60.0) ** 2)
-
-
-def _rate_between(start: Tally, stop: Tally) -> float:
-    return 8 * (stop.size - start.size) / max(stop.time - start.time, 1e-3)
+def _merged(older: Sample, newer: Sample) -> Sample:
+    kept = math.exp(-2 * SMOOTHING * newer.packets / LOSS_SAMPLE)
+    return Sample(older.packets * kept + newer.packets, older.lost * kept + newer.lost)
 
 
 def _cut_to(share: float) -> float:
     """A trial goes down to what would be enough if all the doubtful loss were congestion."""
-    return max(_DEEPEST_CUT, min(_SHALLOWEST_CUT, share))
+    return max(MAX_CUT, min(TRIAL_CUT, share))
 
 
 def _bounded(duration: float) -> float:
-    return min(_LONGEST_TRIAL, max(_SHORTEST_TRIAL, duration))
+    return min(MAX_TRIAL, max(MIN_SPAN, duration))

@@ -1,36 +1,36 @@
-"""What an outlet has measured of its link.
+"""What a node has measured of the link to a next hop.
 
-Each report names the highest sequence number that has arrived, and when. Joined with the record of what
-was sent, that gives a point on the link's time line. Between two points, the bytes *sent* over the time
-at the *far end* is the rate at which the link consumes traffic. Random loss does not change that rate,
-and a queue does, which is what rate control needs to tell them apart.
+Each report names a sequence number that has arrived, and when. Joined with the record of what was sent, that
+gives a *point* on the link's time line. Between two points, the bytes *sent* over the time at the *far end*
+is the rate at which the link *consumes* traffic. Random loss does not change that rate, and a queue does,
+which is what rate control needs to tell them apart.
 
-Loss is tallied a little further back, at the report's frontier, where a packet that is only late has come.
+Loss is counted in *tallies* a little further back, at the report's frontier, where a packet that is only late
+has come.
 """
 
 from bisect import bisect_left
 from collections import deque
 from operator import attrgetter
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 from occnet.protocol.congestion.extremes import RecentMinimum
+from occnet.protocol.congestion.parameters import MAX_SAMPLE_TIME, MEMORY, RATE_SAMPLE, SMOOTHING
 from occnet.protocol.node import TICK
 from occnet.wire.feedback import LinkReport
 
 _MAX_UNACKNOWLEDGED_BATCHES = 8192
 _MAX_POINTS = 512
-_RTT_GAIN = 1 / 8
-_RTT_MEMORY = 10.0
-_STEP_GAIN = 1 / 8
-_LONGEST_STEP = 0.04
-_LEAST_DATA_FRAME = 512
+_USUAL_FRAME, _LEAST_DATA_FRAME = 1514, 512
 
-# A gap this long, with this many packets in it, says nothing of the link as it is afterwards.
-_OUTAGE_SECONDS = 1.0
-_OUTAGE_PACKETS = 8
+# These keep quotients finite.
+_LEAST_TIME = 1e-5
+_LEAST_SURVIVAL = 0.01
 
 
 class Totals(NamedTuple):
+    """A link's running totals at one time."""
+
     time: float = 0.0
     busy: float = 0.0  # time in which packets were waiting for the link
     size: int = 0  # bytes sent
@@ -52,6 +52,10 @@ class Point(NamedTuple):
         """One way, plus the unknown difference between the two clocks."""
         return self.time - self.sent
 
+    def rate_since(self, start: "Point") -> float:
+        """At which the link has consumed traffic."""
+        return 8 * (self.size - start.size) / max(self.time - start.time, _LEAST_TIME)
+
 
 class Tally(NamedTuple):
     """The running totals up to a packet whose forerunners' fates are known."""
@@ -61,8 +65,34 @@ class Tally(NamedTuple):
     size: int
     received: int
 
+    def rate_since(self, start: "Tally") -> float:
+        """At which the node has sent."""
+        return 8 * (self.size - start.size) / max(self.time - start.time, TICK)
+
+
+class Sample(NamedTuple):
+    """So many packets, of which so many were lost."""
+
+    packets: float = 0.0
+    lost: float = 0.0
+
+    @classmethod
+    def between(cls, start: Tally, stop: Tally) -> Self:
+        packets = stop.packets - start.packets
+        return cls(packets, min(packets, max(0, packets - (stop.received - start.received))))
+
+    @property
+    def survival(self) -> float:
+        return max(_LEAST_SURVIVAL, 1 - self.lost / self.packets) if self.packets else 1.0
+
+    @property
+    def loss(self) -> float:
+        return 1 - self.survival
+
 
 class _Batch(NamedTuple):
+    """Packets of one size that were sent in a row."""
+
     last: int  # sequence number
     size: int  # bytes sent up to its end
     frame: int
@@ -75,26 +105,28 @@ Mark = TypeVar("Mark", Point, Tally)
 
 
 class LinkMeasurements:
+    """Joins the record of what a link has sent with the reports that come back."""
+
     def __init__(self, first_sequence: int) -> None:
-        # Both start again after an outage, and when the far end does.
+        # The points and tallies start again, in a new epoch, whenever the old ones say nothing of the new.
+        self.epoch = 0
         self.points: deque[Point] = deque(maxlen=_MAX_POINTS)
         self.tallies: deque[Tally] = deque(maxlen=_MAX_POINTS)
         self.rtt = 0.0  # smoothed; 0 until measured
         self.least_rtt = 0.0
-        self._rtts = RecentMinimum()
-        self.step = TICK  # how often the node sends, and so how large its bursts are
-        self._stepped: float | None = None
-        self.reordering = 0.0
-        self.frame = 1514
+        self.report_gap = 0.0  # how much busy time one report covers; smoothed
+        self.reordering = 0.0  # how late packets have come
+        self.step = TICK  # how often the node sends
+        self.frame = _USUAL_FRAME
         self.tallied = 0
         self.acknowledged_size = 0
+        self._rtts = RecentMinimum()
         self._first = self._next = first_sequence
-        self._highest = first_sequence - 1
+        self._latest: LinkReport | None = None
         self._batches: deque[_Batch] = deque(maxlen=_MAX_UNACKNOWLEDGED_BATCHES)
         self._size = self._lost = 0
         self._busy = 0.0
         self._busy_since: float | None = None
-        self._previous_hop: int | None = None
 
     @property
     def in_flight(self) -> int:
@@ -107,9 +139,6 @@ class LinkMeasurements:
         return min(1.0, max(0.0, (self._lost - start.lost) / max(1, self.tallied - start.tallied)))
 
     def note_demand(self, waiting: bool, now: float) -> None:
-        if self._stepped is not None and now - self._stepped < _LONGEST_STEP:
-            self.step += (now - self._stepped - self.step) * _STEP_GAIN
-        self._stepped = now
         self._busy = self._busy_until(now)
         self._busy_since = now if waiting else None
 
@@ -122,59 +151,77 @@ class LinkMeasurements:
             _Batch(self._next - 1, self._size, frame, leaves, self._busy_until(leaves), spacing)
         )
 
-    def note_feedback(self, link_report: LinkReport, now: float) -> bool:
+    def note_feedback(self, report: LinkReport, now: float) -> bool:
         """Return whether the report adds a point."""
-        if link_report.highest <= self._highest:
+        previous = self._latest
+        if report.highest < (previous.highest if previous else self._first):
             return False
-        self._highest = link_report.highest
-        packets = link_report.highest + 1 - self._first
-        if link_report.previous_hop != self._previous_hop or self._follows_outage(link_report.clock, packets):
-            self._previous_hop = link_report.previous_hop
+        self._latest, self.reordering = report, report.reordering
+        if previous and self._breaks_with(previous, report):
+            self.epoch += 1
             self.points.clear()
             self.tallies.clear()
-        batch, size = self._find(link_report.highest)
-        self.acknowledged_size = max(self.acknowledged_size, size)
-        self.points.append(Point(link_report.clock, packets, self.acknowledged_size, batch.time, batch.busy))
-        self.reordering = link_report.reordering
-        rtt = max(1e-5, now - batch.time - link_report.waited)
-        self.least_rtt = self._rtts.add(rtt, now, _RTT_MEMORY)
-        self.rtt += (rtt - self.rtt) * (_RTT_GAIN if self.rtt else 1)
-        self._tally(link_report)
-        return True
+        highest = self._point(report.highest, report.clock)
+        self.acknowledged_size = max(self.acknowledged_size, highest.size)
+        point = highest
+        if report.straggler:
+            point = self._point(report.straggler.sequence, report.straggler.clock)
+        is_new = not self.points or point.packets > self.points[-1].packets
+        if is_new:
+            self.points.append(point)
+            self._time(point, report.clock + report.waited - point.time, now)
+        if previous and report.highest > previous.highest:
+            covered = max(0.0, highest.busy - self._point(previous.highest + 1, 0.0).busy)
+            self.report_gap += (min(covered, MAX_SAMPLE_TIME) - self.report_gap) * SMOOTHING
+        self._tally(report)
+        return is_new
 
-    def _follows_outage(self, time: float, packets: int) -> bool:
-        previous = self.points[-1]
-        return time - previous.time > _OUTAGE_SECONDS and packets - previous.packets >= _OUTAGE_PACKETS
+    def _breaks_with(self, previous: LinkReport, report: LinkReport) -> bool:
+        """Whether the far end has restarted, times other packets than it did, or has been out of reach."""
+        if report.previous_hop != previous.previous_hop or bool(report.straggler) != bool(previous.straggler):
+            return True
+        received = report.received - previous.received
+        lost = report.frontier - previous.frontier - received
+        return report.clock - previous.clock > MAX_SAMPLE_TIME and lost > received + RATE_SAMPLE
 
-    def _tally(self, link_report: LinkReport) -> None:
-        packets = link_report.frontier + 1 - self._first
-        if packets <= (self.tallies[-1].packets if self.tallies else 0):
+    def _time(self, point: Point, waited: float, now: float) -> None:
+        rtt = max(_LEAST_TIME, now - point.sent - waited)
+        self.least_rtt = self._rtts.add(rtt, now, MEMORY)
+        self.rtt += (rtt - self.rtt) * (SMOOTHING if self.rtt else 1)
+
+    def _tally(self, report: LinkReport) -> None:
+        if report.frontier + 1 - self._first <= (self.tallies[-1].packets if self.tallies else 0):
             return
-        while self._batches[0].last < link_report.frontier:
+        while self._batches[0].last < report.frontier:
             self._batches.popleft()
+        point = self._point(report.frontier, 0.0)
         if self.tallies:
             previous = self.tallies[-1]
-            self.tallied += packets - previous.packets
-            self._lost += packets - previous.packets - (link_report.received - previous.received)
-        batch, size = self._find(link_report.frontier)
-        self.tallies.append(Tally(batch.time, packets, size, link_report.received))
+            self.tallied += point.packets - previous.packets
+            self._lost += point.packets - previous.packets - (report.received - previous.received)
+        self.tallies.append(Tally(point.sent, point.packets, point.size, report.received))
 
-    def _find(self, sequence: int) -> tuple[_Batch, int]:
-        """The batch that held this packet, with the packet's own times, and the bytes sent up to it."""
+    def _point(self, sequence: int, arrival: float) -> Point:
         batch = self._batches[bisect_left(self._batches, sequence, key=attrgetter("last"))]
-        earlier = (batch.last - sequence) * batch.spacing
-        batch = batch._replace(time=batch.time - earlier, busy=max(0.0, batch.busy - earlier))
-        return batch, batch.size - (batch.last - sequence) * batch.frame
+        later = batch.last - sequence
+        earlier = later * batch.spacing
+        size = batch.size - later * batch.frame
+        return Point(
+            arrival, sequence + 1 - self._first, size, batch.time - earlier, max(0.0, batch.busy - earlier)
+        )
 
     def _busy_until(self, now: float) -> float:
         return self._busy + (0.0 if self._busy_since is None else now - self._busy_since)
 
 
-def look_back(marks: deque[Mark], seconds: float, packets: int, at_most: float) -> Mark:
-    """The latest mark that is so far behind the newest in both respects, or just `at_most` seconds."""
+def look_back(marks: deque[Mark], seconds: float, packets: int = 0, at_least: int = 0) -> Mark:
+    """The latest mark that is so far behind the newest in both respects.
+
+    On a slow link it settles for `MAX_SAMPLE_TIME`, as long as that has `at_least` packets.
+    """
     newest = marks[-1]
     for mark in reversed(marks):
-        age = newest.time - mark.time
-        if age >= at_most or (age >= seconds and newest.packets - mark.packets >= packets):
+        age, count = newest.time - mark.time, newest.packets - mark.packets
+        if (age >= seconds and count >= packets) or (age >= MAX_SAMPLE_TIME and count >= at_least):
             break
     return mark

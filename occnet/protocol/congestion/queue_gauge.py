@@ -1,99 +1,92 @@
 """Reads the length of a link's queue from its one-way delay, and says what length to aim for.
 
-The queue is the delay above a base: the least of the last few seconds, which forgets a lucky first packet.
-The base may not drift far above the floor, the least of the last minute. Otherwise a queue that another flow
-keeps up would come to count as none, and this node would push that flow out step by step.
+The queue is the delay above the *base*, which is the least delay of the last half minute. The *target* is the
+shortest queue that keeps the link busy and can be told from noise.
+
+Most of the noise is *jitter*. A queue changes smoothly from report to report, so jitter is measured as the
+delay's second difference. The worst jitter counts for as long as the base does, because the base is the
+luckiest packet of that time: where jitter keeps order, every later packet waits for the unluckiest before it,
+and seems queued by the whole spread. A cellular link's swings show as jitter too, and get the same remedy.
 """
 
 from collections import deque
+from statistics import median
 
 from occnet.protocol.congestion.extremes import RecentMaximum, RecentMinimum
-from occnet.protocol.congestion.loss_trials import TRIAL_PERIOD
-from occnet.protocol.congestion.measurements import LinkMeasurements, look_back
-
-# Above the noise of scheduling, and more on long links, where corrections come late.
-_LEAST_TARGET = 0.015
-_MOST_TARGET = 0.1
-# A burst queues behind itself for up to a step, and may wait as long again to be read.
-_STEPS_OF_NOISE = 2.3
-
-# Where jitter keeps order, one late packet holds up all behind it, and the delay jumps as no queue's does.
-# One jump may be a hiccup of either node, so it takes several.
-_LEAST_STALL, _LONGEST_STALL = 0.005, 0.1
-_STALL_MEMORY = 2.0
-_STALLS_TO_COUNT = 4
-_STALLS_OF_NOISE = 3
-
-_SMOOTHING = 0.03
-_LASTING = 0.7
-_ROUND_TRIPS_TO_REFILL = 20
-_DEPTH_MEMORY, _LATELY = 10.0, 1.0
-_ROOMY = 0.6
-_FLOOR_MEMORY = 60.0
-# On a link that has jitter and keeps order, sparse packets are faster than dense ones, which wait for each
-# other. So the floor holds only for rates like the one at which it was measured.
-_FLOOR_RATE_STEP = 1.5
-_STEADY = 0.2
+from occnet.protocol.congestion.measurements import LinkMeasurements
+from occnet.protocol.congestion.parameters import (
+    JITTER_SAMPLE,
+    MAX_SAMPLE_TIME,
+    MAX_TARGET,
+    MEMORY,
+    MIN_SPAN,
+    MIN_TARGET,
+    PEAK_SAMPLE,
+    ROOMY,
+    TARGET_PER_JITTER,
+    TARGET_PER_PEAK,
+    TARGET_PER_RTT,
+)
 
 
 class QueueGauge:
-    def __init__(self, path: LinkMeasurements) -> None:
-        self._path = path
+    """One link's queue and target, in seconds."""
+
+    def __init__(self, link: LinkMeasurements) -> None:
+        self._link = link
         self.queue = 0.0
-        self.target = _LEAST_TARGET
-        self.is_shared = False  # whether the queue has stayed longer than this node alone would keep it
-        self.is_deserted = False  # whether it has stayed empty longer than TCP would leave it
+        self.target = MIN_TARGET
         self.is_roomy = False  # whether the buffer has been seen to hold far more than it has of late
-        self._queued_at = 0.0
-        self._targets, self._deepest, self._lately = (RecentMaximum() for _ in range(3))
-        self._stalls: deque[tuple[float, float]] = deque(maxlen=64)
-        self._jitter = 0.0
-        self._floor_rate = 0.0
-        self._smooth, self._lasting, self._base, self._floor = (RecentMinimum() for _ in range(4))
+        self._bends: deque[float] = deque(maxlen=JITTER_SAMPLE)
+        self._peaks = deque([(0.0, 0.0)] * PEAK_SAMPLE, PEAK_SAMPLE)  # when each ended, and its height
+        self._peak = 0.0  # since the queue last ran dry
+        self._foreign = 0.0  # delay above the base that has proved not to be ours
+        self._delay, self._base = RecentMinimum(), RecentMinimum()
+        self._jitter, self._longest, self._longest_of_late = (RecentMaximum() for _ in range(3))
+
+    @property
+    def is_short(self) -> bool:
+        """Whether the queue is too short to be sure that there is one."""
+        return self.queue <= self.target / 2
 
     def update(self, rate: float, now: float) -> None:
-        path = self._path
-        points = path.points
-        delay = points[-1].delay
-        if len(points) > 2:
-            # A queue changes smoothly from point to point. What does not is noise, and no reason to slow.
-            bend = abs(delay - 2 * points[-2].delay + points[-3].delay)
-            self._jitter += (min(bend, 0.1) - self._jitter) / 32
-        noise = max(_LEAST_TARGET, _STEPS_OF_NOISE * path.step, path.least_rtt / 6, 1.5 * self._jitter)
-        two_packets = min(1.0, 2 * 8 * path.frame / rate)
-        noise = max(min(_MOST_TARGET, noise), _STALLS_OF_NOISE * (self._usual_stall(now) - two_packets))
-        self.target = noise + two_packets + path.reordering / 4
+        link = self._link
+        delay = link.points[-1].delay
+        excess = self._delay.add(delay, now, MIN_SPAN) - self._base.add(delay, now, MEMORY)
+        self._foreign = min(self._foreign, excess)
+        self.queue = excess - self._foreign
 
-        earlier = look_back(points, _STEADY, 0, _STEADY)
-        delivering = (points[-1].size - earlier.size) / max(_STEADY, points[-1].time - earlier.time)
-        if delivering > _FLOOR_RATE_STEP * self._floor_rate:
-            self._floor_rate = delivering
-            self._floor.clear()
-        floor = self._floor.add(delay, now, _FLOOR_MEMORY)
-        # Long enough to hold two of the trials that drain the queue.
-        base = self._base.add(delay, now, 2.5 * max(TRIAL_PERIOD + 0.3, 6 * path.rtt))
-        self.queue = self._smooth.add(delay, now, _SMOOTHING) - min(base, floor + self.target / 4)
-        self._interpret(self._lasting.add(delay, now, _LASTING) - floor, now)
+        packet_time = min(MAX_SAMPLE_TIME / 2, 8 * link.frame / rate)
+        # A packet may wait a step to be sent and another to be read. That is the nodes' doing, not the
+        # link's.
+        graininess = 2 * link.step
+        jitter = TARGET_PER_JITTER * self._worst_jitter(graininess + packet_time, now)
+        noise = max(MIN_TARGET, graininess, TARGET_PER_RTT * link.least_rtt, jitter, link.reordering / 2)
+        self.target = min(MAX_TARGET, max(noise, TARGET_PER_PEAK * self._usual_peak(now))) + 2 * packet_time
 
-    def _interpret(self, standing: float, now: float) -> None:
-        deepest = self._deepest.add(self.queue, now, _DEPTH_MEMORY)
-        self.is_roomy = max(self.target, self._lately.add(self.queue, now, _LATELY)) < _ROOMY * deepest
-        aimed_for = self._targets.add(self.target, now, 2 * _LASTING)
-        self.is_shared = standing > aimed_for
-        if self.queue > self.target / 2:
-            self._queued_at = now
-        self.is_deserted = now - self._queued_at > 2 * _LASTING + _ROUND_TRIPS_TO_REFILL * self._path.rtt
-
-    def _usual_stall(self, now: float) -> float:
-        points = self._path.points
-        if len(points) > 1 and (jump := points[-1].delay - points[-2].delay) > _LEAST_STALL:
-            self._stalls.append((now, min(jump, _LONGEST_STALL)))
-        while self._stalls and self._stalls[0][0] < now - _STALL_MEMORY:
-            self._stalls.popleft()
-        jumps = sorted(jump for _, jump in self._stalls)
-        return jumps[-_STALLS_TO_COUNT] if len(jumps) >= _STALLS_TO_COUNT else 0.0
+        of_late = self._longest_of_late.add(self.queue, now, MAX_SAMPLE_TIME)
+        self.is_roomy = max(self.target, of_late) < ROOMY * self._longest.add(self.queue, now, MEMORY)
 
     def rebase(self) -> None:
         """Take the delay as it is now for that of an empty queue."""
-        self._base.clear()
-        self._floor.clear()
+        self._foreign, self.queue = self._foreign + self.queue, 0.0
+        self._peak = 0.0
+
+    def undo_rebase(self) -> None:
+        """The buffer has overflowed, so the delay that `rebase` excused was a queue after all."""
+        self._foreign = 0.0
+
+    def _usual_peak(self, now: float) -> float:
+        self._peak = max(self._peak, self.queue)
+        if self.is_short and self._peak > self.target:
+            self._peaks.append((now, self._peak))
+            self._peak = 0.0
+        return median(height if now - time < MEMORY else 0.0 for time, height in self._peaks)
+
+    def _worst_jitter(self, explained: float, now: float) -> float:
+        points = self._link.points
+        if len(points) > 2:
+            self._bends.append(abs(points[-1].delay - 2 * points[-2].delay + points[-3].delay))
+        jitter = median(self._bends or [0.0]) - explained
+        # A first few values are better than none, but not worth remembering.
+        return self._jitter.add(jitter, now, MEMORY) if len(self._bends) == JITTER_SAMPLE else jitter

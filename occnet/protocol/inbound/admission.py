@@ -27,7 +27,6 @@ from occnet.wire.header import (
 from occnet.wire.hop_seal import Checksum, HopSeal, sealed
 from occnet.wire.versions import VERSIONS
 
-_SHORTEST = data.HEADER_SIZE + 16  # no refusal is longer
 _REFUSAL_INTERVAL = 0.02
 
 # So many datagrams in a row under another key are no accident of the line.
@@ -57,7 +56,7 @@ class Admission:
 
     def admit(self, batch: Datagrams, now: float) -> Iterator[Arrival]:
         rows = batch.rows
-        if rows.shape[1] < _SHORTEST:
+        if rows.shape[1] < data.SHORTEST_DATAGRAM:
             self._context.drop("short", len(rows))
             return
         if len(rows) > 1 and not (ours := rows[:, 0] == MAGIC).all():

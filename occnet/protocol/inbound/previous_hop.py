@@ -1,6 +1,6 @@
 """The receiving end of one link: what has come, how late, from where, and how much may be said back.
 
-Every datagram on a link carries the next sequence number. From those alone an inlet drops duplicates and
+Every datagram on a link carries the next sequence number. From those alone a node drops duplicates and
 replays, counts the loss, and learns how long a missing packet may still turn up.
 """
 
@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from occnet.wire.feedback import LinkReport
+from occnet.datagrams import FRAME_OVERHEAD_IPV4
+from occnet.protocol.inbound.stragglers import Stragglers
+from occnet.wire.feedback import LinkReport, Straggler
 
 # Packets further behind than this count as replays. It is 0.2 s of a gigabit link.
 _WINDOW = 1 << 14
@@ -27,6 +29,8 @@ _QUIET_BEFORE_MOVING = 0.25
 
 
 class PreviousHop:
+    """A neighbour upstream, as one link's datagrams show it."""
+
     def __init__(self, link: int, identity: int, peer: Any, first: int, now: float) -> None:
         self.link = link
         self.peer = peer
@@ -34,6 +38,9 @@ class PreviousHop:
         self.last_heard = now
         self.received = 0
         self.reordering = 0.0
+        self.report_rate: float | None = None  # what it has asked feedback to keep to, in bits per second
+        self._booked_until = now
+        self._stragglers = Stragglers()
         self._identity = identity
         self._counter = 0
         self._lowest = first
@@ -65,10 +72,12 @@ class PreviousHop:
             fresh = self._unseen(sequences)
             if not len(fresh):
                 return fresh
+            self._stragglers.note_disorderly(sequences[np.sort(fresh)], self._highest, now)
             sequences = sequences[fresh]
             self._note_lateness(int(sequences.min()), now)
             highest = int(sequences.max())
         else:
+            self._stragglers.note_orderly(len(sequences))
             highest = int(sequences[-1])
         self._mark(sequences, highest)
         self.received += len(sequences)
@@ -96,6 +105,7 @@ class PreviousHop:
         came = self._history[-1][0]
         frontier = max(self.frontier(now, self.patience), self._lowest - 1, self._highest - _WINDOW)
         beyond = int(np.count_nonzero(self._seen[np.arange(frontier + 1, self._highest + 1) % _WINDOW]))
+        straggler = self._stragglers.latest
         return LinkReport(
             self._identity,
             self._counter,
@@ -106,6 +116,7 @@ class PreviousHop:
             came - self.opened,
             now - came,
             self.reordering,
+            straggler and Straggler(straggler[0], straggler[1] - self.opened),
         )
 
     def afford(self, size: int) -> bool:
@@ -114,6 +125,17 @@ class PreviousHop:
             return False
         self._credit -= size
         return True
+
+    def book(self, sizes: list[int], now: float) -> float:
+        """Charge these datagrams to `report_rate`, and return when they are paid for.
+
+        Whoever waits until then before sending more takes turns with all other transfers on the link.
+        """
+        if not self.report_rate:
+            return now
+        bits = 8 * sum(size + FRAME_OVERHEAD_IPV4 for size in sizes)
+        self._booked_until = max(self._booked_until, now) + bits / self.report_rate
+        return self._booked_until
 
     def _mark(self, sequences: NDArray[np.int64], highest: int) -> None:
         if highest > self._highest:

@@ -36,21 +36,34 @@ class PacketBuilder:
         return rows
 
     def stamp(self, rows: Bytes) -> Datagrams:
-        data.number(rows, self.next_sequence)
-        self.next_sequence += len(rows)
-        self._context.seal.seal(rows)
+        self._number_and_seal(rows)
         self._context.counters.packets_sent += len(rows)
         return Datagrams(rows, self._next_hop, is_data=True)
 
-    def probe(self, prefix: Prefix, body: bytes = b"") -> Datagrams:
-        return self._control(prefix, Kind.PROBE, body)
+    def probe(self, prefix: Prefix, body: bytes = b"", report_rate: float | None = None) -> Datagrams:
+        return self._control(prefix, Kind.PROBE, body, report_rate)
+
+    def short_probes(self, prefix: Prefix, count: int) -> Datagrams:
+        rows = data.short_probes(self._as(prefix, Kind.PROBE), self._context.seal.keyed, count)
+        self._number_and_seal(rows)
+        return Datagrams(rows, self._next_hop)
 
     def end(self, prefix: Prefix, last_word: bytes) -> list[Datagrams]:
         return [self._control(prefix, Kind.END, last_word) for _ in range(_END_COPIES)]
 
-    def _control(self, prefix: Prefix, kind: Kind, body: bytes) -> Datagrams:
+    def _control(
+        self, prefix: Prefix, kind: Kind, body: bytes, report_rate: float | None = None
+    ) -> Datagrams:
         seal = self._context.seal
-        prefix = prefix._replace(kind=kind, link=self.id, random_order=False, flush=False, outer=False)
+        prefix = self._as(prefix, kind)
         self.next_sequence += 1
-        datagram = data.pack_control(prefix, self.next_sequence - 1, body, seal.keyed)
+        datagram = data.pack_control(prefix, self.next_sequence - 1, body, seal.keyed, report_rate)
         return Datagrams(sealed(seal, datagram), self._next_hop)
+
+    def _as(self, prefix: Prefix, kind: Kind) -> Prefix:
+        return prefix._replace(kind=kind, link=self.id, random_order=False, flush=False, outer=False)
+
+    def _number_and_seal(self, rows: Bytes) -> None:
+        data.number(rows, self.next_sequence)
+        self.next_sequence += len(rows)
+        self._context.seal.seal(rows)

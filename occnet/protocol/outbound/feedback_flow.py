@@ -27,6 +27,8 @@ _QUIET_BACKOFF = 0.5
 # before they are a second apart.
 _UNANSWERED_BACKOFF = 0.08
 _PROBES_TO_A_CHECK = 8
+# With a full window, reports are on their way, and probes would only add to the queues in both directions.
+_PROBES_TO_A_ROUND_TRIP = 2
 # Each report on a large mesh tells only a part of it.
 _PROBE_FOR_MORE = 0.05
 
@@ -110,33 +112,43 @@ class FeedbackFlow(Flow):
             return builder.stamp(builder.make(outgoing.prefix, outgoing.header, outgoing.block, plan))
 
     def control(self, now: float) -> list[Datagrams]:
+        link = self.link
+        if self.prefix.version != FIRST_VERSION and (requests := link.return_path.take_requests()):
+            return [self._probe(now) for _ in range(requests)]
         if now < self.deadline():
             return []
         self._note_asking(now)
         # While data is flowing and waiting, a probe would only take its place.
-        if self.link.waits_for_pacer and self.queue.next_block() and not self.is_silent(now):
+        if link.waits_for_pacer and self.queue.next_block() and not self.is_silent(now):
             return []
-        probe = self.link.builder.probe
-        if self.prefix.version == FIRST_VERSION:
-            return [probe(self.prefix)]
-        if self.report is None:
-            return [probe(self.prefix, self.probe_body), probe(self.prefix.version_check())]
-        # An older node may have taken the place of one that has fallen silent.
-        self._silent_probes = self._silent_probes + 1 if self.is_silent(now) else 0
-        is_check = self._silent_probes % _PROBES_TO_A_CHECK == _PROBES_TO_A_CHECK - 1
-        return [probe(self.prefix.version_check()) if is_check else probe(self.prefix, self.probe_body)]
+        if self.prefix.version != FIRST_VERSION:
+            if self.report is None:
+                return [self._probe(now), link.builder.probe(self.prefix.version_check())]
+            # An older node may have taken the place of one that has fallen silent.
+            self._silent_probes = self._silent_probes + 1 if self.is_silent(now) else 0
+            if self._silent_probes % _PROBES_TO_A_CHECK == _PROBES_TO_A_CHECK - 1:
+                return [link.builder.probe(self.prefix.version_check())]
+        probe, train = self._probe(now), link.train_length(self.unanswered(now), now)
+        return [probe, link.builder.short_probes(self.prefix, train)] if train else [probe]
 
     def deadline(self) -> float:
         if self._last_probe > self.wanted_until:
             return NEVER
         wait = (self._last_probe - self._last_sent) * _QUIET_BACKOFF
         if self.report and self._asked_since is not None:
-            overdue = self._last_probe - (self._asked_since + 1.5 * self.link.rtt + 2 * _FIRST_PROBE)
+            overdue = self._last_probe - (self._asked_since + self.link.patience)
             wait = min(wait, max(-overdue, overdue * _UNANSWERED_BACKOFF))
         elif self.report and self.report.mesh and self.report.mesh.is_partial:
             wait = min(wait, _PROBE_FOR_MORE)
         packet_time = 8 * self.link.frame / self.link.pacer.rate
+        if self.link.is_backlogged and self.unanswered(self._last_probe) < self.link.patience:
+            wait = max(wait, self.link.rtt / _PROBES_TO_A_ROUND_TRIP)
         return self._last_probe + min(_LAST_PROBE, max(_FIRST_PROBE, 2 * packet_time, wait))
+
+    def _probe(self, now: float) -> Datagrams:
+        if self.prefix.version == FIRST_VERSION:
+            return self.link.builder.probe(self.prefix)
+        return self.link.builder.probe(self.prefix, self.probe_body, self.link.return_path.report_rate(now))
 
     def _note_asking(self, now: float) -> None:
         self._last_probe = now

@@ -3,13 +3,19 @@
 from occnet.datagrams import Datagrams
 from occnet.protocol.congestion.delay import DelayController
 from occnet.protocol.congestion.measurements import LinkMeasurements, Totals
+from occnet.protocol.congestion.parameters import INITIAL_WINDOW, MISSED_REPORTS
+from occnet.protocol.congestion.return_path import ReturnPath
 from occnet.protocol.node import NEVER, Context, Route
 from occnet.protocol.outbound.link import Link
 from occnet.protocol.outbound.pacer import Pacer
+from occnet.protocol.outbound.probe_trains import ProbeTrains
 from occnet.wire.feedback import HopReport, HopState, LinkReport
 
 # After this long out of use, what was learnt about the link is no longer trusted.
 _FORGET_AFTER = 10.0
+
+# The first packets may be crossing a very slow link, so an answer to them is given this long (RFC 6298).
+_FIRST_PATIENCE = 1.0
 
 _PACKETS_TO_MEASURE = 64
 _LOSS_UNTIL_MEASURED = 0.2
@@ -30,6 +36,9 @@ class FeedbackLink(Link):
         self._flows = 0
         self._emptied = -NEVER
         self._unfragmented = 0
+        self.return_path = ReturnPath()
+        self._trains = ProbeTrains()
+        self._last_heard = NEVER
         self._start_afresh(0.0)
 
     @property
@@ -39,6 +48,14 @@ class FeedbackLink(Link):
     @property
     def loss(self) -> float:
         return self.measurements.loss_since(Totals())
+
+    @property
+    def patience(self) -> float:
+        """How long an answer may take before it is overdue."""
+        measured = self.measurements
+        if self.is_backlogged and measured.acknowledged_size < INITIAL_WINDOW * self.frame:
+            return _FIRST_PATIENCE
+        return 1.5 * self.rtt + MISSED_REPORTS * max(measured.report_gap, measured.step)
 
     def likely_loss(self, declared: float | None) -> float:
         """The measured loss, or until there is one, the best that has been stated."""
@@ -62,6 +79,7 @@ class FeedbackLink(Link):
             inherited = self.ceilings.values()
             self._ceiling = None if None in inherited else sum(filter(None, inherited))
         self.controller.limit_to(self._ceiling)
+        self.measurements.step = self.route.step
         super().begin_step(now)
 
     def note_sent(self, batch: Datagrams, now: float) -> None:
@@ -79,8 +97,16 @@ class FeedbackLink(Link):
     def hear(self, report: LinkReport, size: int, now: float) -> None:
         """Take in a report that came in a datagram of `size` bytes."""
         self._unfragmented = report.unfragmented
+        self._last_heard = now
+        self._trains.note_answer(report)
+        self.return_path.note_report(report, size, now)
         if self.measurements.note_feedback(report, now):
             self.controller.update(now)
+
+    def train_length(self, unanswered: float, now: float) -> int:
+        """How many short probes a flow is to add to its next, if it has had no answer for so many seconds."""
+        is_overdue = min(unanswered, now - self._last_heard) > self.patience
+        return self._trains.take(self.pacer.rate, now) if is_overdue else 0
 
     def hop_report(self, state: HopState, start: Totals, now: float) -> HopReport:
         """This link, as it has been since `start`."""

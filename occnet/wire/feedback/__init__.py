@@ -22,6 +22,7 @@ from occnet.wire.feedback.reports import (
     MeshReport,
     Outlook,
     PivotSet,
+    Straggler,
     TransferReport,
 )
 from occnet.wire.feedback.version1 import pack_feedback, parse_feedback, split_report
@@ -40,6 +41,7 @@ __all__ = [
     "MeshReport",
     "Outlook",
     "PivotSet",
+    "Straggler",
     "TransferReport",
     "pack_feedback",
     "pack_refusal",

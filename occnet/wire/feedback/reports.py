@@ -87,6 +87,13 @@ class MeshReport(NamedTuple):
     is_partial: bool = False
 
 
+class Straggler(NamedTuple):
+    """A recent packet that others have overtaken."""
+
+    sequence: int
+    clock: float  # when it came
+
+
 class LinkReport(NamedTuple):
     """What the receiving end has seen of one link, over all transfers."""
 
@@ -99,6 +106,7 @@ class LinkReport(NamedTuple):
     clock: float  # when `highest` came, by the receiving end's own clock
     waited: float  # since then
     reordering: float  # how late packets have come
+    straggler: Straggler | None = None  # only where packets overtake each other as a rule
 
 
 class PivotSet(NamedTuple):

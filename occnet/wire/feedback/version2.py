@@ -23,12 +23,20 @@ from occnet.wire.feedback.fields import (
     split,
 )
 from occnet.wire.feedback.mesh import pack_mesh, parse_mesh
-from occnet.wire.feedback.reports import ALL_BLOCKS, FULL, HopReport, LinkReport, PivotSet, TransferReport
+from occnet.wire.feedback.reports import (
+    ALL_BLOCKS,
+    FULL,
+    HopReport,
+    LinkReport,
+    PivotSet,
+    Straggler,
+    TransferReport,
+)
 from occnet.wire.header import PREFIX_SIZE
 from occnet.wire.varint import Reader, pack_section, pack_varints
 
 _OPENING = struct.Struct(">QIHI")  # the nonce, and the highest sequence number in 48 bits
-_LONGEST_CORE = 100  # with the sections on the link, the range, and the heading of the pivot sets
+_LONGEST_CORE = 120  # with the sections on the link, the range, and the heading of the pivot sets
 _LONGEST_BLOCK_NUMBER = 5
 _ROOM_UNIT = 1024
 
@@ -49,6 +57,7 @@ class Section(IntEnum):
     HOPS = 6
     RECEIPT = 7
     MESH = 8
+    STRAGGLER = 9
 
 
 def pack_parts(link_report: Callable[[], LinkReport], report: TransferReport, tight: bool) -> Iterator[bytes]:
@@ -81,6 +90,7 @@ def parse_feedback(datagram: bytes) -> tuple[LinkReport, TransferReport]:
         return [min(MOST, n) for n in Reader(sections[section], "the feedback").varints(len(absent))]
 
     highest = upper << 32 | lower
+    behind, age = numbers(Section.STRAGGLER, 0, 0)
     link_report = LinkReport(
         previous_hop,
         counter,
@@ -91,6 +101,7 @@ def parse_feedback(datagram: bytes) -> tuple[LinkReport, TransferReport]:
         clock * MICROSECOND,
         min(MOST, waited) * MICROSECOND,
         numbers(Section.REORDERING, 0)[0] * MICROSECOND,
+        Straggler(highest - behind, (clock + waited - age) * MICROSECOND) if behind else None,
     )
     settled, news = numbers(Section.PROGRESS, 0, 0)
     receipt = sections.get(Section.RECEIPT, b"")
@@ -128,7 +139,15 @@ def _pack_core(link: LinkReport, report: TransferReport) -> bytes:
         + numbers
         + _number_section(Section.REORDERING, microseconds(link.reordering))
         + _number_section(Section.UNFRAGMENTED, link.unfragmented)
+        + pack_section(Section.STRAGGLER, _pack_straggler(link))
     )
+
+
+def _pack_straggler(link: LinkReport) -> bytes:
+    if not link.straggler:
+        return b""
+    sequence, clock = link.straggler
+    return pack_varints(link.highest - sequence, microseconds(max(0.0, link.clock + link.waited - clock)))
 
 
 def _pack_beyond(report: TransferReport) -> bytes:
