@@ -13,7 +13,18 @@ if TYPE_CHECKING:
     from occnet.coding.outer.codec import OuterCode
     from occnet.coding.packets import Packets
     from occnet.errors import OccnetError, TransferError, UsageError
-    from occnet.events import Done, Event, Failed, Hop, Listening, Notice, Progress, Statistics
+    from occnet.events import (
+        Done,
+        Event,
+        Failed,
+        Hop,
+        Listening,
+        NextHopStatistics,
+        Notice,
+        Progress,
+        ReceiverStatus,
+        Statistics,
+    )
 
 __all__ = [
     "Code",
@@ -24,11 +35,13 @@ __all__ = [
     "Failed",
     "Hop",
     "Listening",
+    "NextHopStatistics",
     "Notice",
     "OccnetError",
     "OuterCode",
     "Packets",
     "Progress",
+    "ReceiverStatus",
     "Recoder",
     "Statistics",
     "TransferError",

@@ -13,15 +13,17 @@ from occnet.daemon.receive.receiver import run_receiver
 from occnet.daemon.relay import run_relay
 from occnet.daemon.send.sender import run_sender
 from occnet.daemon.send.watch import run_watcher
-from occnet.daemon.settings import ReceiveSettings, RelaySettings, SendSettings
+from occnet.daemon.settings import ReceiveSettings, RelaySettings, SendSettings, rate_settings
 from occnet.events import Done, Event, Listening
 from occnet.files.file_objects import HasDescriptor, Pump, Reader, Writer, open_for_writing
 from occnet.limits import DEFAULT_TIMEOUT
 from occnet.netem.spec import NetemSpec, parse_netem
-from occnet.units import parse_rate
+from occnet.units import parse_rates
 from occnet.wire.versions import LATEST_VERSION
 
 _Path = str | os.PathLike[str]
+_Paths = str | Sequence[str]  # addresses that lead to one destination; in one string, with commas between
+_Rates = float | str | Sequence[float | str]
 
 
 def _ignore(event: Event) -> None:
@@ -30,10 +32,10 @@ def _ignore(event: Event) -> None:
 
 async def send(
     source: _Path | Sequence[_Path] | HasDescriptor | Reader,
-    to: str,
+    to: _Paths,
     *,
     name: str | None = None,
-    rate: float | str | None = None,
+    rate: _Rates | None = None,
     one_way: bool = False,
     expect_loss: float | None = None,
     expect_outage: float = 0.0,
@@ -53,6 +55,7 @@ async def send(
     keep_going: bool = False,
     watch: bool = False,
     remove_sent: bool = False,
+    copy_to: str | Sequence[_Paths] = (),
 ) -> Done:
     """Send files, folders or an open file to `to`, a relay or a receiver. Cancelling tells the far end.
 
@@ -65,9 +68,10 @@ async def send(
         keep_going=keep_going,
         watch=watch,
         remove_sent=remove_sent,
-        to=to,
+        to=_paths(to),
+        copy_to=_copies(copy_to),
         name=name,
-        rate=_rate(rate),
+        **rate_settings(_rates(rate)),
         one_way=one_way,
         expect_loss=expect_loss,
         expect_outage=expect_outage,
@@ -88,9 +92,9 @@ async def send(
 
 async def relay(
     listen: str,
-    to: str,
+    to: _Paths,
     *,
-    rate: float | str | None = None,
+    rate: _Rates | None = None,
     expect_loss: float | None = None,
     netem: str | None = None,
     netem_back: str | None = None,
@@ -99,12 +103,14 @@ async def relay(
     timeout: float = DEFAULT_TIMEOUT,
     on_event: Callable[[Event], None] = _ignore,
     task_status: trio.TaskStatus[Listening] = trio.TASK_STATUS_IGNORED,
+    copy_to: str | Sequence[_Paths] = (),
 ) -> NoReturn:
     """Recode transfer after transfer until cancelled. `nursery.start` returns the Listening event."""
     settings = RelaySettings(
         listen=listen,
-        to=to,
-        rate=_rate(rate),
+        to=_paths(to),
+        copy_to=_copies(copy_to),
+        **rate_settings(_rates(rate)),
         expect_loss=expect_loss,
         netem=_netem(netem),
         netem_back=_netem(netem_back),
@@ -155,8 +161,20 @@ async def receive(
             await trio.to_thread.run_sync(output.finish, abandon_on_cancel=True)
 
 
-def _rate(rate: float | str | None) -> float | None:
-    return parse_rate(rate) if isinstance(rate, str) else rate
+def _paths(addresses: _Paths) -> str:
+    return addresses if isinstance(addresses, str) else ",".join(addresses)
+
+
+def _copies(destinations: str | Sequence[_Paths]) -> tuple[str, ...]:
+    return (destinations,) if isinstance(destinations, str) else tuple(map(_paths, destinations))
+
+
+def _rates(rates: _Rates | None) -> tuple[float, ...]:
+    if isinstance(rates, str):
+        return parse_rates(rates)
+    if isinstance(rates, Sequence):
+        return tuple(rate for each in rates for rate in _rates(each))
+    return () if rates is None else (rates,)
 
 
 def _netem(spec: str | None) -> NetemSpec | None:

@@ -17,6 +17,36 @@ class Hop:
     rtt_seconds: float
     busy: float  # 0 to 1: the share of the time in which packets were waiting for this link
     silent: bool  # the far end of the link has stopped answering, or never did
+    # Where the links do not make a line: the addresses of its ends, as the nodes before those know them.
+    start: str | None = None  # None at the sender
+    to: str | None = None
+    branch: int = 0  # at its start: 0 for `--to`, and then each `--copy-to`
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReceiverStatus:
+    """How one of several receivers is doing, by its own sealed word."""
+
+    address: str  # as the node before it knows it; for a branch that has never answered, where it ends
+    state: str  # receiving, done or failed
+    bytes: int  # stored
+    reused_bytes: int
+    seconds: float  # until it ended, or so far
+    reason: str | None  # why it failed
+    slow: bool  # it has fallen behind the others
+
+
+@dataclass(frozen=True, kw_only=True)
+class NextHopStatistics:
+    """A node's counters for one of its next hops."""
+
+    address: str
+    branch: int
+    packets_sent: int
+    loss: float
+    rate_bps: float  # what it may send just now
+    rtt_seconds: float
+    up: bool  # False if the latest transfer with feedback has found no way through it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +65,7 @@ class Progress:
     total_bytes: int | None  # None for a pipe
     seconds: float
     hops: tuple[Hop, ...] = ()
+    receivers: tuple[ReceiverStatus, ...] = ()  # at a sender with feedback, if there are several
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +95,7 @@ class Done:
     packed_bytes: int = 0  # the data that crossed the line, as compressed, with the list of names
     hole_bytes: int = 0  # of `bytes`, what lay in holes and was not sent
     withdrawn_files: tuple[str, ...] = ()  # what the sender took back on the way, and so did not arrive
+    receivers: tuple[ReceiverStatus, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,6 +112,7 @@ class Failed:
     # At a sender that kept going, the second is what it left out.
     salvaged_files: tuple[str, ...] | None = None
     missing_files: tuple[str, ...] | None = None
+    receivers: tuple[ReceiverStatus, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,6 +142,8 @@ class Statistics:
     netem_back: Mapping[str, int] = field(default_factory=dict)
     symbols_recovered: int = 0  # from parity
     parity_used_ratio: float = 0.0  # of the latest one-way transfer; above 1, the parity was too little
+    next_hops: tuple[NextHopStatistics, ...] = ()
+    receivers: tuple[ReceiverStatus, ...] = ()
 
 
 Event = Listening | Progress | Notice | Done | Failed | Statistics

@@ -91,6 +91,10 @@ def parse_time(text: str) -> float:
     return float(_scaled(text, "time", "200ms, 30s or 5min", TIME_UNITS))
 
 
+def parse_rates(text: str) -> tuple[float, ...]:
+    return tuple(map(parse_rate, text.split(",")))
+
+
 def parse_size(text: str) -> int:
     """Bytes. `KB` and `MB` are powers of 1000; `KiB`, `MiB`, `K` and `M` are powers of 1024, as in dd."""
     return int(_scaled(text, "size", "64MiB, 10KB or 500B", _SIZES))

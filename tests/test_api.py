@@ -14,8 +14,8 @@ EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text()
 # What has been promised. Additions go at the end of a list; nothing is ever taken out.
 PROMISED = {
     "send": """source to name rate one_way expect_loss expect_outage rounds code mtu netem key timeout
-        on_event wire discard state_dir parity compress exclude keep_going watch remove_sent""",
-    "relay": "listen to rate expect_loss netem netem_back key insecure timeout on_event task_status",
+        on_event wire discard state_dir parity compress exclude keep_going watch remove_sent copy_to""",
+    "relay": "listen to rate expect_loss netem netem_back key insecure timeout on_event task_status copy_to",
     "receive": """listen out once overwrite max_size netem_back key insecure state_dir timeout on_event
         task_status salvage""",
     "Code": "k aperture chunks order",
@@ -25,17 +25,20 @@ PROMISED = {
     "OuterCode": "code blocks symbol_size parity seed",
     "Packets": "chunks vectors symbols",
     "Listening": "address metrics",
-    "Progress": "transfer name bytes total_bytes seconds hops",
+    "Progress": "transfer name bytes total_bytes seconds hops receivers",
     "Notice": "message",
     "Done": """transfer name bytes seconds goodput_bps digest confirmed reused_bytes packets_sent
-        packets_received hops discarded parity_used parity_symbols packed_bytes hole_bytes withdrawn_files""",
+        packets_received hops discarded parity_used parity_symbols packed_bytes hole_bytes withdrawn_files
+        receivers""",
     "Failed": """reason transfer name missing_bytes parity_used parity_symbols needed_parity
-        needed_expect_loss salvaged_files missing_files""",
-    "Hop": "link loss rate_bps rtt_seconds busy silent",
+        needed_expect_loss salvaged_files missing_files receivers""",
+    "Hop": "link loss rate_bps rtt_seconds busy silent start to branch",
+    "ReceiverStatus": "address state bytes reused_bytes seconds reason slow",
+    "NextHopStatistics": "address branch packets_sent loss rate_bps rtt_seconds up",
     "Statistics": """role kernel packets_received packets_innovative packets_sent packets_recoded
         feedback_received feedback_sent drops kernel_drops inbound_loss outbound_loss rate_bps transfers_open
         transfers_done transfers_failed buffer_bytes cpu_seconds peak_memory_bytes netem netem_back
-        symbols_recovered parity_used_ratio""",
+        symbols_recovered parity_used_ratio next_hops receivers""",
 }
 
 

@@ -1,12 +1,13 @@
-"""A line of real protocol nodes and real shims, in virtual time. Only the sockets and threads are absent."""
+"""Real protocol nodes and real shims, in virtual time. Only the sockets and threads are absent."""
 
 import math
 import os
 import shutil
 import tempfile
 import weakref
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from occnet.events import Done, Failed, Notice
 from occnet.files.reading.compression import expected_size
 from occnet.files.reading.source import open_source
 from occnet.files.storing.destination import Destination
+from occnet.lab.testbed.topology import SENDER, Impairment, Topology
 from occnet.limits import DEFAULT_MEMORY, DEFAULT_TIMEOUT
 from occnet.netem.shim import open_shim
 from occnet.netem.spec import parse_netem
@@ -82,20 +84,40 @@ class Transfer:
     sender: object
     packer: Packer
     started: float
+    source: object
     inbox: list = field(default_factory=list)
-    received: bytes | None = None
-    finished: float | None = None
+    copies: dict = field(default_factory=dict)  # by receiver: what it stored, and when
+    attempts: int = 1
+
+    @property
+    def received(self):
+        """At the receiver that was last."""
+        return next((data for data, _ in reversed(self.copies.values())), None)
+
+    @property
+    def finished(self):
+        return next((time for _, time in reversed(self.copies.values())), None)
 
     @property
     def goodput(self):
         return 8 * len(self.data) / max(self.finished - self.started, TICK)
 
 
-class VirtualLine:
+class Via(NamedTuple):
+    """A previous hop's address, at a node that has several."""
+
+    link: int
+    peer: object
+
+
+class VirtualNetwork:
+    """The nodes and links of a topology, under their numbers in it. Node 0 stands for all senders."""
+
+    tries_again = True  # as the daemon does
+
     def __init__(
         self,
-        forward,
-        back=None,
+        topology,
         *,
         seed=0,
         key=None,
@@ -106,30 +128,69 @@ class VirtualLine:
         self.rng = np.random.default_rng(seed)
         self.now = 0.0
         self.key, self.timeout, self.memory, self.tick = key, timeout, memory, tick
-        back = back or [""] * len(forward)
-        self.links = [Link(f, b, self.rng) for f, b in zip(forward, back, strict=True)]
-        self.receiver = Receiver(self.context(key), memory=memory, timeout=timeout)
-        self.nodes = [None] * len(forward) + [self.receiver]  # node i sends on links[i]; senders are apart
-        for index in range(1, len(forward)):
+        self.topology = topology
+        self._addresses = self._name_next_hops()
+        self.links = [Link(link.forward.netem, link.back, self.rng) for link in topology.links]
+        self._branches = [topology.destinations(node) for node in topology.nodes]
+        self._leaving = [[link for paths in branches for link in paths] for branches in self._branches]
+        self._entering = [topology.entering(node) for node in topology.nodes]
+        self._order = [node for node in reversed(topology.last_first) if node != SENDER]
+        self._unpackers, self._decoders = {}, {}
+        self.nodes = [None] * len(topology.names)
+        for index in sorted(self._order, key=lambda node: (node not in topology.receivers, node)):
             self.restart(index)
         self.transfers = {}
+        self._logical = {}  # the first attempt's id, by those of later ones
         self.events = {index: [] for index in range(len(self.nodes))}
         self._inboxes = [[] for _ in self.nodes]
-        self._unpackers, self._decoders = {}, {}
         self.folder = Path(tempfile.mkdtemp(prefix="occnet-virtual-", dir=_memory_backed_folder()))
         weakref.finalize(self, shutil.rmtree, self.folder)
         self._actions = []
 
-    def context(self, key):
-        return Context(key, np.random.default_rng(self.rng.integers(1 << 62)))
+    @property
+    def receiver(self):
+        return self.nodes[self.topology.receivers[0]]
 
-    def restart(self, index, rate=None, expected_loss=None):
-        context = self.context(self.key and self.key.for_relays())
-        self.nodes[index] = Relay(
-            context, rate=rate, expected_loss=expected_loss, memory=self.memory, timeout=self.timeout
+    def node(self, name):
+        return self.topology.names.index(name)
+
+    def link(self, start, end):
+        ends = self.node(start), self.node(end)
+        return self.links[[link[:2] for link in self.topology.links].index(ends)]
+
+    def folder_of(self, transfer, receiver):
+        return self._folder_of(
+            next(number for number, each in self.transfers.items() if each is transfer), receiver
         )
 
+    def rewire(self, start, end, instead):
+        """Let a link lead elsewhere, even where no topology would allow it."""
+        link = self.links.index(self.link(start, end))
+        self._entering[self.node(end)].remove(link)
+        self._entering[self.node(instead)].append(link)
+        self._addresses[link] = instead
+        if self.node(start) != SENDER:
+            self.restart(self.node(start))
+
+    def context(self, key, index=SENDER):
+        branches = [len(paths) for paths in self._branches[index]] or [1]
+        context = Context(key, np.random.default_rng(self.rng.integers(1 << 62)), branches)
+        for route, link in zip(context.routes, self._leaving[index], strict=False):
+            route.name = self._addresses.get(link, route.name)
+        return context
+
+    def restart(self, index, rate=None, expected_loss=None):
+        self.kill(index)
+        limits = {"memory": self.memory, "timeout": self.timeout}
+        if index in self.topology.receivers:
+            self.nodes[index] = Receiver(self.context(self.key, index), **limits)
+        else:
+            context = self.context(self.key and self.key.for_relays(), index)
+            self.nodes[index] = Relay(context, rate=rate, expected_loss=expected_loss, **limits)
+
     def kill(self, index):
+        for arriving in [each for each in self._unpackers if each.node is self.nodes[index]]:
+            self._close(arriving)
         self.nodes[index] = None
 
     def at(self, time, action):
@@ -161,27 +222,14 @@ class VirtualLine:
             symbol_size=symbol_size,
             code=code or Code.choose(),
             fixed_k=code is not None,
-            assumptions=LinkAssumptions(rate, loss, outage),
+            assumptions=LinkAssumptions(max(rate) if isinstance(rate, tuple) else rate, loss, outage),
+            rates=rate if isinstance(rate, tuple) else (),
             version=version,
             parity=parity,
             expected_size=expected_size(source, compress=True) if one_way and version > 1 else None,
         )
-        if one_way:
-            sender = OneWaySender(self.context(key), spec, rounds, self.now)
-        else:
-            sender = FeedbackSender(self.context(key), spec, self.timeout, self.now)
-        packer = Packer(
-            source,
-            key,
-            spec.transfer,
-            symbol_size,
-            discard=False,
-            rounds=rounds,
-            started_ns=0,
-            version=version,
-            one_way=one_way,
-        )
-        self.transfers[spec.transfer] = Transfer(data, sender, packer, self.now)
+        sender, packer = self._attempt(source, spec, key, one_way, rounds)
+        self.transfers[spec.transfer] = Transfer(data, sender, packer, self.now, source)
         return self.transfers[spec.transfer]
 
     def deliver(self, index, batch):
@@ -199,24 +247,62 @@ class VirtualLine:
         while self._actions and self._actions[0][0] <= now:
             self._actions.pop(0)[1]()
         self._step_senders()
-        for index in range(1, len(self.nodes)):
-            self._carry(index - 1)
+        for index in self._order:
+            for link in self._entering[index]:
+                self._carry(link, index)
             inbox, self._inboxes[index] = self._inboxes[index], []
             if self.nodes[index]:
                 self._step_node(index, self.nodes[index], inbox, peer=None)
         for index in range(len(self.links)):
             self._carry_back(index)
-        self._store()
+        for index, node in enumerate(self.nodes):
+            if isinstance(node, Receiver):
+                self._store(index)
         self.now = max(now + self.tick, min(self._next_time(), now + 1.0))
 
     def of_kind(self, index, kind):
         return [event for event in self.events[index] if isinstance(event, kind)]
 
+    def _folder_of(self, number, receiver):
+        return self.folder / f"out-{number}-{receiver}"
+
+    def _name_next_hops(self):
+        return {index: self.topology.names[link.end] for index, link in enumerate(self.topology.links)}
+
+    def _attempt(self, source, spec, key, one_way=False, rounds=1, earlier=None):
+        if one_way:
+            sender = OneWaySender(self.context(key), spec, rounds, self.now)
+        else:
+            sender = FeedbackSender(self.context(key), spec, self.timeout, self.now, earlier)
+        packer = Packer(
+            source,
+            key,
+            spec.transfer,
+            spec.symbol_size,
+            discard=False,
+            rounds=rounds,
+            started_ns=0,
+            version=spec.version,
+            one_way=one_way,
+        )
+        return sender, packer
+
+    def _try_again(self, transfer):
+        earlier = transfer.sender
+        spec = replace(earlier.spec, transfer=int(self.rng.integers(1 << 62)))
+        self._logical[spec.transfer] = self._logical.get(earlier.spec.transfer, earlier.spec.transfer)
+        transfer.source.rewind()
+        transfer.sender, transfer.packer = self._attempt(
+            transfer.source, spec, earlier.context.key, earlier=earlier
+        )
+        transfer.attempts += 1
+
     def _is_over(self):
         in_flight = any(shim.pending for link in self.links for shim in link.forward)
         sending = any(not transfer.sender.outcome for transfer in self.transfers.values())
-        relaying = any(node and node.deadline() < self.now + 0.1 for node in self.nodes[1:-1])
-        return not (sending or in_flight or relaying or any(self._inboxes) or self.receiver.transfers)
+        relaying = any(isinstance(node, Relay) and node.deadline() < self.now + 0.1 for node in self.nodes)
+        receiving = any(isinstance(node, Receiver) and node.transfers for node in self.nodes)
+        return not (sending or in_flight or relaying or any(self._inboxes) or receiving)
 
     def _next_time(self):
         if any(self._inboxes) or any(t.inbox or t.sender.request() for t in self.transfers.values()):
@@ -232,6 +318,8 @@ class VirtualLine:
                 transfer.sender.supply(request, transfer.packer.pack(request), self.now)
             inbox, transfer.inbox = transfer.inbox, []
             self._step_node(0, transfer.sender, inbox, peer=number, eager=not transfer.sender.outcome)
+            if self.tries_again and transfer.sender.may_try_again:
+                self._try_again(transfer)
 
     def _step_node(self, index, node, inbox, peer, eager=False):
         if not (inbox or eager or node.deadline() <= self.now):
@@ -240,50 +328,59 @@ class VirtualLine:
             node.receive(batch, self.now)
         for batch in node.transmit(self.now):
             if batch.is_downstream:
-                link = self.links[index]
+                link = self.links[self._leaving[index][batch.peer.index]]
                 link.offered += len(batch.rows)
                 if not link.is_down(self.now):
                     link.forward[-1].submit(batch._replace(peer=peer or "upstream"), self.now)
             else:
-                link = self.links[index - 1]
+                via = batch.peer if isinstance(batch.peer, Via) else Via(self._entering[index][0], batch.peer)
+                link = self.links[via.link]
                 link.upstream += len(batch.rows)
                 if not link.is_down(self.now):
-                    link.back[-1].submit(batch, self.now)
+                    link.back[-1].submit(batch._replace(peer=via.peer), self.now)
         while node.context.events:
             event = node.context.events.popleft()
             if isinstance(event, Done | Failed | Notice):
                 self.events[index].append(event)
 
-    def _carry(self, index):
+    def _carry(self, index, end):
         link = self.links[index]
         for shim in link.forward:
             for batch in shim.release(self.now):
                 link.carried += len(batch.rows)
-                self._inboxes[index + 1] += link.tap(batch) if link.tap else [batch]
+                for each in link.tap(batch) if link.tap else [batch]:
+                    is_one_of_several = len(self._entering[end]) > 1
+                    self._inboxes[end].append(
+                        each._replace(peer=Via(index, each.peer)) if is_one_of_several else each
+                    )
 
     def _carry_back(self, index):
-        link = self.links[index]
+        link, start = self.links[index], self.topology.links[index].start
         for shim in link.back:
             for batch in shim.release(self.now):
-                arrived = [Datagrams(batch.rows.copy(), NextHopId(0))]
+                arrived = [Datagrams(batch.rows.copy(), NextHopId(self._leaving[start].index(index)))]
                 arrived = link.tap_back(arrived[0]) if link.tap_back else arrived
-                if index and batch.peer == "upstream":
-                    self._inboxes[index] += arrived
-                elif not index and batch.peer in self.transfers:
+                if start and batch.peer == "upstream":
+                    self._inboxes[start] += arrived
+                elif not start and batch.peer in self.transfers:
                     self.transfers[batch.peer].inbox += arrived
 
-    def _store(self):
-        while self.receiver.jobs:
-            job = self.receiver.jobs.popleft()
+    def _store(self, index):
+        receiver = self.nodes[index]
+        while receiver.jobs:
+            job = receiver.jobs.popleft()
             if job.transfer.state not in FINAL:
-                self._work_on(job)
+                self._work_on(job, index)
             if job.transfer.state not in TAKING_BLOCKS or not job.solver:
-                if unpacker := self._unpackers.pop(job.transfer, None):
-                    unpacker.close(salvage=False)
-                if decoder := self._decoders.pop(job.transfer, None):
-                    decoder.close()
+                self._close(job.transfer)
                 job.transfer.released(self.now)
-        self._step_node(len(self.links), self.receiver, [], None, eager=bool(self.receiver.context.events))
+        self._step_node(index, receiver, [], None, eager=bool(receiver.context.events))
+
+    def _close(self, arriving):
+        if unpacker := self._unpackers.pop(arriving, None):
+            unpacker.close(salvage=False)
+        if decoder := self._decoders.pop(arriving, None):
+            decoder.close()
 
     def _decode(self, job):
         if not job.header:
@@ -293,9 +390,10 @@ class VirtualLine:
         job.transfer.decoded(decoder.progress())
         return blocks
 
-    def _work_on(self, job):
+    def _work_on(self, job, index):
         """What the daemon's worker does, without its threads. All checking is the product's."""
-        arriving, out = job.transfer, self.folder / f"out-{job.transfer.id}"
+        arriving, first_id = job.transfer, self._logical.get(job.transfer.id, job.transfer.id)
+        out = self._folder_of(first_id, index)
         if arriving not in self._unpackers:
             self._unpackers[arriving] = Unpacker(self.key, arriving.id, arriving.one_way, arriving.version)
         unpacker = self._unpackers[arriving]
@@ -311,8 +409,20 @@ class VirtualLine:
                 arriving.stored(job, progress, self.now)
             if arriving.state == State.COMMITTING:
                 arriving.committed(*unpacker.commit(), self.now)
-                if transfer := self.transfers.get(arriving.id):
-                    transfer.received, transfer.finished = (out / "data").read_bytes(), self.now
+                if transfer := self.transfers.get(first_id):
+                    transfer.copies[index] = (out / "data").read_bytes(), self.now
                 (out / "data").unlink()
         except TransferError as error:
             arriving.fault(error, self.now)
+
+
+class VirtualLine(VirtualNetwork):
+    """Node i sends on link i. Each link is a netem spec."""
+
+    tries_again = False
+
+    def __init__(self, forward, back=None, **options):
+        super().__init__(Topology.line([*map(Impairment, forward)], back or [""] * len(forward)), **options)
+
+    def _name_next_hops(self):
+        return {}

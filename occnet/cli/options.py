@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from occnet.cli.parsing import checked, whole_number
-from occnet.daemon.settings import NodeSettings
+from occnet.daemon.settings import NodeSettings, rate_settings
 from occnet.errors import UsageError
 from occnet.limits import DEFAULT_MEMORY, DEFAULT_TIMEOUT
 from occnet.netem.spec import parse_netem
-from occnet.units import format_size, parse_loss, parse_rate, parse_share, parse_size, parse_time
+from occnet.units import format_size, parse_loss, parse_rate, parse_rates, parse_share, parse_size, parse_time
 
 _Settings = TypeVar("_Settings", bound=NodeSettings)
 
@@ -31,6 +31,7 @@ FILE: dict[str, Any] = {"metavar": "FILE", "type": checked(parse_path)}
 LOSS: dict[str, Any] = {"metavar": "P%", "type": checked(parse_loss)}
 NETEM: dict[str, Any] = {"metavar": "SPEC", "type": checked(parse_netem)}
 RATE: dict[str, Any] = {"metavar": "RATE", "type": checked(parse_rate)}
+RATES: dict[str, Any] = {"metavar": "RATE", "type": checked(parse_rates)}
 SHARE: dict[str, Any] = {"metavar": "P%", "type": checked(parse_share)}
 SIZE: dict[str, Any] = {"metavar": "SIZE", "type": checked(parse_size)}
 SWITCH: dict[str, Any] = {"action": "store_true"}
@@ -48,6 +49,19 @@ def add_listen(group: Group) -> None:
 
 def add_to(group: Group) -> None:
     group.add_argument("--to", **ADDRESS, help="the next relay, or the receiver")
+
+
+def add_next_hops(group: Group) -> None:
+    group.add_argument(
+        "--to", **ADDRESS, help="the next relay, or the receiver; A,B shares the work between paths"
+    )
+    group.add_argument(
+        "--copy-to", **ADDRESS, action="append", help="a further destination, which gets everything"
+    )
+
+
+def next_hop_settings(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {"copy_to": tuple(arguments.copy_to or ()), **rate_settings(arguments.rate or ())}
 
 
 def add_memory(group: Group) -> None:

@@ -5,16 +5,19 @@ from pathlib import Path
 
 from occnet.daemon.settings import (
     DownstreamSettings,
+    MeshSettings,
     NodeSettings,
     ReceiveSettings,
     RelaySettings,
     SendSettings,
     UpstreamSettings,
+    branches_of,
 )
 from occnet.errors import UsageError
 from occnet.files.reading.source import is_pipe
 from occnet.limits import (
     MAX_MTU,
+    MAX_NEXT_HOPS,
     MAX_ONE_WAY_LOSS,
     MAX_OUTAGE,
     MAX_PARITY,
@@ -32,12 +35,17 @@ def check_settings(settings: NodeSettings) -> None:
     if isinstance(settings, UpstreamSettings):
         _require(settings.memory >= MIN_MEMORY, f"--memory must be at least {format_size(MIN_MEMORY)}")
     if isinstance(settings, DownstreamSettings):
-        rate, loss = settings.rate, settings.expect_loss
-        _require(rate is None or MIN_RATE <= rate < 1e15, f"--rate must be at least {format_rate(MIN_RATE)}")
+        loss = settings.expect_loss
+        for rate in (settings.rate, *(settings.rates if isinstance(settings, MeshSettings) else ())):
+            _require(
+                rate is None or MIN_RATE <= rate < 1e15, f"--rate must be at least {format_rate(MIN_RATE)}"
+            )
         _require(
             loss is None or 0 <= loss <= MAX_ONE_WAY_LOSS,
             f"--expect-loss must be from 0% to {MAX_ONE_WAY_LOSS:.0%}",
         )
+    if isinstance(settings, MeshSettings):
+        _check_next_hops(settings)
     if isinstance(settings, RelaySettings) and not settings.recode:
         _require(
             settings.rate is None and settings.expect_loss is None and settings.schedule is None,
@@ -52,8 +60,31 @@ def check_settings(settings: NodeSettings) -> None:
 
 def needing_latest_wire(settings: SendSettings) -> str | None:
     """An option in use that wire version 1 cannot carry."""
-    options = {"--keep-going": settings.keep_going and not settings.watch, "--parity": settings.parity}
+    options = {
+        "--keep-going": settings.keep_going and not settings.watch,
+        "--parity": settings.parity,
+        "a list of paths": any(len(paths) > 1 for paths in branches_of(settings)),
+        "--copy-to with feedback": settings.copy_to and not settings.one_way,
+    }
     return next((option for option, in_use in options.items() if in_use), None)
+
+
+def _check_next_hops(settings: MeshSettings) -> None:
+    count = sum(map(len, branches_of(settings)))
+    _require(
+        count <= MAX_NEXT_HOPS, f"--to and --copy-to name {count} next hops, and the limit is {MAX_NEXT_HOPS}"
+    )
+    _require(
+        len(settings.rates) in (0, count),
+        f"--rate has {len(settings.rates)} rates for {count} next hop{'s' * (count > 1)}; give one for all, "
+        "or one for each address of --to and then of --copy-to",
+    )
+    if count > 1:
+        _require(
+            settings.record is None, "--record writes the schedule of one link, so it needs a single next hop"
+        )
+        recodes = not isinstance(settings, RelaySettings) or settings.recode
+        _require(recodes, "--no-recode passes packets on as they come, so it needs a single next hop")
 
 
 def _check_source(settings: SendSettings) -> None:
@@ -89,7 +120,10 @@ def _check_sending(settings: SendSettings) -> None:
             "--expect-outage is for --one-way; with feedback, outages are waited out",
         )
         return
-    _require(settings.rate is not None, "--one-way needs --rate: without feedback the rate cannot be found")
+    _require(
+        bool(settings.rate or settings.rates),
+        "--one-way needs --rate: without feedback the rate cannot be found",
+    )
     _require(
         settings.expect_loss is not None, "--one-way needs --expect-loss, the loss on each link, such as 10%"
     )

@@ -5,7 +5,7 @@ one connection at a time, read a bounded request by a deadline, answer it and ha
 meanwhile waits in the kernel's backlog.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from http import HTTPStatus
 
@@ -17,7 +17,7 @@ from prometheus_client.registry import Collector
 
 from occnet.daemon.net.addresses import Address, resolve
 from occnet.errors import TransferError
-from occnet.events import Statistics
+from occnet.events import NextHopStatistics, ReceiverStatus, Statistics
 
 _WORKERS = 8
 _BACKLOG = 64
@@ -142,7 +142,42 @@ class _NodeCollector(Collector):
             ("peak_memory_bytes", "The most resident memory so far.", now.peak_memory_bytes),
         ):
             yield GaugeMetricFamily(f"occnet_{name}", meaning, level)
+        yield from _of_next_hops(now.next_hops)
+        yield from _of_receivers(now.receivers)
         yield from PROCESS_COLLECTOR.collect()
+
+
+def _of_next_hops(hops: Sequence[NextHopStatistics]) -> Iterator[Metric]:
+    for kind, name, meaning, values in (
+        (CounterMetricFamily, "packets_sent", "Data packets sent to it.", [hop.packets_sent for hop in hops]),
+        (GaugeMetricFamily, "up", "Whether there is a way through it.", [hop.up for hop in hops]),
+        (GaugeMetricFamily, "loss_ratio", "The loss on the link to it.", [hop.loss for hop in hops]),
+        (
+            GaugeMetricFamily,
+            "rate_bytes_per_second",
+            "The rate allowed to it.",
+            [hop.rate_bps / 8 for hop in hops],
+        ),
+        (GaugeMetricFamily, "round_trip_seconds", "The round trip to it.", [hop.rtt_seconds for hop in hops]),
+    ):
+        family = kind(f"occnet_next_hop_{name}", meaning, labels=["address", "branch"])
+        for hop, value in zip(hops, values, strict=True):
+            family.add_metric([hop.address, str(hop.branch)], float(value))
+        if hops:
+            yield family
+
+
+def _of_receivers(receivers: Sequence[ReceiverStatus]) -> Iterator[Metric]:
+    """Relays at different sites may know their receivers by the same address, so each has a number too."""
+    family = GaugeMetricFamily(
+        "occnet_receiver_stored_bytes",
+        "What each of several receivers has.",
+        labels=["number", "address", "state"],
+    )
+    for number, receiver in enumerate(receivers, 1):
+        family.add_metric([str(number), receiver.address, receiver.state], receiver.bytes)
+    if receivers:
+        yield family
 
 
 def _by_label(

@@ -23,7 +23,7 @@ async def run_relay(
         if settings.recode:
             relay = Relay(
                 runtime.context,
-                rate=settings.rate,
+                rate=settings.rates or settings.rate,
                 expected_loss=settings.expect_loss,
                 memory=settings.memory,
                 timeout=settings.timeout,

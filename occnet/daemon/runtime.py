@@ -16,15 +16,21 @@ import trio
 from occnet.coding.kernel import KERNEL
 from occnet.daemon.checks import check_settings
 from occnet.daemon.driver import Driver
-from occnet.daemon.net.addresses import Address, parse_address, resolve
+from occnet.daemon.net.addresses import Address, check_distinct, parse_address, resolve
 from occnet.daemon.net.downlink import Downlink
 from occnet.daemon.net.udp import UdpSocket
-from occnet.daemon.settings import DownstreamSettings, NodeSettings, RelaySettings, UpstreamSettings
+from occnet.daemon.settings import (
+    DownstreamSettings,
+    NodeSettings,
+    RelaySettings,
+    UpstreamSettings,
+    branches_of,
+)
 from occnet.datagrams import FRAME_OVERHEAD_IPV4, FRAME_OVERHEAD_IPV6
 from occnet.errors import TransferError, UsageError
 from occnet.events import Event, Listening, Notice, Statistics
 from occnet.netem.shim import open_shim
-from occnet.protocol.node import NEVER, Context, Node
+from occnet.protocol.node import NEVER, Context, Node, Route
 from occnet.wire.keys import Key
 
 if TYPE_CHECKING:
@@ -36,6 +42,7 @@ OnEvent = Callable[[Event], None]
 LAST_WORDS_PATIENCE = 1.0
 
 _RESOLVE_INTERVAL = 1.0
+_SEED_BITS = 64  # in a seed that a user can give
 
 
 class Runtime:
@@ -43,7 +50,7 @@ class Runtime:
 
     def __init__(self, settings: NodeSettings, role: str, on_event: OnEvent, nursery: trio.Nursery) -> None:
         key = _load_key(settings.key, role, on_event)
-        self.context = Context(key, np.random.default_rng())
+        self.context = Context(key, np.random.default_rng(), [len(paths) for paths in branches_of(settings)])
         self.driver = Driver()
         self.nursery = nursery
         self.node: Node | None = None
@@ -123,32 +130,55 @@ class Runtime:
         return Address(*uplink.socket.getsockname()[:2])
 
     async def _open_downstream(self, settings: DownstreamSettings, cleanup: ExitStack) -> None:
-        driver, route = self.driver, self.context.routes[0]
-        address = parse_address(settings.to, "--to")
-        downlink = Downlink(
-            address, self._settings.offload, self.context, route, driver.change_downstream_socket
-        )
-        driver.downlinks[route.id] = downlink
-        try:
-            await downlink.connect()
-        except TransferError as error:
-            # For a sender it is most likely a typing error. A relay's next hop may just not be up yet.
-            if not isinstance(settings, RelaySettings):
-                raise
-            self._on_event(Notice(message=f"{error}; trying for up to {self._settings.timeout:g} s"))
-            self.nursery.start_soon(self._keep_resolving, downlink)
-        self.nursery.start_soon(
-            downlink.maintain, lambda now: bool(self.node and self.node.awaits_answer(route.id, now))
-        )
+        addresses = [
+            parse_address(text, "--copy-to" if branch else "--to")
+            for branch, paths in enumerate(branches_of(settings))
+            for text in paths
+        ]
+        await check_distinct(addresses)
+        unresolved = {}
+        for route, address in zip(self.context.routes, addresses, strict=True):
+            downlink = self._add_downlink(route, address)
+            try:
+                await downlink.connect()
+            except TransferError as error:
+                unresolved[downlink], route.trouble = error, str(error)
+        # For a sender it is most likely a typing error. A relay's next hop may just not be up yet.
+        if len(unresolved) == len(addresses) and not isinstance(settings, RelaySettings):
+            raise next(iter(unresolved.values()))
+        # One of several must not take the others down with it, and is tried for as long as the node runs.
+        patience = self._settings.timeout if len(addresses) == 1 else NEVER
+        for downlink, failure in unresolved.items():
+            outlook = (
+                f"trying for up to {patience:g} s" if patience < NEVER else "going on without it for now"
+            )
+            self._on_event(Notice(message=f"{failure}; {outlook}"))
+            self.nursery.start_soon(self._keep_resolving, downlink, patience)
         if settings.record:
             from occnet.netem.schedules.record import Recorder
 
             link = settings.link or (None if isinstance(settings, RelaySettings) else 1)
             self.recorder = Recorder(settings.record, link, time.time() - trio.current_time())
             cleanup.callback(self.recorder.close)
-        route.scheduled = settings.schedule is not None
+        for route in self.context.routes:
+            self._add_shim(route, settings)
+
+    def _add_downlink(self, route: Route, address: Address) -> Downlink:
+        driver = self.driver
+        downlink = driver.downlinks[route.id] = Downlink(
+            address, self._settings.offload, self.context, route, driver.change_downstream_socket
+        )
+        self.nursery.start_soon(
+            downlink.maintain, lambda now: bool(self.node and self.node.awaits_answer(route.id, now))
+        )
+        return downlink
+
+    def _add_shim(self, route: Route, settings: DownstreamSettings) -> None:
+        route.scheduled, spec = settings.schedule is not None, settings.netem
+        if spec and spec.seed is not None:  # each next hop has draws of its own
+            spec = replace(spec, seed=spec.seed + (route.id.index << _SEED_BITS))
         shim = open_shim(
-            spec=settings.netem,
+            spec=spec,
             trace=settings.trace,
             schedule=settings.schedule,
             link=settings.link,
@@ -156,10 +186,10 @@ class Runtime:
             record=self.recorder,
         )
         if shim:
-            driver.shims[route.id] = shim
+            self.driver.shims[route.id] = shim
 
-    async def _keep_resolving(self, downlink: Downlink) -> None:
-        give_up_at = trio.current_time() + self._settings.timeout
+    async def _keep_resolving(self, downlink: Downlink, patience: float) -> None:
+        give_up_at = trio.current_time() + patience
         while not downlink.socket:
             await trio.sleep(_RESOLVE_INTERVAL)
             try:

@@ -1,7 +1,9 @@
 """What each daemon is told. Rates are bits per second, times are seconds and losses are 0 to 1."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from occnet.coding.code import Code
 from occnet.files.reading.stream import OpenInput
@@ -32,6 +34,14 @@ class DownstreamSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
+class MeshSettings(DownstreamSettings):
+    """For a node that may have several next hops. `to` and each of `copy_to` are paths, joined by commas."""
+
+    copy_to: tuple[str, ...] = ()
+    rates: tuple[float, ...] = ()  # one for each next hop, in place of `rate`
+
+
+@dataclass(frozen=True, kw_only=True)
 class UpstreamSettings:
     listen: str  # HOST:PORT
     netem_back: NetemSpec | None = None
@@ -39,7 +49,7 @@ class UpstreamSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SendSettings(NodeSettings, DownstreamSettings):
+class SendSettings(NodeSettings, MeshSettings):
     source: tuple[Path, ...] | OpenInput  # paths, a descriptor or a file object
     name: str | None = None
     exclude: tuple[str, ...] = ()
@@ -59,7 +69,7 @@ class SendSettings(NodeSettings, DownstreamSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RelaySettings(NodeSettings, UpstreamSettings, DownstreamSettings):
+class RelaySettings(NodeSettings, UpstreamSettings, MeshSettings):
     recode: bool = True
 
 
@@ -71,3 +81,15 @@ class ReceiveSettings(NodeSettings, UpstreamSettings):
     salvage: bool = False  # deliver the whole files of a transfer that fails
     max_size: int | None = None
     state_dir: Path | None = None  # None: under XDG_STATE_HOME
+
+
+def branches_of(settings: NodeSettings | DownstreamSettings) -> list[list[str]]:
+    """The addresses of a node's next hops, as they were written."""
+    if isinstance(settings, MeshSettings):
+        return [paths.split(",") for paths in (settings.to, *settings.copy_to)]
+    return [[settings.to]] if isinstance(settings, DownstreamSettings) else []
+
+
+def rate_settings(rates: Sequence[float]) -> dict[str, Any]:
+    """The fields for a list of rates, which may be empty or hold one for all."""
+    return {"rate": rates[0] if len(rates) == 1 else None, "rates": tuple(rates) if len(rates) > 1 else ()}

@@ -22,8 +22,13 @@ OLDER_RELAY = (
 )
 
 
-def explain_refusal(state: HopState, index: int, route: Route, keyed: bool) -> str:
-    node = _far_end(index, route)
+def explain_refusal(state: HopState, index: int, route: Route, keyed: bool, name: str = "") -> str:
+    """`name` is the refusing node's address, if the reports tell it."""
+    node = name or _far_end(index, route)
+    if state == HopState.SILENT:
+        return f"no answer from {node}"
+    if state == HopState.LOOP:
+        return f"there is a loop: the chain runs in a circle back to {node}"
     if state == HopState.OTHER_KEY:
         if index or keyed:
             return f"{node} has another key, or none; give every node the same --key, or its relays' key"
@@ -37,23 +42,20 @@ def explain_refusal(state: HopState, index: int, route: Route, keyed: bool) -> s
     return f"the chain is longer than {MAX_HOPS} links, or runs in a circle"
 
 
-def explain_stall(hops: Sequence[HopReport], route: Route, ever_answered: bool, forged: bool) -> str:
+def explain_stall(
+    hops: Sequence[HopReport], route: Route, ever_answered: bool, forged: bool, names: Sequence[str]
+) -> str:
     if not ever_answered or hops[0].state == HopState.SILENT:
         return f"no answer from {route.name}" + (f" ({route.trouble})" if route.trouble else "")
     for index, hop in enumerate(hops):
         if hop.state == HopState.SILENT or not hop.rtt:
-            return f"no answer from {_far_end(index, route)}"
+            return f"no answer from {names[index] or _far_end(index, route)}"
     if forged:
         return "the receiver's confirmations do not verify; it has another key, or a relay is altering them"
     for link, hop in enumerate(hops, 1):
         if hop.loss > _LOSS_OF_A_BLACK_HOLE:
             return f"link {link} loses {hop.loss:.0%} of its packets; if it drops large ones, try --mtu 1280"
     return "the receiver is not taking data"
-
-
-def suggest_mtu(hops: Sequence[HopReport], packet_size: int, route: Route) -> str | None:
-    link, narrowest = min(enumerate(hops, 1), key=lambda numbered: numbered[1].max_payload)
-    return mtu_advice(link, narrowest.max_payload, packet_size, route)
 
 
 def mtu_advice(link: int, max_payload: int, packet_size: int, route: Route) -> str | None:

@@ -13,7 +13,7 @@ import pytest
 from occnet.cli.main import COMMANDS, main, top_parser
 from occnet.cli.parsing import variable_of
 from occnet.coding.kernel import KERNEL
-from occnet.events import Event, Hop
+from occnet.events import Event, Hop, NextHopStatistics, ReceiverStatus
 from tests.cli.processes import ROOT
 
 UNITS = ROOT / "tools/systemd"
@@ -37,7 +37,7 @@ def test_the_reference_lists_exactly_the_flags(command):
     assert set(re.findall(r"`(--[\w-]+)", " ".join(rows))) == set(parser_of(command).options())
 
 
-@pytest.mark.parametrize("kind", [*get_args(Event), Hop])
+@pytest.mark.parametrize("kind", [*get_args(Event), Hop, ReceiverStatus, NextHopStatistics])
 def test_the_reference_lists_exactly_the_fields(kind):
     rows = re.findall(r"^\| (.*?) \|", section(kind.__name__.lower()), re.M)
     assert set(re.findall(r"`(\w+)`", " ".join(rows))) == {field.name for field in fields(kind)}

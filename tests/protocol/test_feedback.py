@@ -124,7 +124,7 @@ def test_a_restarted_receiver_is_noticed():
     transfer = line.send(noise(4 * MIB))
 
     def restart():
-        line.nodes[-1] = line.receiver = Receiver(line.context(None), memory=MIN_MEMORY, timeout=5)
+        line.nodes[-1] = Receiver(line.context(None), memory=MIN_MEMORY, timeout=5)
 
     line.at(1, restart)
     line.run(limit=3)

@@ -6,7 +6,7 @@ from functools import partial
 
 from occnet.cli import options
 from occnet.cli.display.reports import HumanReport, JsonReport
-from occnet.cli.options import LOSS, RATE
+from occnet.cli.options import LOSS, RATES
 from occnet.cli.serving import serve
 from occnet.daemon.relay import run_relay
 from occnet.daemon.settings import RelaySettings
@@ -26,8 +26,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.description = _DESCRIPTION
     parser.epilog = _EXAMPLES + options.ENVIRONMENT_NOTE
     options.add_listen(parser)
-    options.add_to(parser)
-    parser.add_argument("--rate", **RATE, help="the most to send on the next link (default: the sender's)")
+    options.add_next_hops(parser)
+    parser.add_argument(
+        "--rate", **RATES, help="the most to send on a next link, or R,R for each (default: the sender's)"
+    )
     parser.add_argument("--expect-loss", **LOSS, help="the loss on the next link (default: the sender's)")
     options.add_memory(parser)
     parser.add_argument(
@@ -38,6 +40,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    settings = options.build_settings(RelaySettings, arguments)
+    settings = options.build_settings(RelaySettings, arguments, **options.next_hop_settings(arguments))
     report = JsonReport(sys.stdout) if arguments.json else HumanReport(bars=False)
     return serve(partial(run_relay, settings), report, one_transfer=False)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from occnet.cli import options
 from occnet.cli.display.reports import HumanReport, JsonReport
-from occnet.cli.options import COUNT, LOSS, RATE, SHARE, SWITCH, TIME
+from occnet.cli.options import COUNT, LOSS, RATES, SHARE, SWITCH, TIME
 from occnet.cli.parsing import whole_number
 from occnet.cli.serving import serve
 from occnet.coding.code import Code
@@ -28,6 +28,7 @@ examples:
   tar c . | occnet send - --name backup.tar --to 127.0.0.1:9000
   occnet send disk.img --to 127.0.0.1:9000 --netem "loss 20% delay 40ms"
   occnet send outbox --watch --remove-sent --exclude '*.tmp' --to 127.0.0.1:9000
+  occnet send maps --to radio:9000,cellular:9000 --copy-to archive:9000
   occnet send logs --to 192.0.2.2:9000 --one-way --rate 50mbit --expect-loss 2%"""
 
 
@@ -38,10 +39,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "paths", nargs="+", metavar="PATH", help="a file, a folder, a stream, or - for standard input"
     )
-    options.add_to(parser)
+    options.add_next_hops(parser)
     parser.add_argument("--name", help="the name that a single path or a pipe arrives under")
     parser.add_argument(
-        "--rate", **RATE, help="the most to send, such as 50mbit (default: find each link's rate)"
+        "--rate", **RATES, help="the most to send, such as 50mbit, or R,R for each path (default: find it)"
     )
     parser.add_argument("--mtu", metavar="BYTES", type=whole_number, help="the smallest MTU along the chain")
     parser.add_argument(
@@ -90,6 +91,7 @@ def run(arguments: argparse.Namespace) -> int:
         source=_source(arguments.paths),
         exclude=tuple(arguments.exclude or ()),
         code=_code(arguments),
+        **options.next_hop_settings(arguments),
     )
     being_typed = isinstance(settings.source, int) and os.isatty(settings.source)
     report = (

@@ -63,14 +63,15 @@ class Gauge:
     @property
     def outlook(self) -> str:
         progress, rate = self.latest, self.bytes_per_second
-        if silent := next((hop for hop in progress.hops if hop.silent), None):
+        if silent := next((hop for hop in progress.hops if hop.silent and not hop.to), None):
             return f"link {silent.link} silent"
         if progress.total_bytes is None:
             return ""
         if progress.bytes >= progress.total_bytes:
             return "finishing"
         if not rate or self._is_stalled:
-            return "waiting"
+            silent_links = sum(hop.silent for hop in progress.hops)
+            return f"{silent_links} silent" if silent_links else "waiting"
         return f"{format_time(max(1, round((progress.total_bytes - progress.bytes) / rate)))} left"
 
     @property

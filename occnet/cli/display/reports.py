@@ -77,12 +77,14 @@ class HumanReport:
             case Notice():
                 complain(event.message)
             case Failed():
+                for line in summary.receivers(event.receivers):
+                    say(line)
                 for path in () if self._sending else event.missing_files or ():  # a sender has named them
                     complain(f"missing: {path}")
                 complain(summary.failure(event))
             case Done():
                 say(summary.success(event, sending=self._sending))
-                for line in summary.chain(event, self._ceiling):
+                for line in summary.chain(event, self._ceiling) + summary.receivers(event.receivers):
                     say(line)
             case Statistics(role="relay"):
                 say(summary.relayed(event))

@@ -4,8 +4,10 @@ Only a link that had packets waiting for most of the transfer can have held it b
 same file, so of those it was the busiest.
 """
 
-from occnet.events import Done, Failed, Hop, Listening, Statistics
-from occnet.text import some_of
+from collections.abc import Sequence
+
+from occnet.events import Done, Failed, Hop, Listening, ReceiverStatus, Statistics
+from occnet.text import printable, some_of
 from occnet.units import format_rate, format_size, format_time
 
 _BUSY = 0.5
@@ -68,17 +70,60 @@ def relayed(statistics: Statistics) -> str:
 
 def chain(done: Done, ceiling: float | None) -> list[str]:
     """A table of the links and a verdict, unless the transfer was too short to measure them."""
+    if any(hop.to for hop in done.hops):
+        return _mesh(done)
     if not done.hops or done.seconds < _SHORTEST_TELLING:
         return []
     slowest = _bottlenecks(done.hops)
-    rows = [_HEADINGS, *map(_row, done.hops)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    marks = ["", *("  <- bottleneck" if hop in slowest else "" for hop in done.hops)]
-    table = [
-        "".join(cell.rjust(width + 2) for cell, width in zip(row, widths, strict=True)) + mark
-        for row, mark in zip(rows, marks, strict=True)
+    marks = ["  <- bottleneck" if hop in slowest else "" for hop in done.hops]
+    return [*_table([_HEADINGS, *map(_row, done.hops)], marks), _verdict(slowest, ceiling)]
+
+
+def receivers(statuses: Sequence[ReceiverStatus]) -> list[str]:
+    """A table of several receivers, each with its own result."""
+    rows = [
+        (each.address, each.state, format_size(each.bytes), format_time(each.seconds)) for each in statuses
     ]
-    return [*table, _verdict(slowest, ceiling)]
+    marks = [f"  {remark}" if (remark := _remark(each)) else "" for each in statuses]
+    return _table([("receiver", "result", "stored", "time"), *rows], marks, names=2) if rows else []
+
+
+def _remark(receiver: ReceiverStatus) -> str:
+    if receiver.reason or receiver.slow:
+        return receiver.reason or "<- slower than the others"
+    return f"{format_size(receiver.reused_bytes)} was there already" if receiver.reused_bytes else ""
+
+
+def _mesh(done: Done) -> list[str]:
+    """Each path and each branch has a slowest link of its own, so all that were kept busy are marked."""
+    if not done.confirmed:
+        shares = [(hop.to or "", format_rate(hop.rate_bps)) for hop in done.hops]
+        return _table([("to", "sent"), *shares], [_copy_mark(hop) for hop in done.hops], names=1)
+    rows = [(hop.start or "sender", hop.to or "", *_row(hop)[1:]) for hop in done.hops]
+    is_telling = done.seconds >= _SHORTEST_TELLING
+    marks = [
+        _copy_mark(hop) + ("  <- silent" if hop.silent else "  <- busy" * (is_telling and hop.busy >= _BUSY))
+        for hop in done.hops
+    ]
+    return _table([("from", "to", *_HEADINGS[1:]), *rows], marks, names=2)
+
+
+def _copy_mark(hop: Hop) -> str:
+    return f"  copy {hop.branch}" if hop.branch else ""
+
+
+def _table(rows: Sequence[Sequence[str]], marks: Sequence[str], names: int = 0) -> list[str]:
+    """The first row is the heading. The first `names` columns are words, and the rest figures."""
+    rows = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "".join(
+            f"  {cell.ljust(width) if column < names else cell.rjust(width)}"
+            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        + mark
+        for row, mark in zip(rows, ["", *marks], strict=True)
+    ]
 
 
 def _carries(hop: Hop) -> float:

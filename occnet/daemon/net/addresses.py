@@ -3,6 +3,8 @@
 import ipaddress
 import re
 import socket
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import trio
@@ -57,3 +59,20 @@ async def resolve(address: Address) -> list[Resolved]:
         ) from None
     resolved = dict.fromkeys(Resolved(family, sockaddr) for family, _, _, _, sockaddr in found)
     return sorted(resolved, key=lambda each: each.family != socket.AF_INET)
+
+
+async def check_distinct(addresses: Sequence[Address]) -> None:
+    """Raise UsageError if two next hops are the same, however they are spelt."""
+    seen: dict[object, Address] = {}
+    for address in addresses if len(addresses) > 1 else ():
+        place: object = address.host.lower(), address.port
+        with suppress(TransferError):
+            place = (await resolve(address))[0]
+        if other := seen.get((place, address.interface)):
+            twice = (
+                f"{address} is given twice"
+                if other == address
+                else f"{other} and {address} are the same address"
+            )
+            raise UsageError(f"{twice}; each path and each copy needs a next hop of its own")
+        seen[place, address.interface] = address

@@ -7,7 +7,7 @@ may be the one that lets the parity mend the rest.
 
 import threading
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from occnet.coding.outer.generation import GenerationDecoder
@@ -39,6 +39,7 @@ class _Generation:
     decoder: GenerationDecoder
     stated_loss: float
     parity: int = 0  # as sent in one round; 0 until a header or a mark has said
+    sets: dict[int, int] = field(default_factory=dict)  # the size of each parity block that has been heard of
 
     def margin(self) -> Margin:
         decoder = self.decoder
@@ -93,7 +94,8 @@ class BlockDecoder:
         if place.parity_set:
             decoder.end_at(place.symbols_before)
             decoder.add_parity(parity_seed(self._transfer, first, header.round, place.parity_set), part)
-            generation.parity = max(generation.parity, place.parity_set * header.layout.k)
+            generation.sets[place.parity_set] = header.layout.k
+            generation.parity = max(generation.parity, sum(generation.sets.values()))
         elif (symbols := decoder.add_data(place.symbols_before, part)) is not None:
             parity = BlockMark.read(symbols).parity
             if parity:

@@ -2,29 +2,23 @@
 
 from collections.abc import Sequence
 
-from occnet.coding.code import layout_of
 from occnet.daemon.net.downlink import Tally
 from occnet.daemon.runtime import Runtime
 from occnet.daemon.send.refusals import RefusalGauge
 from occnet.errors import TransferError
 from occnet.events import Done
-from occnet.protocol.sender.base import Sender
-from occnet.protocol.sender.protection import choose_protection
-from occnet.protocol.timing import packets_per_second
-from occnet.wire.data import packet_size
+from occnet.protocol.sender.one_way import OneWaySender
 
 
 class Departures:
     """Call `update` after each step of the sender, and `confirm` once it has an outcome."""
 
-    def __init__(self, runtime: Runtime, sender: Sender, rounds: int, timeout: float) -> None:
+    def __init__(self, runtime: Runtime, sender: OneWaySender, rounds: int, timeout: float) -> None:
         self._driver = runtime.driver
         self._sender = sender
         self._timeout = timeout
-        spec, context = sender.spec, runtime.context
-        size = packet_size(layout_of(spec.code), spec.symbol_size, context.seal.size)
-        packet_rate = packets_per_second(spec.assumptions, size)
-        protection, outage = choose_protection(spec, packet_rate), spec.assumptions.outage * packet_rate
+        spec, protection = sender.spec, sender.protection
+        outage = spec.assumptions.outage * sender.packet_rate
         self._tallies = [downlink.tally for downlink in self._driver.downlinks.values()]
         branches: dict[int, list[Tally]] = {}
         for downlink in self._driver.downlinks.values():
@@ -51,11 +45,18 @@ class Departures:
         await self._driver.finish(sender, self._timeout)  # the last packets may be waiting out a shim's delay
         for downlink in self._driver.downlinks.values():
             await downlink.settle()
-        if failures := [_explain(gauge) for gauge in self._gauges if not gauge.is_mendable()]:
+        if failures := [_explain(gauge) for gauge in self._gauges if not self._is_mendable(gauge)]:
             sender.outcome = TransferError("; ".join(failures))
         else:
             sender.outcome = done
             counters.transfers_done += 1
+
+    def _is_mendable(self, gauge: RefusalGauge) -> bool:
+        links = self._driver.downlinks.items()
+        troubled = [
+            next_hop for next_hop, link in links if link.tally in gauge.tallies and link.tally.refused
+        ]
+        return gauge.is_mendable() or self._sender.can_spare(troubled)
 
 
 def _explain(gauge: RefusalGauge) -> str:

@@ -80,6 +80,7 @@ async def send_source(
         assumptions=LinkAssumptions(settings.rate, settings.expect_loss, settings.expect_outage),
         version=settings.wire,
         parity=settings.parity,
+        rates=settings.rates,
         files=source.entry_count,
     )
     if settings.one_way and settings.wire > FIRST_VERSION:
@@ -98,15 +99,16 @@ async def _send(
 ) -> None:
     earlier_packets = runtime.context.counters.packets_sent
     started = trio.current_time()
-    stale_retries, challenge = 0, None
+    stale_retries, challenge, sender = 0, None, None
     for attempt in range(1, _MAX_ATTEMPTS + 1):
         transfer = int.from_bytes(os.urandom(8)) if challenge is None else challenge
-        sender = _new_sender(settings, runtime, replace(spec, transfer=transfer))
+        sender = _new_sender(settings, runtime, replace(spec, transfer=transfer), earlier=sender)
         again = False
         try:
             await _attempt(settings, runtime, source, sender)
             stale_retries += isinstance(sender.outcome, StaleCopyError)
-            again = sender.may_try_again and stale_retries <= _MAX_STALE_RETRIES and attempt < _MAX_ATTEMPTS
+            most_retries = _MAX_STALE_RETRIES * max(1, len(sender.receivers))
+            again = sender.may_try_again and stale_retries <= most_retries and attempt < _MAX_ATTEMPTS
             if isinstance(sender.outcome, OlderNodeError) and (option := needing_latest_wire(settings)):
                 sender.outcome, again = (
                     TransferError(f"{sender.outcome}, and {option} needs a newer one"),
@@ -126,14 +128,16 @@ async def _send(
         else:
             on_event(Notice(message=f"{reason}; sending what is missing"))
         source.rewind()
-    if isinstance(sender.outcome, TransferError):
+    if sender and isinstance(sender.outcome, TransferError):
         raise sender.outcome
 
 
-def _new_sender(settings: SendSettings, runtime: Runtime, spec: TransferSpec) -> Sender:
+def _new_sender(
+    settings: SendSettings, runtime: Runtime, spec: TransferSpec, earlier: Sender | None
+) -> Sender:
     if settings.one_way:
         return OneWaySender(runtime.context, spec, settings.rounds, trio.current_time())
-    return FeedbackSender(runtime.context, spec, settings.timeout, trio.current_time())
+    return FeedbackSender(runtime.context, spec, settings.timeout, trio.current_time(), earlier)
 
 
 async def _attempt(settings: SendSettings, runtime: Runtime, source: Source, sender: Sender) -> None:
@@ -152,7 +156,9 @@ async def _attempt(settings: SendSettings, runtime: Runtime, source: Source, sen
     )
     is_pipe = source.stream_size is None
     wanted = trio.lowlevel.ParkingLot()
-    departures = Departures(runtime, sender, settings.rounds, settings.timeout) if settings.one_way else None
+    departures = None
+    if isinstance(sender, OneWaySender):
+        departures = Departures(runtime, sender, settings.rounds, settings.timeout)
 
     async def read() -> None:
         try:
@@ -209,10 +215,11 @@ def _conclude(
 
 
 def _symbol_size(settings: SendSettings, code: Code, runtime: Runtime) -> int:
-    route = runtime.context.routes[0]
-    headers = route.frame_overhead - _ETHERNET_HEADER
-    first_link = max(MIN_MTU, route.max_payload + headers) if route.max_payload else _USUAL_MTU
-    mtu = settings.mtu or min(_USUAL_MTU, first_link)
+    """Every path carries the same symbols, so they are as small as the narrowest needs."""
+    routes = runtime.context.routes
+    headers = max(route.frame_overhead for route in routes) - _ETHERNET_HEADER
+    first_links = [max(MIN_MTU, route.max_payload + headers) for route in routes if route.max_payload]
+    mtu = settings.mtu or min([_USUAL_MTU, *first_links])
     size = symbol_size_for(mtu - headers, code.aperture, runtime.context.seal.size)
     if size < _SMALLEST_SYMBOL:
         raise UsageError(f"an aperture of {code.aperture} leaves no room for a symbol in an MTU of {mtu}")

@@ -92,5 +92,5 @@ def _ledger_file(settings: SendSettings, folder: Path, top: bytes) -> Path | Non
     """
     if settings.remove_sent or settings.discard:
         return None
-    subject = repr((os.fsencode(folder.resolve()), top, settings.to, settings.one_way))
+    subject = repr((os.fsencode(folder.resolve()), top, settings.to, settings.one_way, *settings.copy_to))
     return state_folder(settings.state_dir) / f"watch-{blake3(subject.encode()).hexdigest(8)}.sqlite"

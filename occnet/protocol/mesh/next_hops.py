@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import groupby
 
 from occnet.datagrams import Datagrams, NextHopId
-from occnet.events import Statistics
+from occnet.events import NextHopStatistics, Statistics
 from occnet.protocol.node import Context
 from occnet.protocol.outbound.next_hop import NextHop
 
@@ -34,6 +34,11 @@ class NextHops:
     def __getitem__(self, next_hop: NextHopId) -> NextHop:
         return self._all[next_hop.index]
 
+    @property
+    def own_rate(self) -> float | None:
+        """What the fastest branch may carry, if the node has been given rates."""
+        return max(sum(hop.own_rate or 0.0 for hop in paths) for paths in self.branches) or None
+
     def transmit(self, now: float) -> list[Datagrams]:
         """They go first in turn, or one path would take all the rows whenever there are few."""
         self._first_turn = first = (self._first_turn + 1) % len(self._all)
@@ -44,9 +49,20 @@ class NextHops:
 
     def add_to(self, statistics: Statistics) -> Statistics:
         """The figures for all next hops together are their total rate, and their loss by packets sent."""
-        weights = [max(1, hop.route.packets_sent) for hop in self._all]
-        loss = sum(
-            hop.feedback_link.loss * (weight / sum(weights))
-            for hop, weight in zip(self._all, weights, strict=True)
+        each = tuple(
+            NextHopStatistics(
+                address=hop.route.name,
+                branch=hop.route.branch,
+                packets_sent=hop.route.packets_sent,
+                loss=hop.feedback_link.loss,
+                rate_bps=hop.scheduler.rate,
+                rtt_seconds=hop.feedback_link.rtt,
+                up=not hop.is_down,
+            )
+            for hop in self._all
         )
-        return replace(statistics, outbound_loss=loss, rate_bps=sum(hop.scheduler.rate for hop in self._all))
+        weights = [max(1, hop.packets_sent) for hop in each]
+        loss = sum(hop.loss * (weight / sum(weights)) for hop, weight in zip(each, weights, strict=True))
+        return replace(
+            statistics, outbound_loss=loss, rate_bps=sum(hop.rate_bps for hop in each), next_hops=each
+        )

@@ -7,6 +7,9 @@ path that dies takes whole blocks with it, which the parity can give back.
 import math
 from collections.abc import Sequence
 
+# Each block costs a tail of repairs, so a slow path gets few blocks rather than tiny ones.
+_SMALLEST_BLOCK = 64
+
 
 class Shares:
     """Counts the symbols that each path has been given."""
@@ -27,15 +30,19 @@ class Shares:
         A block takes each path equally long, and the last ones are cut so that all finish together. `left` is
         about how many symbols are still to come.
         """
-        path = min(
-            self._paths, key=lambda path: (self._given[path] / self.weights[path], -self.weights[path])
+        smallest, total = min(largest, _SMALLEST_BLOCK), sum(self._given) + left
+        owed = [weight * total - given for weight, given in zip(self.weights, self._given, strict=True)]
+        willing = [path for path in self._paths if owed[path] >= smallest / 2] or [owed.index(max(owed))]
+        path = min(willing, key=lambda path: (self._given[path] / self.weights[path], -self.weights[path]))
+        return path, max(
+            smallest, math.ceil(min(largest * self.weights[path] / max(self.weights), owed[path]))
         )
-        weight = self.weights[path]
-        owed = weight * (sum(self._given) + left) - self._given[path]
-        return path, math.ceil(min(largest * weight / max(self.weights), owed))
 
     def give(self, path: int, symbols: int) -> None:
         self._given[path] += symbols
+
+    def start_again(self) -> None:
+        self._given = [0] * len(self.weights)
 
     def level(self, symbols: int) -> list[int]:
         """Divide so many further symbols, so that each path's total comes as near to its share as it can."""

@@ -86,9 +86,6 @@ class RepairQueue:
     def next_hop_has(self, number: int) -> bool:
         return self.report is not None and self.report.pivots_of(number) == FULL
 
-    def unsent_blocks(self) -> int:
-        return sum(out.first_sent is None and not out.delivered for out in self.blocks.values())
-
     def hear(self, link_report: LinkReport, report: TransferReport) -> bool:
         """Take a report in, unless a later one has come already."""
         if (link_report.highest, link_report.counter) <= self._report_order:

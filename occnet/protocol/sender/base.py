@@ -8,7 +8,7 @@ from occnet.coding.block import Block
 from occnet.coding.code import Code, layout_of
 from occnet.datagrams import Bytes
 from occnet.errors import TransferError, TryAgainError
-from occnet.events import Done, Failed, Hop, Progress
+from occnet.events import Done, Failed, Hop, Progress, ReceiverStatus
 from occnet.protocol.node import PROGRESS_INTERVAL, Context, Node, transfer_name
 from occnet.wire.data import LinkAssumptions
 from occnet.wire.end_seal import EndSeal
@@ -34,6 +34,7 @@ class TransferSpec:
     parity: float | None = None  # one-way: as a share of the data, if the user has given it
     files: int = 1
     expected_size: int | None = None  # one-way: about what holes and compression will leave of the stream
+    rates: tuple[float, ...] = ()  # one for each next hop, if `assumptions` does not hold for all
 
 
 class Request(NamedTuple):
@@ -69,6 +70,7 @@ class Sender(Node):
             Kind.DATA, 0, spec.transfer, 1, one_way, spec.code.order == "random", version=spec.version
         )
         self._assumptions = spec.assumptions.rounded()
+        self.receivers: tuple[ReceiverStatus, ...] = ()  # if there are several
         self._started = now
         self._has_read = False
         self._next_progress = now + PROGRESS_INTERVAL
@@ -100,7 +102,12 @@ class Sender(Node):
 
     def failure(self) -> Failed:
         spec = self.spec
-        return Failed(reason=str(self.outcome), transfer=transfer_name(spec.transfer), name=spec.name)
+        return Failed(
+            reason=str(self.outcome),
+            transfer=transfer_name(spec.transfer),
+            name=spec.name,
+            receivers=self.receivers,
+        )
 
     def _say_last(self, reason: str, now: float) -> None:
         self._send_last_word(self._sealed_reason(self.spec.transfer, reason), now)
@@ -124,6 +131,7 @@ class Sender(Node):
                 total_bytes=total,
                 seconds=now - self._started,
                 hops=hops,
+                receivers=self.receivers,
             )
         )
 
@@ -143,4 +151,5 @@ class Sender(Node):
             hole_bytes=last.hole_bytes,
             packets_sent=self.context.counters.packets_sent,
             hops=hops,
+            receivers=self.receivers,
         )

@@ -1,31 +1,33 @@
-"""The sender of a line with a return channel.
+"""The sender of a network with a return channel.
 
-Hop feedback steers what it sends. Only the receiver's sealed receipt frees a block or ends the transfer,
-so any relay may die and come back empty.
+Hop feedback steers what it sends. Only the receivers' sealed receipts free a block or end the transfer, so
+any relay may die and come back empty.
+
+With several receivers, it reads as far ahead as the fastest of them needs, and keeps each block until the
+slowest has it. One that has ended, well or badly, has its link closed while the others go on.
 """
 
 import math
+from collections import OrderedDict
 from dataclasses import replace
 
 from occnet.datagrams import Datagrams, NextHopId
-from occnet.errors import (
-    MalformedError,
-    OlderNodeError,
-    RefusedError,
-    StaleCopyError,
-    TryAgainError,
-)
+from occnet.errors import OlderNodeError, TransferError
 from occnet.events import Hop, Statistics
 from occnet.protocol.congestion.extremes import RecentMaximum
-from occnet.protocol.diagnosis import explain_refusal, explain_stall, suggest_mtu
+from occnet.protocol.diagnosis import explain_refusal, mtu_advice
+from occnet.protocol.mesh.fanout import Fanout
+from occnet.protocol.mesh.next_hops import NextHops
 from occnet.protocol.node import NEVER, Context
-from occnet.protocol.outbound.next_hop import NextHop
 from occnet.protocol.sender.base import Request, SealedBlock, Sender, TransferSpec
-from occnet.protocol.sender.skipping import blind_bytes, blind_reach, horizon_of
+from occnet.protocol.sender.destinations import Survey
+from occnet.protocol.sender.roster import Roster
+from occnet.protocol.sender.skipping import blind_bytes, blind_reach, held_by_all, horizon_of
+from occnet.protocol.sender.watchdog import Watchdog
 from occnet.wire.data import BlockHeader, packet_size
-from occnet.wire.end_seal import EndSeal
-from occnet.wire.feedback import HopReport, HopState
-from occnet.wire.receipt import Receipt, Verdict, parse_receipt
+from occnet.wire.feedback import HopState
+from occnet.wire.probe import MAX_CLOSED_LINKS, Closure
+from occnet.wire.receipt import Receipt
 from occnet.wire.versions import FIRST_VERSION
 
 # With feedback a short block costs nothing, and it is the unit of progress and of resuming.
@@ -40,121 +42,139 @@ _ROUND_TRIPS_AHEAD = 10
 _RATE_MEMORY = 3.0
 _MAX_UNSETTLED_BYTES = 96 << 20
 _MAX_UNSETTLED_BLOCKS = 256
+_MAX_BLOCKS_FOR_STRAGGLERS = 1024
 _BLOCKS_READ_AHEAD = 3
 
-# A refusal has to last, since one under another key cannot be authenticated and a busy node may make room.
-_REFUSAL_PATIENCE = {HopState.OTHER_KEY: 2.0, HopState.BUSY: 5.0}
-_NOTICE_SILENCE_AFTER = 10.0
-
-_IDENTITY_SIZE = 8
+# Even the shortest transfer gives its other paths this long to show that they lead to the same place.
+_PATHS_PATIENCE = 0.5
+# A further attempt gives the relays this long to shut out the receivers that need none.
+_CLOSING_PATIENCE = 2.0
+_HOLDINGS_PATIENCE = 0.3
 
 
 class FeedbackSender(Sender):
-    """Keeps a window of blocks on their way, and judges from the reports whether the transfer is alive."""
+    """Keeps a window of blocks on their way. `earlier` is the attempt that this one follows."""
 
-    def __init__(self, context: Context, spec: TransferSpec, timeout: float, now: float) -> None:
+    def __init__(
+        self, context: Context, spec: TransferSpec, timeout: float, now: float, earlier: Sender | None = None
+    ) -> None:
         super().__init__(context, spec, False, now)
-        self._timeout = timeout
-        self._next_hop = NextHop(context, context.routes[0], spec.assumptions.rate, spec.assumptions.loss)
-        self._flow = self._next_hop.open_with_feedback(self._prefix, now)
-        self._receipt_seal = EndSeal(context.key, spec.transfer, "receipt")
-        self._receipt = Receipt()
-        self._receiver: bytes | None = None
+        self._next_hops = NextHops(context, spec.rates or spec.assumptions.rate, spec.assumptions.loss)
+        self._fanout = Fanout(self._next_hops, self._prefix, now, own_rates=True)
+        before = earlier._roster if isinstance(earlier, FeedbackSender) else None
+        self._roster: Roster = Roster(context, spec.transfer, now, before)
+        self._watchdog = Watchdog(context, self._roster, timeout)
+        self._is_closing_links = any(not member.is_active for member in self._roster.members)
+        self._survey = self._take_survey(now)
         self._next_number = 0
         self._first_content = NEVER  # the block that completes the manifest
+        self._is_blind = True  # a receiver has yet to say what it holds
+        self._blind_until = NEVER
         self._position = 0  # about how far the stream has been read
-        self._unsettled_bytes = 0
+        self._supplied_bytes = 0
+        self._unsettled: OrderedDict[int, int] = OrderedDict()  # for each block, the bytes supplied before it
         self._packet_size = 0
         self._last: SealedBlock | None = None
-        # The slowest link's, at its recent best.
-        self._line_rate = spec.assumptions.rate or self._flow.link.pacer.rate
+        # What the network carries to the fastest receiver, at its recent best.
+        self._line_rate = self._next_hops.own_rate or self._fanout.outlook().rate
         self._line_rates = RecentMaximum()
         self._line_rtt = 0.0
-        self._hops: tuple[HopReport, ...] = ()
-        self._last_progress = now
-        self._refused_since = NEVER
 
     def request(self) -> Request | None:
-        if self.outcome or self._last or self._awaits_first_word or not self._has_room():
+        if self.outcome or self._last or not self._may_read():
             return None
         self._has_read = True
-        return Request(
-            self._next_number, self._block_size(), self._receipt.held, until=self._until, rate=self._line_rate
-        )
+        held = held_by_all([member.receipt.held for member in self._roster.active])
+        return Request(self._next_number, self._block_size(), held, until=self._until, rate=self._line_rate)
 
     def supply(self, request: Request, block: SealedBlock, now: float) -> None:
         if self.outcome:
             return
         coded = self._block_of(block)
         header = BlockHeader(request.number, coded.layout, self._assumptions)
-        if not self._flow.queue.blocks:
-            self._last_progress = now  # it was the source that kept everyone waiting
-        self._flow.offer(self._prefix._replace(flush=block.flush), header, coded)
+        self._excuse_the_idle(now)
+        self._fanout.offer(self._prefix._replace(flush=block.flush), header, coded, None, now)
         self._packet_size = packet_size(coded.layout, coded.symbol_size, self.context.seal.size)
         if block.content_end:
             self._first_content = min(self._first_content, request.number)
         self._next_number += 1
         self._position = self.spec.manifest_size + block.content_end
-        self._unsettled_bytes += block.symbols.size
-        self._last = block if block.last else None
+        self._unsettled[request.number] = self._supplied_bytes
+        self._supplied_bytes += block.symbols.size
+        if block.last:
+            self._last, self._roster.digest = block, block.content_digest
 
     def receive(self, batch: Datagrams, now: float) -> None:
-        if not self._next_hop.receive(batch, now):
-            return
-        report = self._flow.report
-        states = [self._flow.refusal, *(hop.state for hop in (report.hops if report else ()))]
-        if HopState.OLDER_VERSION in states:
-            link = states.index(HopState.OLDER_VERSION)
-            self.fail(
-                OlderNodeError(explain_refusal(HopState.OLDER_VERSION, link, self._next_hop.route, False)),
-                now,
-            )
-        if not report:
-            return
-        slowest = min([self._flow.link.pacer.rate, *(hop.capacity for hop in report.hops)])
-        self._line_rate = self._line_rates.add(slowest, now, _RATE_MEMORY)
-        self._line_rtt = self._flow.link.rtt + sum(hop.rtt for hop in report.hops)
-        if sealed := report.receipt:
-            try:
-                receipt = parse_receipt(self._receipt_seal.open(sealed))
-            except MalformedError:
-                self.context.drop("forged_receipt")
-            else:
-                self._take_receipt(receipt, sealed[:_IDENTITY_SIZE], now)
+        roster, stored = self._roster, self._stored_bytes
+        for flow in self._next_hops[batch.peer].receive(batch, now):
+            self._fanout.take_report(flow, now)
+            states = [flow.refusal, *(hop.state for hop in (flow.report.hops if flow.report else ()))]
+            roster.is_stale |= HopState.OLDER_VERSION in states
+            if report := flow.report:
+                for sealed in report.mesh.receipts if report.mesh else filter(None, [report.receipt]):
+                    roster.hear(sealed, now)
+                if (outlook := self._fanout.outlook(with_backlog=False)).rate:
+                    self._line_rate = self._line_rates.add(outlook.rate, now, _RATE_MEMORY)
+                    self._line_rtt = outlook.rtt
+        if roster.is_stale and not self.outcome:
+            self._review(now)
+        self._free_settled_blocks()
+        self._review_blindness(now)
+        if self._stored_bytes and not stored:
+            self._next_progress = now  # the rest may take no time at all, if it is zeros or there already
 
     def transmit(self, now: float) -> list[Datagrams]:
+        if not self.outcome and now >= self._fanout.review_due:
+            self._fanout.review(now)
         if not self.outcome and now >= self._next_progress:
             self._review(now)
-        return self._next_hop.transmit(now)
+            if not self.outcome:
+                self._report_progress(self._stored_bytes, self._hops(), now)
+        return self._next_hops.transmit(now)
 
     def deadline(self) -> float:
-        return min(self._next_hop.deadline(), NEVER if self.outcome else self._next_progress)
+        own = NEVER if self.outcome else min(self._next_progress, self._fanout.review_due)
+        return min(self._next_hops.deadline(), own)
 
     def awaits_answer(self, next_hop: NextHopId, now: float) -> bool:
-        return self._next_hop.awaits_answer(now)
+        return self._next_hops[next_hop].awaits_answer(now)
+
+    def fail(self, error: TransferError, now: float) -> None:
+        if not self.outcome:
+            for member in self._roster.active:
+                member.fail(error, now)
+            self.receivers = self._roster.statuses(now)
+        super().fail(error, now)
 
     def statistics(self) -> Statistics:
         return replace(
-            self.context.statistics("sender"),
-            outbound_loss=self._flow.link.loss,
-            rate_bps=self._next_hop.scheduler.rate,
+            self._next_hops.add_to(self.context.statistics("sender")),
             transfers_open=int(not self.outcome),
-            buffer_bytes=self._unsettled_bytes,
+            buffer_bytes=self._bytes_from(0),
+            receivers=self.receivers,
         )
 
     def _send_last_word(self, last_word: bytes, now: float) -> None:
-        self._next_hop.close(self._flow, now)
-        self._next_hop.send_end(self._flow, self._prefix, last_word, now)
+        self._fanout.close(last_word, now)
 
     @property
-    def _awaits_first_word(self) -> bool:
-        """A pipe cannot be read twice, so the whole chain must first be known to speak this version."""
-        return self.spec.stream_size is None and self.spec.version > FIRST_VERSION and self._receiver is None
+    def _stored_bytes(self) -> int:
+        """At the receiver that has least, of those that have not failed."""
+        return min((each.receipt.stored_bytes for each in self._roster.members if not each.error), default=0)
+
+    @property
+    def _awaited(self) -> list[Receipt]:
+        """Of the receivers whose word on what they hold is worth waiting for."""
+        active = self._roster.active
+        return [
+            member.receipt
+            for member in [each for each in active if not each.destination.is_cut_off] or active
+        ]
 
     @property
     def _blind_bytes(self) -> float:
-        """What may be on its way while the receiver has yet to say what it holds."""
-        if self.spec.stream_size is None or self._receipt.settled > self._first_content:
+        """What may be on its way while a receiver has yet to say what it holds."""
+        if self.spec.stream_size is None or not self._is_blind:
             return math.inf
         return blind_bytes(self.spec.stream_size, self.spec.manifest_size)
 
@@ -162,26 +182,48 @@ class FeedbackSender(Sender):
     def _until(self) -> int | None:
         if self.spec.stream_size is None or self.spec.version == FIRST_VERSION:
             return None
-        if self._receipt.settled <= self._first_content:
+        if self._is_blind:
             return blind_reach(self.spec.stream_size, self.spec.manifest_size)
-        return horizon_of(self._receipt.held, self._line_rate / 8 * self._line_rtt)
+        if not all(member.receipt.held for member in self._roster.active):
+            return None  # nothing will be skipped anyway
+        horizons = (
+            horizon_of(receipt.held, self._line_rate / 8 * self._line_rtt) for receipt in self._awaited
+        )
+        return min(filter(None, horizons), default=None)
 
-    def _has_room(self) -> bool:
-        blocks = len(self._flow.queue.blocks)
-        if blocks and self._position >= (self._until or math.inf):
+    def _may_read(self) -> bool:
+        # A pipe cannot be read twice, so a line must first be known to speak this version. A mesh has no
+        # other.
+        is_untried = (
+            self.spec.stream_size is None and self.spec.version > FIRST_VERSION and not self._roster.receipts
+        )
+        if (is_untried and self._survey.is_line) or self._is_closing_links or self._survey.conflict:
             return False
-        if blocks < 2:
+        behind = min((receipt.settled for receipt in self._awaited), default=0)
+        if behind < self._next_number and self._position >= (self._until or math.inf):
+            return False
+        if len(self._unsettled) < 2:
             return True
-        most = min(
-            _MAX_UNSETTLED_BYTES, self._line_rate / 8 * (_SECONDS_AHEAD + _ROUND_TRIPS_AHEAD * self._line_rtt)
+        if self._bytes_from(0) >= _MAX_UNSETTLED_BYTES or len(self._unsettled) >= _MAX_BLOCKS_FOR_STRAGGLERS:
+            return False
+        if (
+            self._first_content < NEVER
+            and self._next_number - behind >= 2
+            and self._bytes_from(behind) >= self._blind_bytes
+        ):
+            return False
+        ahead = max((member.receipt.settled for member in self._roster.active), default=0)
+        most = self._line_rate / 8 * (_SECONDS_AHEAD + _ROUND_TRIPS_AHEAD * self._line_rtt)
+        return self._next_number - ahead < 2 or (
+            self._next_number - ahead < _MAX_UNSETTLED_BLOCKS
+            and self._bytes_from(ahead) < most
+            and self._next_number - self._fanout.latest_begun() <= _BLOCKS_READ_AHEAD
         )
-        if self._first_content < NEVER:
-            most = min(most, self._blind_bytes)
-        return (
-            blocks < _MAX_UNSETTLED_BLOCKS
-            and self._unsettled_bytes < most
-            and self._flow.queue.unsent_blocks() < _BLOCKS_READ_AHEAD
-        )
+
+    def _bytes_from(self, number: int) -> int:
+        """In the blocks that are still held, from this one on."""
+        first = next(iter(self._unsettled), 0)
+        return self._supplied_bytes - self._unsettled.get(max(number, first), self._supplied_bytes)
 
     def _block_size(self) -> int:
         if self.spec.fixed_k:
@@ -193,68 +235,91 @@ class FeedbackSender(Sender):
         )
         return max(_SMALLEST_BLOCK, min(_LARGEST_BLOCK, 1 << symbols.bit_length() >> 1))
 
-    def _take_receipt(self, receipt: Receipt, receiver: bytes, now: float) -> None:
-        if self.outcome:
-            return
-        if receiver != self._receiver:
-            if self._receipt.settled:
-                self.fail(TryAgainError("the receiver was restarted and has lost its place"), now)
-                return
-            self._receiver = receiver
-        elif receipt.work <= self._receipt.work and receipt.verdict == Verdict.RECEIVING:
-            return
-        if receipt.stored_bytes and not self._receipt.stored_bytes and receipt.verdict == Verdict.RECEIVING:
-            self._next_progress = now  # the rest may take no time at all, if it is zeros or there already
-        self._receipt = receipt
-        self._last_progress = now
-        for number in [number for number in self._flow.queue.blocks if number < receipt.settled]:
-            self._unsettled_bytes -= self._flow.queue.blocks[number].size
-            self._flow.withdraw(number)
-        if receipt.verdict == Verdict.DONE and self._last:
-            self._succeed(self._last, receipt.reused_bytes, self._survey(now), now)
-            self._say_last("", now)
-        elif receipt.verdict == Verdict.TRY_AGAIN:
-            self.fail(StaleCopyError(f"the receiver reports: {receipt.reason}"), now)
-        elif receipt.verdict == Verdict.FAILED:
-            self.fail(RefusedError(f"the receiver reports: {receipt.reason}"), now)
+    def _free_settled_blocks(self) -> None:
+        settled = min((member.receipt.settled for member in self._roster.active), default=NEVER)
+        while self._unsettled and next(iter(self._unsettled)) < settled:
+            self._fanout.withdraw(self._unsettled.popitem(last=False)[0])
 
-    def _survey(self, now: float) -> tuple[Hop, ...]:
-        beyond = self._flow.report.hops if self._flow.report else ()
-        self._hops = (self._flow.hop_report(now), *beyond)
-        if advice := suggest_mtu(self._hops, self._packet_size, self._next_hop.route):
-            self.context.notice("mtu", advice, now, NEVER)
-        return tuple(
-            Hop(
-                link=link,
-                loss=hop.loss,
-                rate_bps=hop.rate,
-                rtt_seconds=hop.rtt,
-                busy=hop.busy,
-                silent=hop.state != HopState.ANSWERING,
-            )
-            for link, hop in enumerate(self._hops, 1)
-        )
+    def _review_blindness(self, now: float) -> None:
+        """Once one receiver has said what it holds, the others get about as long again."""
+        if self._is_blind and self._roster.furthest > self._first_content:
+            self._blind_until = min(self._blind_until, now + max(_HOLDINGS_PATIENCE, now - self._started))
+            is_awaited = any(receipt.settled <= self._first_content for receipt in self._awaited)
+            self._is_blind = is_awaited and now < self._blind_until
+
+    def _excuse_the_idle(self, now: float) -> None:
+        """It is the source that keeps waiting those who have everything so far."""
+        for member in self._roster.active:
+            if member.receipt.settled >= self._next_number:
+                member.last_progress = now
+
+    def _take_survey(self, now: float) -> Survey:
+        survey = Survey(self._fanout.map(now), self._roster.receipts)
+        self._roster.follow(survey, now)
+        return survey
 
     def _review(self, now: float) -> None:
-        self._report_progress(self._receipt.stored_bytes, self._survey(now), now)
-        route = self._next_hop.route
-        if not (self._flow.queue.blocks or self._last or self._awaits_first_word):
-            self._last_progress = now
-        stalled = now - self._last_progress
+        """Look at the whole network, and act on what has become of each receiver."""
+        self._fanout.review(now)
+        self._review_blindness(now)
+        try:
+            self._survey = self._take_survey(now)
+            self._check_links(now)
+            if not self._last and self._may_read():
+                self._excuse_the_idle(now)
+            self._watchdog.review(self._survey, now)
+        except TransferError as error:
+            self.fail(error, now)
+            return
+        self.receivers = self._roster.statuses(now)
+        self._free_settled_blocks()
+        if self._roster.active:
+            self._close_links(now)
+        elif not self._survey.conflict:
+            self._conclude(now)
 
-        refused = next((link for link, hop in enumerate(self._hops) if hop.state > HopState.SILENT), None)
-        self._refused_since = NEVER if refused is None else min(self._refused_since, now)
-        if refused is not None:
-            state = self._hops[refused].state
-            lasted = min(stalled, now - self._refused_since)
-            if lasted >= _REFUSAL_PATIENCE.get(state, 0.0) or stalled >= self._timeout:
-                self.stop(explain_refusal(state, refused, route, keyed=bool(self.context.key)), now)
-        elif stalled >= _NOTICE_SILENCE_AFTER or stalled >= self._timeout:
-            forged = bool(self.context.counters.drops.get("forged_receipt"))
-            cause = explain_stall(self._hops, route, self._flow.report is not None, forged)
-            if stalled >= self._timeout:
-                self.stop(f"no progress for {self._timeout:g} s: {cause}", now)
-            elif self._timeout > 2 * _NOTICE_SILENCE_AFTER:
-                self.context.notice(
-                    "stall", f"{cause}; trying for up to {self._timeout:g} s", now, self._timeout
-                )
+    def _check_links(self, now: float) -> None:
+        survey, route = self._survey, self.context.routes[0]
+        for depth, _, link in survey.links:
+            if link.hop.state == HopState.OLDER_VERSION and survey.is_line:
+                raise OlderNodeError(explain_refusal(link.hop.state, depth - 1, route, keyed=False))
+        depth, _, narrowest = min(survey.links, key=lambda each: each[2].hop.max_payload)
+        if advice := mtu_advice(depth, narrowest.hop.max_payload, self._packet_size, route):
+            self.context.notice(
+                "mtu", advice if survey.is_line else f"to {narrowest.name}, {advice}", now, NEVER
+            )
+
+    def _close_links(self, now: float) -> None:
+        orders = list(self._roster.links_to_close())
+        for reason, links in orders:
+            last_word = self._sealed_reason(self.spec.transfer, reason)
+            self._fanout.obey(Closure(tuple(links[:MAX_CLOSED_LINKS]), last_word), now)
+        if now >= self._started + _CLOSING_PATIENCE or (not orders and self._survey.is_complete):
+            self._is_closing_links = False
+
+    def _conclude(self, now: float) -> None:
+        error = self._roster.error(may_try_again=self.spec.stream_size is not None or not self._has_read)
+        self.receivers = self._roster.statuses(now)
+        if error or not self._last:
+            self.fail(error or TransferError("no receiver is left to send to"), now)
+        elif not self._survey.has_unknown_paths or now >= self._started + _PATHS_PATIENCE:
+            reused = min(member.receipt.reused_bytes for member in self._roster.members)
+            self._succeed(self._last, reused, self._hops(), now)
+            self._say_last("", now)
+
+    def _hops(self) -> tuple[Hop, ...]:
+        is_line = self._survey.is_line
+        return tuple(
+            Hop(
+                link=depth,
+                loss=link.hop.loss,
+                rate_bps=link.hop.rate,
+                rtt_seconds=link.hop.rtt,
+                busy=link.hop.busy,
+                silent=link.hop.state not in (HopState.ANSWERING, HopState.CLOSED),
+                start=None if is_line else start or None,
+                to=None if is_line else link.name,
+                branch=link.branch,
+            )
+            for depth, start, link in self._survey.links
+        )

@@ -4,6 +4,7 @@ import math
 
 from occnet.coding.outer.parity import ParityEncoder
 from occnet.datagrams import Bytes
+from occnet.protocol.mesh.shares import Shares
 from occnet.protocol.node import NEVER
 from occnet.protocol.sender.base import Request, SealedBlock, TransferSpec
 from occnet.protocol.sender.protection import PIPE_GENERATION_SECONDS, Protection
@@ -11,17 +12,26 @@ from occnet.wire.generation import MAX_GENERATION_BLOCKS, BlockMark, Membership,
 
 Member = tuple[int, Membership, Bytes]  # a block's number, its place and its symbols
 
+# So much parity can stand in for a whole path. A relay that has paths deals whole blocks, so the parity comes
+# in several, of a number that two or three paths share evenly.
+_PARITY_FOR_PATHS = 0.5
+_SETS_FOR_RELAYS = 6
+_SMALLEST_SET = 32
+
 
 class Generations:
     """Give it each round's blocks in order. The same blocks are cut in the same places in every round.
 
-    `sets` is how many independent parity blocks share a generation's parity.
+    A generation's parity may be several independent blocks, or *sets*. With `shares`, there is one for each
+    path, of the size that brings the path up to its share. The loss of a path then costs that share and no
+    more.
     """
 
-    def __init__(self, spec: TransferSpec, protection: Protection, sets: int = 1) -> None:
+    def __init__(self, spec: TransferSpec, protection: Protection, shares: Shares | None = None) -> None:
         self._spec = spec
         self._protection = protection
-        self._sets = sets
+        self._shares = shares
+        self._sets = _SETS_FOR_RELAYS if (protection.parity or 0.0) >= _PARITY_FOR_PATHS else 1
         self._encoders: list[ParityEncoder] = []
         self._blocks = self._symbols = 0
         self._target = self._previous = 0  # symbols: in this generation, and in the one before it
@@ -42,11 +52,11 @@ class Generations:
             or self._symbols + protection.k > protection.generation
             or self._blocks == MAX_GENERATION_BLOCKS
         )
-        count = self._parity_per_set(self._symbols) if ends else 0
-        BlockMark(k, count * self._sets, request.number).write(block.symbols)
-        for parity_set, encoder in enumerate(self._encoders, 1):
+        counts = self._divide(self._parity_for(self._symbols)) if ends else [0] * len(self._encoders)
+        BlockMark(k, sum(counts), request.number).write(block.symbols)
+        for parity_set, (encoder, count) in enumerate(zip(self._encoders, counts, strict=True), 1):
             encoder.add(block.symbols)
-            if ends:
+            if count:
                 membership = Membership(self._blocks, self._symbols, parity_set)
                 members.append((request.number + 1, membership, encoder.finish(count)))
         if ends:
@@ -61,14 +71,33 @@ class Generations:
             self._due = now + max(PIPE_GENERATION_SECONDS, 4 * spec.assumptions.outage)
         elif (rest := k + symbols_left) > (usable := max(1, most - self._protection.k)):
             self._target = math.ceil(rest / math.ceil(rest / usable))  # equal parts, so that none is weak
-        checks = self._parity_per_set(k if is_last else most)
+        symbols = k if is_last else most
+        total = self._parity_for(symbols)
+        if self._shares:
+            sizes = [
+                math.ceil(weight * (symbols + total)) + self._protection.k for weight in self._shares.weights
+            ]
+        else:
+            sizes = [max(2 * _SMALLEST_SET, math.ceil(total / self._sets))] * self._sets
         self._encoders = [
             ParityEncoder(
-                parity_seed(spec.transfer, request.number, request.round, each), checks, spec.symbol_size
+                parity_seed(spec.transfer, request.number, request.round, each),
+                min(total, size),
+                spec.symbol_size,
             )
-            for each in range(1, self._sets + 1)
+            for each, size in enumerate(sizes, 1)
         ]
 
-    def _parity_per_set(self, symbols: int) -> int:
+    def _parity_for(self, symbols: int) -> int:
         """A file's last generation may come out short, and must outlast the same burst as the others."""
-        return math.ceil(self._protection.parity_for(max(symbols, self._previous)) / self._sets)
+        return self._protection.parity_for(max(symbols, self._previous))
+
+    def _divide(self, parity: int) -> list[int]:
+        if self._shares:
+            counts = self._shares.level(parity)
+        else:
+            sets = max(1, min(self._sets, parity // _SMALLEST_SET))
+            counts = [math.ceil(parity / sets)] * sets + [0] * (self._sets - sets)
+        return [
+            min(count, len(encoder.checks)) for count, encoder in zip(counts, self._encoders, strict=True)
+        ]

@@ -3,35 +3,39 @@
 It sends each block once, with the repairs that the expected loss calls for, and each generation's parity
 after its last block. Where it interleaves instead, it sends a group of blocks at a time, packet by packet in
 turn, so that an outage takes only a short burst from each. `protection` chooses between the two.
+
+Each next hop has a `Channel`. A group goes to every branch, and to one path of each. Blocks are cut to suit
+the shares of the first branch that has several paths.
 """
 
-import math
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
-from occnet.coding.block import Block
 from occnet.coding.code import layout_of
-from occnet.coding.orders import source_plan
-from occnet.coding.packets import Plan
-from occnet.datagrams import Datagrams
-from occnet.events import Statistics
+from occnet.datagrams import Datagrams, NextHopId
+from occnet.events import Hop, Statistics
 from occnet.protocol.diagnosis import OLDER_RECEIVER
-from occnet.protocol.node import MAX_BATCH, NEVER, Context
-from occnet.protocol.outbound.next_hop import NextHop
+from occnet.protocol.mesh.next_hops import NextHops
+from occnet.protocol.mesh.shares import Shares
+from occnet.protocol.node import NEVER, Context
 from occnet.protocol.sender.base import Request, SealedBlock, Sender, TransferSpec
+from occnet.protocol.sender.channel import Channel, Group
 from occnet.protocol.sender.generations import Generations
 from occnet.protocol.sender.protection import block_size_for, choose_protection
-from occnet.protocol.timing import burst_of, packets_per_second
-from occnet.wire.data import BlockHeader, packet_size
-from occnet.wire.generation import Membership
+from occnet.protocol.timing import packets_per_second
+from occnet.wire.data import BlockHeader, LinkAssumptions, packet_size
+from occnet.wire.generation import MAX_PARITY_SETS, Membership
 from occnet.wire.versions import FIRST_VERSION
 
 # How long a pipe's blocks wait for others to be interleaved with.
 _GROUPING_TIME = 0.25
 
-# Seconds of packets that are coded at a time.
-_CODING_AHEAD = 0.05
+# Times the data, what must be left when a path is lost.
+_ENOUGH_TO_DECODE = 1.02
 
+# A slow branch may fall this far behind before the others wait for it.
+_MAX_HELD_BYTES = 96 << 20
 
 # A folder's first block is short, to learn how well it compresses before the others are sized.
 _FIRST_BLOCK_OF_FILES = 128
@@ -44,14 +48,7 @@ class _Ready(NamedTuple):
     round: int
     sealed: SealedBlock
     membership: Membership | None = None
-
-
-class _Planned(NamedTuple):
-    """A block of the group that is being sent."""
-
-    header: BlockHeader
-    block: Block
-    plan: Plan
+    path: int | None = None  # of the branch that it was cut for
 
 
 class OneWaySender(Sender):
@@ -60,110 +57,169 @@ class OneWaySender(Sender):
     def __init__(self, context: Context, spec: TransferSpec, rounds: int, now: float) -> None:
         super().__init__(context, spec, True, now)
         self._rounds = rounds
-        self._next_hop = NextHop(context, context.routes[0], self._assumptions.rate, None)
-        self._flow = self._next_hop.open_one_way()
-        self._flow.follow(self._assumptions.rate or 0.0)
-        self._packet_size = packet_size(layout_of(spec.code), spec.symbol_size, context.seal.size)
-        self._batch = min(
-            MAX_BATCH, 1 + int(packets_per_second(self._assumptions, self._packet_size) * _CODING_AHEAD)
+        rates = spec.rates or [spec.assumptions.rate or 0.0] * len(context.routes)
+        self._next_hops = NextHops(
+            context, [LinkAssumptions(rate).rounded().rate or 0.0 for rate in rates], None
         )
-        self._protection = choose_protection(spec, packets_per_second(self._assumptions, self._packet_size))
-        self._depth = self._protection.depth
+        self._shares = [Shares([hop.own_rate or 0.0 for hop in hops]) for hops in self._next_hops.branches]
+        leading = next((shares for shares in self._shares if len(shares.weights) > 1), None)
+        size = packet_size(layout_of(spec.code), spec.symbol_size, context.seal.size)
+        self.packet_rate = packets_per_second(LinkAssumptions(self._next_hops.own_rate), size)
+        self.protection = choose_protection(spec, self.packet_rate, has_paths=bool(leading))
+        self._depth = self.protection.depth
+        self._leading = leading if self._depth == 1 else None
+        self._sets_are_paths = bool(self._leading and len(self._leading.weights) <= MAX_PARITY_SETS)
         self._generations: Generations | None = None
-        if self._protection.parity is not None:
-            self._generations = Generations(spec, self._protection)
+        if self.protection.parity is not None:
+            self._generations = Generations(spec, self.protection, leading if self._sets_are_paths else None)
             self._prefix = self._prefix._replace(outer=True)
             if spec.parity is not None and not self._assumptions.loss:
                 # On a link that is said to lose nothing, the parity that was asked for is all the redundancy.
                 self._assumptions = self._assumptions._replace(loss=None)
+        self._branches = [
+            [Channel(context, hop, self._prefix._replace(forked=len(hops) > 1), size, now) for hop in hops]
+            for hops in self._next_hops.branches
+        ]
+        self._channels = [channel for channels in self._branches for channel in channels]
         self._symbols_read = 0  # in this round
+        self._turn: int | None = None  # the path that the requested block is for
         self._request: Request | None = self._first_request(0)
         self._read: list[_Ready] = []
         self._group_due = NEVER
-        self._group: list[_Planned] = []
-        self._step = self._steps = 0
-        self._step_due, self._step_time = now, 0.0
-        self._content = (0, 0)  # where the group starts and ends, counting every round
+        self._content_dealt = 0  # counting every round
         self._last: SealedBlock | None = None
         self._has_read = True
         self._tell_older_receivers(now)
 
     def request(self) -> Request | None:
-        return self._request if len(self._read) < max(2, self._depth) and not self.outcome else None
+        groups_ahead = 2 if self._depth == 1 else 1
+        is_wanted = any(len(channel.waiting) < groups_ahead for channel in self._channels)
+        has_room = all(
+            len(each.waiting) < groups_ahead or each.held_bytes < _MAX_HELD_BYTES for each in self._channels
+        )
+        return self._request if is_wanted and has_room and not self.outcome else None
 
     def supply(self, request: Request, block: SealedBlock, now: float) -> None:
         self._symbols_read += len(block.symbols)
         left = self._symbols_left(block)
-        if self._generations:
-            for number, membership, symbols in self._generations.add(request, block, left, now):
-                self._read.append(_Ready(number, request.round, block._replace(symbols=symbols), membership))
-        else:
-            self._read.append(_Ready(request.number, request.round, block))
+        data = _Ready(request.number, request.round, block, path=self._give(self._turn, len(block.symbols)))
+        if not self._generations:
+            self._read.append(data)
+        for number, place, symbols in (
+            self._generations.add(request, block, left, now) if self._generations else ()
+        ):
+            path = data.path
+            if place.parity_set:
+                path = self._give(place.parity_set - 1 if self._sets_are_paths else None, len(symbols))
+            self._read.append(_Ready(number, request.round, block._replace(symbols=symbols), place, path))
         if not block.last:
-            k = block_size_for(self.spec, self._protection, self._symbols_read + left)
-            self._request = request._replace(number=request.number + 1, k=k)
+            k = block_size_for(self.spec, self.protection, self._symbols_read + left)
+            self._request = request._replace(number=request.number + 1, k=self._take_turn(k, left))
         else:
             self._request = (
                 self._first_request(request.round + 1) if request.round + 1 < self._rounds else None
             )
         if self.spec.stream_size is None:
             self._group_due = min(self._group_due, now + _GROUPING_TIME)
+        self._deal(now)
 
     def receive(self, batch: Datagrams, now: float) -> None:
         self.context.drop("misdirected", len(batch.rows))
 
     def transmit(self, now: float) -> list[Datagrams]:
         if self.outcome:
-            return self._next_hop.transmit(now)
-        while self._may_code(now) and (self._group or self._start_group(now)):
-            self._code_a_step()
-            self._step_due = now + self._step_time
-        batches = self._next_hop.transmit(now)
-        if self._last and not (self._flow.queued_bytes or self._request or self._read or self._group):
-            self._succeed(self._last, 0, (), now)
+            return self._next_hops.transmit(now)
+        self._deal(now)
+        for channel in self._channels:
+            channel.code(now)
+        batches = self._next_hops.transmit(now)
+        if self._last and not (
+            self._request or self._read or any(each.held_bytes for each in self._channels)
+        ):
+            self._succeed(self._last, 0, self._hops(now), now)
         if now >= self._next_progress:
-            start, stop = self._content
-            self._report_progress(
-                (start + (stop - start) * self._step // max(1, self._steps)) // self._rounds, (), now
-            )
+            sent = min(sum(channel.content_sent for channel in channels) for channels in self._branches)
+            self._report_progress(sent // self._rounds, self._hops(now), now)
         return batches
 
     def deadline(self) -> float:
         if self.outcome:
-            return self._next_hop.deadline()
-        step_due = self._step_due if self._step_time and self._may_code(NEVER) else NEVER
-        return min(self._next_hop.deadline(), self._next_progress, step_due)
-
-    def statistics(self) -> Statistics:
-        blocks = [each.sealed.symbols for each in self._read] + [
-            each.block.basis.band.symbols for each in self._group
-        ]
-        return replace(
-            self.context.statistics("sender"),
-            rate_bps=self._flow.link.pacer.rate,
-            transfers_open=int(not self.outcome),
-            buffer_bytes=self._flow.queued_bytes + sum(symbols.size for symbols in blocks),
+            return self._next_hops.deadline()
+        return min(
+            self._next_hops.deadline(), self._next_progress, *(each.deadline() for each in self._channels)
         )
 
+    def statistics(self) -> Statistics:
+        dealt = max(sum(channel.held_bytes for channel in channels) for channels in self._branches)
+        return replace(
+            self._next_hops.add_to(self.context.statistics("sender")),
+            rate_bps=sum(channel.flow.link.pacer.rate for channel in self._channels),
+            transfers_open=int(not self.outcome),
+            buffer_bytes=dealt + sum(each.sealed.symbols.size for each in self._read),
+        )
+
+    def can_spare(self, lost: Collection[NextHopId]) -> bool:
+        """Whether the parity makes up for all that these paths of one branch were given."""
+        for hops, shares in zip(self._next_hops.branches, self._shares, strict=True):
+            if shares is self._leading and self._sets_are_paths and {hop.id for hop in hops} >= set(lost):
+                left = sum(
+                    weight for hop, weight in zip(hops, shares.weights, strict=True) if hop.id not in lost
+                )
+                return left * (1 + (self.protection.parity or 0.0)) >= _ENOUGH_TO_DECODE
+        return False
+
     def _send_last_word(self, last_word: bytes, now: float) -> None:
-        self._next_hop.close(self._flow, now)
-        self._next_hop.send_end(self._flow, self._prefix, last_word, now)
+        for channel in self._channels:
+            channel.next_hop.close(channel.flow, now)
+            channel.next_hop.send_end(channel.flow, self._prefix, last_word, now)
 
     def _tell_older_receivers(self, now: float) -> None:
         if self.spec.version > FIRST_VERSION:
             check = self._prefix.version_check()
-            self._next_hop.send_end(
-                self._flow, check, self._sealed_reason(check.transfer, OLDER_RECEIVER), now
+            words = self._sealed_reason(check.transfer, OLDER_RECEIVER)
+            for channel in self._channels:
+                channel.next_hop.send_end(channel.flow, check, words, now)
+
+    def _hops(self, now: float) -> tuple[Hop, ...]:
+        """How several next hops have shared the work. Nothing is measured, so the loss is the stated one."""
+        seconds = max(now - self._started, 1e-6)
+        return tuple(
+            Hop(
+                link=1,
+                loss=self._assumptions.loss or 0.0,
+                rate_bps=channel.bits_coded / seconds,
+                rtt_seconds=0.0,
+                busy=min(1.0, channel.bits_coded / seconds / (channel.next_hop.own_rate or NEVER)),
+                silent=False,
+                to=channel.next_hop.route.name,
+                branch=channel.next_hop.route.branch,
             )
+            for channel in self._channels
+            if len(self._channels) > 1
+        )
 
     def _first_request(self, round_: int) -> Request:
         spec, self._symbols_read = self.spec, 0
-        k = block_size_for(
-            spec, self._protection, (spec.expected_size or spec.stream_size or 0) / spec.symbol_size
-        )
+        expected = (spec.expected_size or spec.stream_size or 0) / spec.symbol_size
+        k = block_size_for(spec, self.protection, expected)
         if self._generations and spec.files > 1 and not spec.fixed_k:
             k = min(k, _FIRST_BLOCK_OF_FILES)
-        return Request(0, k, round=round_, rate=self._assumptions.rate or 0.0)
+        if self._leading:
+            self._leading.start_again()  # every round must cut its blocks in the same places
+        return Request(0, self._take_turn(k, expected), round=round_, rate=self._next_hops.own_rate or 0.0)
+
+    def _take_turn(self, k: int, left: float) -> int:
+        """Choose the path for the next block, and return the size that suits it."""
+        if self._leading and not self.spec.fixed_k:
+            self._turn, k = self._leading.next_turn(k, NEVER if self.spec.stream_size is None else left)
+        return k
+
+    def _give(self, path: int | None, symbols: int) -> int | None:
+        if self._leading and path is None:
+            return self._leading.deal(symbols)
+        if self._leading and path is not None:
+            self._leading.give(path, symbols)
+        return path
 
     def _symbols_left(self, latest: SealedBlock) -> float:
         """If the rest compresses as well as what has been read."""
@@ -175,37 +231,38 @@ class OneWaySender(Sender):
             self._symbols_read / max(1, read), 1.01 / spec.symbol_size
         )
 
-    def _may_code(self, now: float) -> bool:
-        return now >= self._step_due and self._flow.queued_bytes <= self._batch * self._packet_size
+    def _deal(self, now: float) -> None:
+        """Hand out every group that is complete, or that a pipe has kept an idle channel waiting for."""
+        while self._read:
+            ends_round = next((i + 1 for i, each in enumerate(self._read) if each.sealed.last), None)
+            is_due = now >= self._group_due and any(each.has_nothing_to_code for each in self._channels)
+            if not (ends_round or len(self._read) >= self._depth or is_due):
+                return
+            count = min(self._depth, ends_round or len(self._read))
+            members, self._read = self._read[:count], self._read[count:]
+            self._group_due = self._group_due if self._read else NEVER
+            group, symbols = self._group_of(members), sum(len(each.sealed.symbols) for each in members)
+            for channels, shares in zip(self._branches, self._shares, strict=True):
+                path = members[0].path if shares is self._leading else None
+                channels[shares.deal(symbols) if path is None else path].waiting.append(group)
 
-    def _start_group(self, now: float) -> bool:
-        ends_round = next((i + 1 for i, each in enumerate(self._read) if each.sealed.last), None)
-        if not self._read or not (ends_round or len(self._read) >= self._depth or now >= self._group_due):
-            return False
-        count = min(self._depth, ends_round or len(self._read))
-        members, self._read = self._read[:count], self._read[count:]
-        self._group_due = self._group_due if self._read else NEVER
-        symbols = sum(len(each.sealed.symbols) for each in members)
-        stretch = self._stretch_of(members)
-        for number, round_, sealed, membership in members:
-            block, lean = self._block_of(sealed), membership is not None
-            depth = self._depth if stretch > 1 else min(count, round(symbols / block.layout.k))
-            header = BlockHeader(number, block.layout, self._assumptions, depth, round_, membership)
-            loss = self._assumptions.loss if lean else self._assumptions.loss or 0.0
-            burst = 0 if lean else burst_of(header, self._packet_size)
-            self._group.append(
-                _Planned(header, block, source_plan(block, loss, burst, self.context.rng, lean))
+    def _group_of(self, members: list[_Ready]) -> Group:
+        symbols, stretch, blocks = (
+            sum(len(each.sealed.symbols) for each in members),
+            self._stretch_of(members),
+            [],
+        )
+        for number, round_, sealed, membership, _ in members:
+            block = self._block_of(sealed)
+            depth = self._depth if stretch > 1 else min(len(members), round(symbols / block.layout.k))
+            blocks.append(
+                (BlockHeader(number, block.layout, self._assumptions, depth, round_, membership), block)
             )
         if sealed.last:
             self._last = sealed._replace(symbols=sealed.symbols[:0].copy())
-        earlier_rounds = round_ * self._last.content_end if self._last else 0
-        self._content = self._content[1], earlier_rounds + sealed.content_end
-        self._step = 0
-        packets = sum(len(each.plan) for each in self._group)
-        self._steps = math.ceil(packets / max(self._batch * (stretch == 1), 8 * count))
-        seconds = packets / packets_per_second(self._assumptions, self._packet_size)
-        self._step_time = 0.0 if stretch == 1 else stretch * seconds / self._steps
-        return True
+        before = self._content_dealt
+        self._content_dealt = sealed.content_end + (round_ * self._last.content_end if self._last else 0)
+        return Group(blocks, self._content_dealt - before, stretch)
 
     def _stretch_of(self, members: list[_Ready]) -> float:
         """How many times longer than it needs a group is to take.
@@ -217,13 +274,3 @@ class OneWaySender(Sender):
             return 1
         sizes = [len(each.sealed.symbols) for each in members]
         return self._depth * max(sizes) / sum(sizes)
-
-    def _code_a_step(self) -> None:
-        parts = []
-        for header, block, plan in self._group:
-            start, stop = (len(plan) * step // self._steps for step in (self._step, self._step + 1))
-            parts.append(self._flow.link.builder.make(self._prefix, header, block, plan[start:stop]))
-        self._flow.enqueue(parts)
-        self._step += 1
-        if self._step == self._steps:
-            self._group, self._step_time = [], 0.0

@@ -2,7 +2,8 @@
 
 The outer code is the rule. Interleaving is for version 1, for `--parity 0%`, and for `--expect-outage`: it
 rides out an outage every few of its lengths, on every link, which parity could do only at a higher cost. But
-when blocks would have to be so short that each outlasts just one outage, parity does the same for less.
+when blocks would have to be so short that each outlasts just one outage, parity does the same for less. Nor
+does interleaving suit several paths, which could share its groups only coarsely.
 """
 
 import math
@@ -61,7 +62,7 @@ class Protection(NamedTuple):
         return parity_count(symbols, self.parity or 0.0) + self.outage_parity
 
 
-def choose_protection(spec: TransferSpec, packet_rate: float) -> Protection:
+def choose_protection(spec: TransferSpec, packet_rate: float, has_paths: bool = False) -> Protection:
     """`packet_rate` is in packets a second. Raises UsageError if the user's parity cannot be had."""
     interleaved = _interleaving(spec, packet_rate)
     if spec.version == FIRST_VERSION or spec.parity == 0:
@@ -77,7 +78,7 @@ def choose_protection(spec: TransferSpec, packet_rate: float) -> Protection:
             f"block can hold; lower one of the two, or leave out --parity"
         )
     outlasts_several = interleaved.k > 2 * spec.code.aperture or spec.stream_size is None
-    if not fits or (spec.parity is None and spec.assumptions.outage and outlasts_several):
+    if not fits or (spec.parity is None and spec.assumptions.outage and outlasts_several and not has_paths):
         return interleaved
     return outer
 

@@ -4,6 +4,9 @@ Whatever it reads without knowing whether the receiver has it may be wasted. Tha
 the receiver has seen the manifest, and beyond the last stretch of a receipt that had no room for more.
 """
 
+from collections.abc import Sequence
+from functools import reduce
+
 from occnet.wire.piece import Ranges
 from occnet.wire.receipt import MAX_RANGES
 
@@ -29,3 +32,13 @@ def horizon_of(held: Ranges, bytes_per_round_trip: float) -> int | None:
     if len(held) < MAX_RANGES or sum(stop - start for start, stop in held) < bytes_per_round_trip:
         return None
     return held[-1][1]
+
+
+def held_by_all(holdings: Sequence[Ranges]) -> Ranges:
+    """Only that can be skipped: the rest is sent to all, and those who have it pass over it."""
+    return reduce(_overlap, holdings) if holdings else ()
+
+
+def _overlap(one: Ranges, other: Ranges) -> Ranges:
+    pairs = ((max(a, c), min(b, d)) for a, b in one for c, d in other)
+    return tuple((start, stop) for start, stop in pairs if start < stop)

@@ -1,0 +1,146 @@
+"""Reads from a map of the network which receivers a transfer is bound for.
+
+Each branch of a node leads to receivers of its own. The paths of a branch should all lead to the same ones,
+so what any of them has found counts for all, and a link that has never been answered stands for a receiver
+only if no other path shows what lies there.
+
+A receiver is known by its *routes*: which link to take at each node that has several. Those stay the same
+when relays or the receiver itself are restarted.
+"""
+
+from collections.abc import Container
+from itertools import groupby
+from typing import NamedTuple
+
+from occnet.limits import MAX_HOPS, MAX_MESH_LINKS, MAX_NEXT_HOPS
+from occnet.protocol.mesh.network_map import UNKNOWN_NODE, NetworkMap
+from occnet.wire.feedback import HopState, MeshLink
+
+Turns = tuple[int, ...]
+
+
+class Destination(NamedTuple):
+    """A receiver, or the place where the map ends short of one."""
+
+    receiver: int  # or UNKNOWN_NODE
+    routes: tuple[Turns, ...]
+    way: tuple[MeshLink, ...]  # the most promising one, from the first link to the last
+    entrances: tuple[MeshLink, ...]  # the last link of every way
+
+    @property
+    def is_reachable(self) -> bool:
+        return all(link.hop.state == HopState.ANSWERING and link.hop.rtt for link in self.way)
+
+    @property
+    def is_cut_off(self) -> bool:
+        """Unlike one that has not answered just yet."""
+        return any(link.hop.state != HopState.ANSWERING for link in self.way)
+
+    def after(self, link: MeshLink) -> "Destination":
+        """As the node at the start of that link sees it."""
+        turn = (link.id.position,) if link.siblings > 1 else ()
+        routes = tuple(turn + route for route in self.routes)
+        return Destination(self.receiver, routes, (link, *self.way), self.entrances or (link,))
+
+    def joined(self, other: "Destination") -> "Destination":
+        return Destination(
+            self.receiver,
+            (self.routes + other.routes)[:MAX_NEXT_HOPS],
+            min(self, other, key=_trouble).way,
+            tuple(dict.fromkeys(self.entrances + other.entrances)),
+        )
+
+
+class Survey:
+    """One walk over the map. `receivers` are the nodes whose receipts have been verified."""
+
+    def __init__(self, network: NetworkMap, receivers: Container[int]) -> None:
+        self.conflict: str | None = None  # what is wrong with the way that the nodes are connected
+        self.has_unknown_paths = False
+        self.links: list[tuple[int, str, MeshLink]] = []  # each with its depth and the name of its start
+        self._network = network
+        self._receivers = receivers
+        self._beyond: dict[int, list[Destination]] = {}
+        self.destinations = self._from_node(network.root, "", 1)
+
+    @property
+    def is_line(self) -> bool:
+        return all(link.siblings == 1 for _, _, link in self.links)
+
+    @property
+    def is_complete(self) -> bool:
+        return all(each.receiver for each in self.destinations)
+
+    def _from_node(self, node: int, name: str, depth: int) -> list[Destination]:
+        if node in self._receivers:
+            return [Destination(node, ((),), (), ())]
+        if node not in self._beyond:
+            # This is also what a link finds that leads back here.
+            self._beyond[node] = [Destination(UNKNOWN_NODE, ((),), (), ())]
+            if depth <= 2 * MAX_HOPS and (links := self._network.leaving(node)):
+                branches = [list(paths) for _, paths in groupby(links, lambda link: link.branch)]
+                found = [each for paths in branches for each in self._from_paths(paths, name, depth)]
+                self._beyond[node] = self._without_twins(found)[:MAX_MESH_LINKS]
+        return self._beyond[node]
+
+    def _from_paths(self, links: list[MeshLink], name: str, depth: int) -> list[Destination]:
+        views = []
+        for link in links:
+            self.links.append((depth, name, link))
+            views.append([each.after(link) for each in self._from_node(link.end, link.name, depth + 1)])
+        if len(views) == 1:
+            return views[0]
+        self._compare(links, views)
+        known: dict[int, Destination] = {}
+        for each in (each for view in views for each in view if each.receiver):
+            known[each.receiver] = known[each.receiver].joined(each) if each.receiver in known else each
+        fullest = max(views, key=lambda view: (len(view), len(_receivers_in(view))))
+        alike = [
+            view
+            for view in views
+            if (len(view), _receivers_in(view)) == (len(fullest), _receivers_in(fullest))
+        ]
+        unknown = [each for each in fullest if not each.receiver]
+        for view in alike:
+            if view is not fullest:
+                others = (each for each in view if not each.receiver)
+                unknown = [each.joined(other) for each, other in zip(unknown, others, strict=True)]
+        return [*known.values(), *unknown[: max(0, len(fullest) - len(known))]]
+
+    def _compare(self, links: list[MeshLink], views: list[list[Destination]]) -> None:
+        """Only paths that answer all the way count: a silent one may remember a receiver's earlier life."""
+        self.has_unknown_paths |= any(not each.receiver for view in views for each in view)
+        live = [
+            {each.receiver: each for each in view if each.receiver and each.is_reachable} for view in views
+        ]
+        for link, view, own in zip(links, views, live, strict=True):
+            if len(own) < len(view):
+                continue
+            for other_link, others in zip(links, live, strict=True):
+                if others.keys() - own.keys():
+                    first, second = sorted([link, other_link])
+                    self.conflict = (
+                        f"the paths through {first.name} and {second.name} lead to different receivers; "
+                        "--to lists ways to one place, and --copy-to adds a further one"
+                    )
+
+    def _without_twins(self, found: list[Destination]) -> list[Destination]:
+        """A second branch to the same receiver is no second copy, so it must not count as confirmed."""
+        first: dict[int, Destination] = {}
+        for index, each in enumerate(found):
+            if each.receiver and (twin := first.setdefault(each.receiver, each)) is not each:
+                self.conflict = (
+                    f"the branches through {twin.way[0].name} and {each.way[0].name} lead to the same "
+                    "receiver; list them together, as in --to A,B, to use them as paths"
+                )
+                found[index] = each._replace(receiver=UNKNOWN_NODE)
+        return found
+
+
+def _receivers_in(view: list[Destination]) -> set[int]:
+    return {each.receiver for each in view if each.receiver}
+
+
+def _trouble(destination: Destination) -> tuple[bool, bool]:
+    """A silent way may yet work, so a refusal is the last thing to go by."""
+    return any(link.hop.state.is_refusal for link in destination.way), not destination.is_reachable

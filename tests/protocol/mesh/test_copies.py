@@ -1,0 +1,210 @@
+"""Several receivers, with feedback."""
+
+import pytest
+
+from occnet.errors import RefusedError, TransferError
+from occnet.events import Failed
+from occnet.limits import MIN_MEMORY
+from occnet.protocol.mesh.network_map import NetworkMap
+from occnet.protocol.sender import feedback
+from occnet.wire.keys import Key
+from tests.protocol.mesh.networks import (
+    EFFICIENCY,
+    KEY,
+    network,
+    notices,
+    results,
+    run_to_delivery,
+    seconds_at,
+    stored_at,
+)
+from tests.virtual import MIB, noise
+
+LINK = "rate 10mbit limit 100 loss 10%"
+FORKS = {"at the sender": ["S A", "S B"], "at a relay": ["S w x A", "x y B"]}
+
+
+def fork(where, spec=LINK, **options):
+    return network(*((way, spec) for way in FORKS[where]), **options)
+
+
+def last_link(net, name):
+    return net.links[net.topology.entering(net.node(name))[0]]
+
+
+def run_to_failure(net, transfer):
+    net.run(until=lambda: transfer.sender.outcome)
+    assert isinstance(transfer.sender.outcome, TransferError)
+    return transfer.sender.outcome
+
+
+def test_each_receiver_of_a_tree_gets_its_min_cut_and_the_trunk_carries_one_copy():
+    leaves = [f"{relay} {relay}{number}" for relay in "ab" for number in range(4)]
+    net = network(*((way, LINK) for way in ["S hub a", "hub b", *leaves]), key=KEY)
+    transfer = net.send(noise(5 * MIB))
+    done = run_to_delivery(net, transfer)
+    assert transfer.goodput > 0.85 * 9e6 * EFFICIENCY
+    assert results(transfer) == {leaf.split()[1]: "done" for leaf in leaves}
+    assert all(receiver.bytes == len(transfer.data) and not receiver.slow for receiver in done.receivers)
+
+    line = network(("S hub a R", LINK), key=KEY)
+    assert done.packets_sent < 1.05 * run_to_delivery(line, line.send(transfer.data)).packets_sent
+
+
+def test_more_receivers_than_one_report_can_tell_of():
+    ways = [f"S hub r{relay} r{relay}-{leaf}" for relay in range(4) for leaf in range(10)]
+    net = network(*((way, "loss 10%") for way in ways))
+    transfer = net.send(noise(20_000))
+    assert len(run_to_delivery(net, transfer).receivers) == 40
+    assert net.now < 5
+
+
+@pytest.mark.parametrize("where", FORKS)
+@pytest.mark.parametrize("dies_at", [0.0, 1.0])
+def test_a_dead_receiver_fails_alone(where, dies_at):
+    net = fork(where, timeout=15)
+    net.at(dies_at, lambda: net.kill(net.node("B")))
+    transfer = net.send(noise(4 * MIB))
+    error = run_to_failure(net, transfer)
+    assert str(error).startswith("1 of 2 receivers failed: B: no progress for 15 s: no answer from B")
+    assert not isinstance(error, RefusedError)
+    assert stored_at(net, transfer) == {"A"}
+    assert seconds_at(net, transfer, "A") < 7
+    assert results(transfer) == {"A": "done", "B": "failed"}
+
+
+def test_a_branch_that_never_answers_is_listed_where_it_ends():
+    net = network("S x A", "x y B", "y C", timeout=5)
+    net.kill(net.node("y"))
+    transfer = net.send(noise(1000))
+    run_to_failure(net, transfer)
+    assert results(transfer) == {"A": "done", "y": "failed"}
+
+
+@pytest.mark.parametrize("where", FORKS)
+def test_a_receiver_with_another_key_fails_alone(where):
+    net = fork(where, key=KEY)
+    net.key = Key(bytes(32), is_endpoint=True)
+    net.restart(net.node("B"))
+    net.key = KEY
+    transfer = net.send(noise(4 * MIB))
+    assert "B has another key" in str(run_to_failure(net, transfer))
+    assert stored_at(net, transfer) == {"A"}
+    assert net.now < 7
+
+
+@pytest.mark.parametrize("where", FORKS)
+def test_a_receiver_that_refuses_fails_alone_in_its_own_words(where):
+    net = fork(where)
+    transfer = net.send(noise(2 * MIB))
+    (taken := net.folder_of(transfer, net.node("B")) / "data").mkdir(parents=True)
+    error = run_to_failure(net, transfer)
+    assert isinstance(error, RefusedError)
+    assert "B: the receiver reports: " in str(error)
+    assert stored_at(net, transfer) == {"A"}
+    assert taken.is_dir()
+
+
+@pytest.mark.parametrize("where", FORKS)
+def test_a_slow_receiver_is_named_and_does_not_slow_the_other(where):
+    net = fork(where)
+    last_link(net, "B").change("rate 2mbit limit 50")
+    transfer = net.send(noise(4 * MIB))
+    done = run_to_delivery(net, transfer)
+    assert seconds_at(net, transfer, "A") < 5.5 < 15 < seconds_at(net, transfer, "B")
+    assert [receiver.slow for receiver in done.receivers] == [False, True]
+    assert "B is slower than the others" in notices(net)
+
+
+@pytest.mark.parametrize("where", FORKS)
+def test_a_slow_receiver_holds_the_other_back_only_at_the_bound_of_memory(where, monkeypatch):
+    monkeypatch.setattr(feedback, "_MAX_UNSETTLED_BYTES", 2 * MIB)
+    net = fork(where)
+    last_link(net, "B").change("rate 2mbit limit 50")
+    transfer, held = net.send(noise(5 * MIB)), []
+    net.run(until=lambda: held.append(transfer.sender.statistics().buffer_bytes) or transfer.copies)
+    assert 1.9 * MIB < max(held) < 2.2 * MIB
+    assert net.now == pytest.approx(8 * 3 * MIB / (2e6 * EFFICIENCY), rel=0.15)
+    run_to_delivery(net, transfer)
+
+
+@pytest.mark.parametrize("where", FORKS)
+def test_a_dead_receiver_that_fills_the_memory_is_dropped_and_told_if_it_returns(where, monkeypatch):
+    monkeypatch.setattr(feedback, "_MAX_UNSETTLED_BYTES", 2 * MIB)
+    net = fork(where)
+    last_link(net, "B").outages.append((1.0, 30.0))
+    transfer = net.send(noise(5 * MIB))
+    assert "B: it kept the others waiting for 10 s: no answer from B" in str(run_to_failure(net, transfer))
+    assert stored_at(net, transfer) == {"A"}
+    assert net.now < 18
+    assert "going on without B" in notices(net)
+
+
+def test_a_receiver_that_is_stuck_behind_a_relay_is_shut_out_and_hears_why():
+    net = network(("S x A", "rate 40mbit"), "x B", memory=MIN_MEMORY)
+    last_link(net, "B").tap = lambda batch: [] if batch.is_data and net.now > 0.5 else [batch]
+    transfer = net.send(noise(14 * MIB))
+    run_to_failure(net, transfer)
+    assert stored_at(net, transfer) == {"A"}
+    assert net.now < 18
+    [failed] = net.of_kind(net.node("B"), Failed)
+    assert "the sender gave up: it kept the others waiting" in failed.reason
+
+
+def test_a_branch_that_returns_gets_what_the_relay_had_to_let_go():
+    net = network(("S x A", "rate 40mbit"), ("x B", "rate 40mbit"), memory=MIN_MEMORY)
+    last_link(net, "B").outages.append((0.5, 6.0))
+    transfer = net.send(noise(14 * MIB))
+    run_to_delivery(net, transfer)
+    assert seconds_at(net, transfer, "A") < 4.5
+
+
+@pytest.mark.parametrize("where", FORKS)
+def test_a_further_attempt_goes_only_to_the_receiver_that_was_restarted(where):
+    net = fork(where)
+    net.at(1.5, lambda: net.restart(net.node("B")))
+    transfer = net.send(noise(3 * MIB))
+    net.run(until=lambda: transfer.attempts == 2)
+    before = net.nodes[net.node("A")].statistics().packets_received
+    done = run_to_delivery(net, transfer)
+    assert net.nodes[net.node("A")].statistics().packets_received == before
+    assert [receiver.reused_bytes > 0 for receiver in done.receivers] == [False, True]
+
+
+def test_copies_behind_paths_survive_a_link_that_only_one_receiver_needs():
+    net = network(*((way, LINK) for way in ["S a A", "a B", "S b B", "b A"]))
+    net.link("a", "B").outages.append((0.5, 1000))
+    transfer = net.send(noise(3 * MIB))
+    run_to_delivery(net, transfer)
+    assert results(transfer) == {"A": "done", "B": "done"}
+    assert net.now < 6
+
+
+def test_a_version_1_sender_is_not_told_of_success_before_the_copies_are_stored():
+    net = network("S x A", ("x B", "rate 2mbit"))
+    run_to_delivery(net, net.send(noise(MIB), version=1))
+    assert "will not know whether the copies have arrived" in notices(net, "x")
+
+
+@pytest.mark.parametrize("lie", ["drops it from the map", "gives another's receipt", "makes up a receipt"])
+def test_a_relay_cannot_make_a_receiver_that_was_seen_look_confirmed(lie, monkeypatch):
+    net = network(("S x A", LINK), "x B", key=KEY, timeout=8)
+    honest = NetworkMap.report
+
+    def lying(self, outlook, rng):
+        report = honest(self, outlook, rng)
+        if net.now < 0.5:
+            return report
+        first, second = report.links
+        of_a, of_b = (self.receipts[link.end] for link in report.links)
+        if lie == "drops it from the map":
+            return report._replace(links=(first._replace(siblings=1),), receipts=(of_a,))
+        if lie == "gives another's receipt":
+            return report._replace(links=(first, second._replace(end=first.end, hop=first.hop)))
+        return report._replace(receipts=(of_a, of_b[:12] + of_a[12:]))
+
+    monkeypatch.setattr(NetworkMap, "report", lying)
+    net.at(0.5, lambda: net.kill(net.node("B")))
+    transfer = net.send(noise(2 * MIB))
+    run_to_failure(net, transfer)
+    assert "failed" in results(transfer).values()
