@@ -386,7 +386,7 @@ class VirtualNetwork:
         if not job.header:
             return [(job.number, job.solver.solve())]
         decoder = self._decoders.setdefault(job.transfer, BlockDecoder(job.transfer.id, self.folder))
-        blocks = list(decoder.decode(job.header, job.solver, job.transfer.room_to_retain(job)))
+        blocks = list(decoder.decode(job.header, job.solver, job.transfer.room_to_retain()))
         job.transfer.decoded(decoder.progress())
         return blocks
 

@@ -24,6 +24,8 @@ def serve(daemon: Daemon, report: Report, *, one_transfer: bool) -> int:
 
 
 class _Service:
+    """One daemon's run, beside the signals that may end it."""
+
     def __init__(self, report: Report, one_transfer: bool) -> None:
         self._report = report
         self._one_transfer = one_transfer

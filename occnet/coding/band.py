@@ -20,6 +20,8 @@ NO_LEAD = -1
 
 
 class Band(NamedTuple):
+    """One row for each pivot, held or not."""
+
     vectors: NDArray[np.uint64]  # row p holds the words of columns from word p // 64 on
     symbols: Bytes
     ages: Columns  # the rank at which each row came

@@ -18,6 +18,8 @@ from occnet.datagrams import Bytes
 
 
 class Block:
+    """A basis that knows its chunks, so that it can take packets in and make new ones."""
+
     def __init__(self, layout: Layout, basis: Basis, pitch: int) -> None:
         self.layout = layout
         self.basis = basis

@@ -25,6 +25,8 @@ _WORTH_MERGING = 32
 
 
 class Emulator:
+    """Holds packets until the times that its channel gives them."""
+
     def __init__(
         self,
         spec: NetemSpec,

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 
 class Shim(Protocol):
+    """An impaired link in user space."""
+
     def submit(self, batch: Datagrams, now: float) -> None:
         """Takes packets in. Their buffer must stay as it is until the `release` at the same `now`."""
 

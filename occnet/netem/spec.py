@@ -75,6 +75,8 @@ class GilbertElliottLoss:
 
 @dataclass(frozen=True)
 class Rate:
+    """netem's `rate` clause."""
+
     bits_per_second: float
     packet_overhead: int = 0
     cell_size: int = 0
@@ -83,6 +85,8 @@ class Rate:
 
 @dataclass(frozen=True)
 class Slot:
+    """netem's `slot` clause."""
+
     shortest: float
     longest: float
     max_packets: int | None = None

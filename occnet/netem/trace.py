@@ -26,6 +26,8 @@ _PADDING = " \t\xa0,;\"'"
 
 @dataclass(frozen=True, eq=False)
 class Trace:
+    """The times of a link's chances to deliver."""
+
     milliseconds: Floats
 
 

@@ -22,6 +22,8 @@ from occnet.wire.keys import Key
 
 
 class HopSeal(Protocol):
+    """Makes and checks the tags of a batch of datagrams."""
+
     keyed: bool
     size: int
 
@@ -33,6 +35,8 @@ class HopSeal(Protocol):
 
 
 class Checksum:
+    """Guards against damage on the line, and against nobody who means harm."""
+
     keyed = False
     size = 4
 
@@ -47,6 +51,8 @@ class Checksum:
 
 
 class BatchGmac:
+    """AES-GMAC of a whole batch in one call to libcrypto, without the GIL."""
+
     keyed = True
     size = 16
 
@@ -67,6 +73,8 @@ class BatchGmac:
 
 
 class Gmac:
+    """The same tags with a call for each datagram, where libcrypto cannot serve."""
+
     keyed = True
     size = 16
 

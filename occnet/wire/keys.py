@@ -22,6 +22,8 @@ _LONGEST_FILE = 4096
 
 @dataclass(frozen=True)
 class Key:
+    """An endpoint key, which opens content, or the relay key derived from it, which only checks packets."""
+
     secret: bytes = field(repr=False)
     is_endpoint: bool
 

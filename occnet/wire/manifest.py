@@ -29,6 +29,8 @@ _HALF_ID = STREAM_ID_SIZE // 2
 
 
 class EntryKind(IntEnum):
+    """What a name stands for."""
+
     FILE = 0
     FOLDER = 1
     LINK = 2
@@ -36,6 +38,8 @@ class EntryKind(IntEnum):
 
 
 class Entry(NamedTuple):
+    """One name in a stream, with what is kept of its status."""
+
     kind: EntryKind
     path: bytes
     mode: int = 0

@@ -15,6 +15,8 @@ _RANGE = struct.Struct(">QQ")
 
 
 class Verdict(IntEnum):
+    """How a transfer stands, or has ended, at the receiver."""
+
     RECEIVING = 0
     DONE = 1  # verified and stored
     FAILED = 2
@@ -22,6 +24,8 @@ class Verdict(IntEnum):
 
 
 class Receipt(NamedTuple):
+    """All that the sender needs to know of the receiver, as of one moment."""
+
     verdict: Verdict = Verdict.RECEIVING
     settled: int = 0  # every block below this is stored
     work: int = 0  # grows whenever the receiver gets any further

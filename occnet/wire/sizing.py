@@ -25,6 +25,8 @@ SMALLEST_PROBE = 64
 
 
 class Purpose(IntEnum):
+    """What a sizing datagram is for."""
+
     PROBE = 0  # padded to the size that is being tried
     ANSWER = 1  # says that a probe has come
     PART = 2  # of a datagram that is too large for the link

@@ -29,6 +29,8 @@ _HEADINGS = ("link", "sent", "arrived", "erased", "overtaken", "capacity so far"
 
 
 class _LinkSummary(NamedTuple):
+    """One row of the table."""
+
     link: int
     sent: int
     arrived: int

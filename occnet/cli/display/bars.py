@@ -23,6 +23,8 @@ _SHARE_WIDTH, _AMOUNT_WIDTH, _SPEED_WIDTH, _OUTLOOK_WIDTH = 4, 20, 11, 16
 
 
 class Bars:
+    """The bars of all open transfers, with room for messages above them."""
+
     def __init__(self) -> None:
         self._console = Console(stderr=True)
         self._live = Live(

@@ -15,6 +15,8 @@ _STALLED_AFTER = 5.0
 
 
 class Gauge:
+    """Follows one transfer's progress events."""
+
     def __init__(self, progress: Progress) -> None:
         self.latest = progress
         self.began = self.heard = time.monotonic()

@@ -18,6 +18,8 @@ _FORM = re.compile(
 
 
 class Address(NamedTuple):
+    """As the user wrote it, before any lookup."""
+
     host: str
     port: int
     interface: str | None = None
@@ -28,6 +30,8 @@ class Address(NamedTuple):
 
 
 class Resolved(NamedTuple):
+    """One of the socket addresses that a name stands for."""
+
     family: socket.AddressFamily
     sockaddr: tuple[Any, ...]
 

@@ -116,7 +116,7 @@ class Worker:
     async def _take(self, job: Job, solver: Solver) -> StorageProgress | None:
         if not job.header:
             return await self._store(job.number, solver.solve)
-        blocks = self._decoder.decode(job.header, solver, self._transfer.room_to_retain(job))
+        blocks = self._decoder.decode(job.header, solver, self._transfer.room_to_retain())
         progress = None
         while not (progress and progress.complete) and (block := await in_thread(next, blocks, None)):
             progress = await self._store(block[0], block[1].view)

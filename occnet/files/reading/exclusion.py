@@ -16,6 +16,8 @@ _PARENT_MARK = "ps_d"  # the group that pathspec's expressions fill when it was 
 
 
 class _Rule(NamedTuple):
+    """One pattern."""
+
     expression: re.Pattern[str]
     excludes: bool
     only_folders: bool

@@ -11,12 +11,16 @@ from occnet.coding.code import Code
 
 
 class Condition(NamedTuple):
+    """Something that a theorem assumes, and whether it holds here."""
+
     statement: str
     figures: str
     met: bool
 
 
 class Bound(NamedTuple):
+    """What one theorem says of a code and a line."""
+
     theorem: int
     subject: str
     capacity: int

@@ -23,6 +23,8 @@ class Estimate(NamedTuple):
 
 
 class Point(NamedTuple):
+    """The probability of decoding within one capacity, and its interval."""
+
     capacity: int
     probability: float
     low: float
@@ -30,6 +32,8 @@ class Point(NamedTuple):
 
 
 class Sample:
+    """The results of all the trials of one experiment."""
+
     def __init__(self, outcomes: Iterable[int | None]) -> None:
         every = list(outcomes)
         self.trials = len(every)

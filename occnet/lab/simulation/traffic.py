@@ -29,6 +29,8 @@ _LOSS_SAMPLE = 200_000
 
 
 class Schedule(NamedTuple):
+    """The slots of every link of a line."""
+
     links: list[LinkSchedule]
     until: float  # a longer schedule is the same up to this time; infinite if there is no longer one
 
@@ -41,6 +43,8 @@ class Schedule(NamedTuple):
 
 
 class Traffic(Protocol):
+    """A source of schedules."""
+
     name: ClassVar[str]
     extends: ClassVar[bool]  # whether a longer schedule goes on from a shorter one
 

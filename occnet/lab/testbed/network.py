@@ -19,6 +19,8 @@ class Place(NamedTuple):
 
 
 class Measurement(NamedTuple):
+    """How long one transfer took."""
+
     seconds: float  # from starting `send` until the last receiver has the verified file
     size: int
     sender: Daemon

@@ -29,6 +29,8 @@ class Impairment(NamedTuple):
 
 
 class Link(NamedTuple):
+    """From one node to another, by their numbers."""
+
     start: int
     end: int
     forward: Impairment = Impairment()

@@ -76,6 +76,8 @@ class _Laps:
 
 
 class Replay:
+    """Lets packets through at the times of a schedule's rows, and starts again when they run out."""
+
     def __init__(self, rows: LinkSchedule, record: Recorder | None = None) -> None:
         self._laps = _Laps(rows)
         self._record = record

@@ -49,13 +49,15 @@ class LinkSchedule:
 
 
 class _Header(NamedTuple):
+    """Where a file names its columns, and how it parts them."""
+
     line: int
     delimiter: str
     names: list[str]
 
 
 class _BadRowError(Exception):
-    pass
+    """Says what is wrong with a row. Whoever catches it adds the file and the line."""
 
 
 def _names(cells: Iterable[str]) -> list[str]:

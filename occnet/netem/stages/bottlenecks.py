@@ -39,6 +39,8 @@ class _Server:
 
 
 class RateLimit(_Server):
+    """Gives each packet the time that its bytes take."""
+
     def __init__(self, rate: Rate) -> None:
         super().__init__()
         self._rate = rate

@@ -18,6 +18,8 @@ from occnet.netem.trace import Trace
 
 
 class Channel:
+    """The stages of one link, in netem's order."""
+
     def __init__(self, spec: NetemSpec, trace: Trace | None = None) -> None:
         data, control, slots = np.random.SeedSequence(spec.seed).spawn(3)
         # Control packets come and go with timing, so they must not use up the data packets' draws.

@@ -21,6 +21,8 @@ _KIND_IDS = 1 << 30
 
 
 class _Run(NamedTuple):
+    """Tickets that were added together, in order of their times."""
+
     first: float
     ticks: Floats
     values: Integers

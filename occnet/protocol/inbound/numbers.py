@@ -5,6 +5,8 @@ _MAX_SCATTERED = 1 << 16
 
 
 class NumberSet:
+    """A floor, and the few numbers above it."""
+
     def __init__(self) -> None:
         self.floor = 0  # every number below this is in the set
         self.scattered: set[int] = set()

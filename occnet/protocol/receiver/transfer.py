@@ -191,7 +191,7 @@ class ReceiverTransfer(ReportingTransfer):
     def accept(self, now: float) -> None:
         self._fire(Trigger.ACCEPT, now)
 
-    def room_to_retain(self, job: Job) -> int:
+    def room_to_retain(self) -> int:
         return self._receiver.room_to_retain(self)
 
     def decoded(self, decoding: DecodingProgress) -> None:

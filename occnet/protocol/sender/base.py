@@ -49,6 +49,8 @@ class Request(NamedTuple):
 
 
 class SealedBlock(NamedTuple):
+    """The driver's answer to a `Request`."""
+
     symbols: Bytes
     content_end: int
     content_digest: bytes
