@@ -4,11 +4,13 @@ import json
 import os
 import subprocess
 import sys
+import zipfile
 
 import pytest
 
 from occnet.lab.testbed.line import write_noise
 from tests.tools.test_compose_file import ROOT
+from tools.sanitize import SOURCES
 
 pytestmark = pytest.mark.install
 
@@ -21,10 +23,14 @@ def demo_kernel(folder, requirement, **environment):
     return json.loads(subprocess.check_output(demo, **options))["kernel"]
 
 
-def test_a_wheel_built_from_the_sdist_has_the_c_kernel(tmp_path):
+def test_a_wheel_built_from_the_sdist_has_every_extension(tmp_path):
     subprocess.run(["git", "clone", "--quiet", ROOT, tmp_path / "clone"], check=True)
     subprocess.run([sys.executable, "-m", "build", "--outdir", tmp_path, tmp_path / "clone"], check=True)
     (wheel,) = tmp_path.glob("*-abi3-*.whl")
+    # Each is optional, so a failure to build one does not fail the wheel.
+    with zipfile.ZipFile(wheel) as archive:
+        built = {name for name in archive.namelist() if name.endswith(".so")}
+    assert built == {f"occnet/{name}.abi3.so" for name in SOURCES}
     assert demo_kernel(tmp_path, wheel) == "c"
 
 

@@ -16,6 +16,7 @@ from pathlib import Path
 
 from occnet.errors import OccnetError
 from tools.portability.machines import MACHINES, ROOT, Machine
+from tools.sanitize import SOURCES
 
 # galois needs numba, which exists for no 32-bit machine.
 _NATIVE_TESTS = (
@@ -35,9 +36,10 @@ _EMULATED_TESTS = (
 )
 
 # Without the imports, an extension that failed to load would have its twin tested, and the run would pass.
-_RUN_TESTS = """\
+_EXTENSIONS = ", ".join(f"occnet.{name.replace('/', '.')}" for name in SOURCES)
+_RUN_TESTS = f"""\
 import sys, sysconfig, pytest
-import occnet.coding._native, occnet.daemon.net._send_queue, occnet.daemon.net._syscalls
+import {_EXTENSIONS}
 print("on", sysconfig.get_config_var("MULTIARCH"), "with", sys.maxsize.bit_length() + 1, "bits", flush=True)
 sys.exit(pytest.main(sys.argv[1:]))
 """
