@@ -17,8 +17,9 @@ from occnet.lab.testbed.line import write_noise
 from occnet.lab.testbed.network import Measurement, Network
 from occnet.lab.testbed.topology import Topology
 from occnet.units import parse_rate, parse_size
+from tools.bench.cases import Case, run_cases
 from tools.bench.contenders import Trial, mptcp
-from tools.kernel_line import KernelLine, KernelNetwork, Wire, scratch_folder
+from tools.kernel_line import KernelLine, KernelNetwork, Wire
 
 _FAST, _SLOW = Wire(50e6, 0.1), Wire(20e6, 0.2)
 _NEAR, _FAR = "rate 50mbit loss 10% delay 5ms", "rate 20mbit loss 20% delay 150ms"
@@ -126,7 +127,8 @@ def copies(source: Path, rate: float) -> str:
     )
 
 
-def cases(tree_rate: float) -> dict[str, tuple[str, Callable[[Path], str]]]:
+def cases(tree_rate: float) -> dict[str, Case]:
+    """Each is given the file to send, in a folder of its own."""
     clean = [wire._replace(loss=0.0) for wire in (_FAST, _FAST, _SLOW, _SLOW)]
     return {
         "paths": ("85%", paths),
@@ -150,18 +152,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    known = cases(arguments.tree_rate)
-    if unknown := set(arguments.names) - set(known):
-        raise OccnetError(f"there is no case {', '.join(unknown)}")
-    print("| case | measured | aim |\n|---|---|---|")
-    for name in arguments.names or known:
-        aim, measure = known[name]
-        with scratch_folder() as folder:
-            try:
-                result = measure(write_noise(Path(folder, "sample"), arguments.size))
-            except OccnetError as error:
-                result = f"FAILED: {error}"
-        print(f"| {name} | {result} | {aim} |", flush=True)
+    def with_sample(measure: Callable[[Path], str], folder: Path) -> str:
+        return measure(write_noise(folder / "sample", arguments.size))
+
+    known = cases(arguments.tree_rate).items()
+    run_cases({name: (aim, partial(with_sample, measure)) for name, (aim, measure) in known}, arguments.names)
 
 
 def _verified(network: Network, source: Path) -> Measurement:
