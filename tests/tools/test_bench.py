@@ -36,7 +36,11 @@ def test_a_sweep_reports_each_case_and_node(tmp_path):
 
 def test_a_standing_chain_is_measured_and_stores_nothing(tmp_path):
     with Line(["", "loss 20%"], tmp_path) as line:
-        (row,) = results("bench", "--to", line.address(1), "--size=3MiB", "--repeat=1", "--rate=50mbit")
-        assert line.receiver.wait_for("done")["bytes"] == 3 << 20
+        (row,) = results(
+            "bench", "--to", line.address(1), "--size=3MiB", "--repeat=1", "--rate=50mbit", "--k=4096"
+        )
+        done = line.receiver.wait_for("done")
+    assert done["bytes"] == 3 << 20
+    assert done["packets_received"] > (3 << 20) / 1500, "the data must not have been compressed"
     assert (row["hops"], row["loss"]) == (2, pytest.approx(0.2, abs=0.05))
     assert os.listdir(tmp_path) == []

@@ -80,6 +80,7 @@ def run_on_chain(case: Case, setup: Setup, to: str, key: Path | None) -> Run:
     """Generated data goes through a pipe, and the far end verifies it and stores nothing."""
     flags = [
         *_send_flags(case, setup),
+        "--compress=off",  # the data repeats
         "--timeout",
         f"{setup.timeout}s",
         *(["--key", str(key)] if key else []),
