@@ -43,6 +43,7 @@ fuzz: .venv/fuzz.stamp
 # As root, with the Debian packages that docs/benchmarks.md lists. For a few minutes: BENCH="peers --quick"
 bench: .venv/bench.stamp
 	$(BIN)/python -m tools.bench $(or $(BENCH),peers)
+	$(if $(BENCH),,$(BIN)/python -m tools.bench savings)
 
 clean:
 	rm -rf .venv build occnet.egg-info occnet/*/*.so occnet/*/*/*.so

@@ -75,7 +75,7 @@ def tcp(trial: Trial, control: str, per_hop: bool) -> float | None:
             f"TCP-LISTEN:{_TCP_PORT},reuseaddr",
             f"TCP:{line.host(index + 1)}:{_TCP_PORT}",
         )
-        _await_listener(line, index, _TCP_PORT)
+        await_listener(line, index, _TCP_PORT)
     return _stream(trial, f"{line.host(1 if per_hop else trial.links)}:{_TCP_PORT}")
 
 
@@ -103,15 +103,15 @@ def kcptun(trial: Trial, per_hop: bool) -> float | None:
             near, "kcptun-client", f"-l=:{_ENTRY_PORT}", f"-r={line.host(far)}:{_TUNNEL_PORT}", *settings
         )
     for near, far in pairwise(ends):
-        _await_listener(line, far, _TUNNEL_PORT)
-        _await_listener(line, near, _ENTRY_PORT)
+        await_listener(line, far, _TUNNEL_PORT)
+        await_listener(line, near, _ENTRY_PORT)
     return _stream(trial, f"127.0.0.1:{_ENTRY_PORT}")
 
 
 def uftp(trial: Trial) -> float | None:
     line = trial.line
     line.spawn(trial.links, "uftpd", "-d", "-q", "-t", "-D", trial.out, "-B", 4 << 20)
-    _await_listener(line, trial.links, 1044)
+    await_listener(line, trial.links, 1044)
     kilobits = int(line.wires[0].rate * 0.95 / 1000)
     settings = f"-Y none -R {kilobits} -b 1400 -r 0.005:0.001:0.01 -s 50 -t 64 -I east".split()
     return _file(trial, "uftp", "-M", line.host(trial.links), *settings, trial.source)
@@ -122,7 +122,7 @@ def udpcast(trial: Trial) -> float | None:
     copy = trial.out / trial.source.name
     receiving = "--nokbd --interface west --mcast-rdv-address".split()  # noqa: SIM905
     line.spawn(trial.links, "udp-receiver", *receiving, line.host(0), "--file", copy)
-    _await_listener(line, trial.links, 9000)
+    await_listener(line, trial.links, 9000)
     rate = int(line.wires[0].rate * _PAYLOAD_SHARE * 0.99)
     settings = (
         f"--async --nokbd --interface east --ttl 64 --max-bitrate {rate} --fec {udpcast_fec(trial)}".split()
@@ -170,7 +170,7 @@ def _stream(trial: Trial, entry: str, socket_options: str = "") -> float | None:
     copy.touch()
     listening = f"TCP-LISTEN:{_TCP_PORT},reuseaddr{socket_options}"
     line.spawn(trial.receiver, "socat", "-u", "-b65536", listening, f"OPEN:{copy}")
-    _await_listener(line, trial.receiver, _TCP_PORT)
+    await_listener(line, trial.receiver, _TCP_PORT)
     started = time.monotonic()
     # The connection stays open: kcptun would drop what is still in the tunnel when it closes.
     line.spawn(0, "socat", "-u", "-b65536", f"OPEN:{trial.source},ignoreeof", f"TCP:{entry}{socket_options}")
@@ -198,7 +198,7 @@ def _arrived(trial: Trial) -> bool:
     return filecmp.cmp(trial.source, trial.out / trial.source.name, shallow=False)
 
 
-def _await_listener(line: KernelNetwork, index: int, port: int) -> None:
+def await_listener(line: KernelNetwork, index: int, port: int) -> None:
     for _ in range(500):
         if subprocess.check_output([*line.inside(index), "ss", "-Hltun", f"sport = :{port}"]):
             return
