@@ -11,6 +11,7 @@ import struct
 from typing import Any, NamedTuple
 
 from occnet.errors import MalformedError
+from occnet.wire.compression import Form
 from occnet.wire.end_seal import SEAL_SIZE, TAG_SIZE, EndSeal, body_of
 from occnet.wire.generation import MARK_SIZE
 from occnet.wire.header import NONCE_SIZE
@@ -22,8 +23,8 @@ _HEADING = struct.Struct(f">BQ{STREAM_ID_SIZE}sIQQI{DIGEST_SIZE}s")
 _MORE_HEADING = struct.Struct(">QI")  # in version 2: the size of the holes, and the table's length
 _LAST = 0x01
 _DISCARD = 0x02
-_COMPRESSED = 0x04
-_AFTER_WITHDRAWAL = 0x08
+_AFTER_WITHDRAWAL = 0x04
+_FORM_SHIFT, _FORM = 3, 0x18
 _UNKNOWN_SIZE = 2**64 - 1
 
 SALT_SIZE = NONCE_SIZE - 4
@@ -57,14 +58,14 @@ def close_envelope(
     version: int = FIRST_VERSION,
     *,
     table: bytes = b"",
-    compressed: bool = False,
+    form: Form = Form.PLAIN,
 ) -> memoryview:
     """Finish a block whose data was read into `space_for_data`."""
     piece, clear = envelope.piece, _clear_size(version)
     block[: clear + NONCE_SIZE] = bytes(clear) + salt + number.to_bytes(4)
     flags = piece.last * _LAST | envelope.discard * _DISCARD
     heading = _HEADING.pack(
-        flags | compressed * _COMPRESSED | piece.after_withdrawal * _AFTER_WITHDRAWAL,
+        flags | form << _FORM_SHIFT | piece.after_withdrawal * _AFTER_WITHDRAWAL,
         envelope.started_ns,
         piece.stream_id,
         piece.manifest_size,
@@ -78,7 +79,7 @@ def close_envelope(
     body_of(block[clear:])[: len(heading)] = heading
     rest = space_for_data(block, version)[len(piece.data) :]
     rest[:] = table.rjust(len(rest), b"\0")
-    return seal.seal_buffer(block, len(heading) + _hashed(piece, compressed), len(table), clear)
+    return seal.seal_buffer(block, len(heading) + _hashed(piece, form), len(table), clear)
 
 
 def open_envelope(block: memoryview, seal: EndSeal, number: int, version: int = FIRST_VERSION) -> Envelope:
@@ -91,10 +92,10 @@ def open_envelope(block: memoryview, seal: EndSeal, number: int, version: int = 
     hole_size, table_size, known_flags = 0, 0, _LAST | _DISCARD
     if version != FIRST_VERSION:
         hole_size, table_size = _MORE_HEADING.unpack_from(body, _HEADING.size)
-        known_flags |= _COMPRESSED | _AFTER_WITHDRAWAL
+        known_flags |= _FORM | _AFTER_WITHDRAWAL
     if length + table_size > room or flags & ~known_flags:
         raise MalformedError("the block's heading is impossible")
-    heading_size, compressed = len(body) - room, bool(flags & _COMPRESSED)
+    heading_size, form = len(body) - room, Form((flags & _FORM) >> _FORM_SHIFT)
     fields: dict[str, Any] = {
         "stream_id": stream_id,
         "manifest_size": manifest_size,
@@ -107,10 +108,10 @@ def open_envelope(block: memoryview, seal: EndSeal, number: int, version: int = 
         "after_withdrawal": bool(flags & _AFTER_WITHDRAWAL),
     }
     piece = Piece(**fields)
-    seal.check_hash(message, heading_size + _hashed(piece, compressed), table_size)
+    seal.check_hash(message, heading_size + _hashed(piece, form), table_size)
     if version != FIRST_VERSION:
         table, stop = parse_records(bytes(body[len(body) - table_size :]), offset, manifest_size)
-        piece = TablePiece(**fields, table=table, stop=stop, compressed=compressed)
+        piece = TablePiece(**fields, table=table, stop=stop, form=form)
     return Envelope(piece, started_ns, bool(flags & _DISCARD))
 
 
@@ -118,7 +119,7 @@ def _clear_size(version: int) -> int:
     return 0 if version == FIRST_VERSION else MARK_SIZE
 
 
-def _hashed(piece: Piece, compressed: bool) -> int:
+def _hashed(piece: Piece, form: Form) -> int:
     """Of the data. Plain content has its own digest, and hashing it twice would be slow."""
     size = len(piece.data)
-    return size if compressed else max(0, min(size, piece.manifest_size - piece.offset))
+    return max(0, min(size, piece.manifest_size - piece.offset)) if form == Form.PLAIN else size

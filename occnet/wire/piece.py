@@ -10,11 +10,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from occnet.errors import MalformedError
-from occnet.wire.records import DATA, MANIFEST_COPY, MAX_EXPANDED_BYTES, Record
+from occnet.wire.compression import Expander, Form
+from occnet.wire.records import DATA, MANIFEST_COPY, Record
 
 STREAM_ID_SIZE = 16
-MAX_WINDOW_LOG = 23
 
 # Half-open stretches of a stream, in order and apart.
 Ranges = tuple[tuple[int, int], ...]
@@ -49,7 +48,7 @@ class Piece:
     def end(self) -> int:
         return self.offset + len(self.data)
 
-    def records(self) -> Sequence[Record]:
+    def records(self, expander: Expander) -> Sequence[Record]:
         """What the piece consists of. This raises MalformedError if its data does not fit its table."""
         return [Record(DATA, self.offset, self.end, self.data)] if self.data else []
 
@@ -61,34 +60,18 @@ class TablePiece(Piece):
     has_table: ClassVar[bool] = True
 
     stop: int
-    compressed: bool
+    form: Form
 
     @property
     def end(self) -> int:
         return self.stop
 
-    def records(self) -> Sequence[Record]:
+    def records(self, expander: Expander) -> Sequence[Record]:
         size = sum(stop - start for kind, start, stop, _ in self.table if kind in (DATA, MANIFEST_COPY))
-        data = _expand(self.data, size) if self.compressed else self.data
-        if len(data) != size:
-            raise MalformedError("the block's data does not fit its table")
-        records, at = [], 0
+        data, records, at = expander.expand(self.data, self.form, size), [], 0
         for record in self.table:
             kind, start, stop, _ = record
             if kind in (DATA, MANIFEST_COPY):
                 record, at = Record(kind, start, stop, data[at : at + stop - start]), at + stop - start
             records.append(record)
         return records
-
-
-def _expand(frame: memoryview, size: int) -> memoryview:
-    """Never more than a byte beyond `size`, whatever the frame claims."""
-    import zstandard
-
-    if size > MAX_EXPANDED_BYTES:
-        raise MalformedError("the block would expand beyond the limit")
-    try:
-        reader = zstandard.ZstdDecompressor(max_window_size=1 << MAX_WINDOW_LOG).stream_reader(frame)
-        return memoryview(reader.read(size + 1))
-    except zstandard.ZstdError:
-        raise MalformedError("the block's data does not expand") from None

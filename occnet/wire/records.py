@@ -17,7 +17,6 @@ CHECK_SIZE = 8
 
 # What one block may ask of a receiver, however small the block is.
 MAX_TABLE_BYTES = 512 << 10
-MAX_EXPANDED_BYTES = 16 << 20
 MAX_UNSENT_BYTES = 256 << 20  # in holes and skips, which take time to hash
 
 # What a sender leaves free in a block: the most that its next step and the closing records can take.

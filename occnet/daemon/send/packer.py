@@ -12,11 +12,11 @@ from occnet.files.reading.compression import Compressor
 from occnet.files.reading.recorder import Recorder
 from occnet.files.reading.source import Source
 from occnet.protocol.sender.base import Request, SealedBlock
+from occnet.wire.compression import MAX_EXPANDED_BYTES, Form
 from occnet.wire.end_seal import EndSeal
 from occnet.wire.envelope import SALT_SIZE, Envelope, close_envelope, overhead_of, space_for_data
 from occnet.wire.keys import Key
 from occnet.wire.piece import Piece
-from occnet.wire.records import MAX_EXPANDED_BYTES
 from occnet.wire.versions import FIRST_VERSION
 
 
@@ -25,7 +25,7 @@ class _Filling(NamedTuple):
 
     piece: Piece
     table: bytes = b""
-    compressed: bool = False
+    form: Form = Form.PLAIN
 
 
 class Packer:
@@ -54,7 +54,7 @@ class Packer:
         self._discard = discard
         self._one_way = one_way
         self._recorder = Recorder(source, repeat_manifest=one_way)
-        self._compressor = Compressor() if compress else None
+        self._compressor = Compressor(in_order=not one_way) if compress else None
         self._repeats = rounds > 1
         # Of each block of the first round, if more follow.
         self._levels: list[int] = []
@@ -67,7 +67,7 @@ class Packer:
             self._recorder, self._packed_bytes = Recorder(self._source, repeat_manifest=self._one_way), 0
         block = allocate_symbols(request.k, self._symbol_size).reshape(-1).data
         fill = self._fill_plainly if self._version == FIRST_VERSION else self._fill_with_records
-        piece, table, compressed = filling = fill(space_for_data(block, self._version), request)
+        piece, table, form = filling = fill(space_for_data(block, self._version), request)
         if self._repeats:
             self._check_unchanged(filling, request)
         self._packed_bytes += len(piece.data)
@@ -83,7 +83,7 @@ class Packer:
             request.number,
             self._version,
             table=table,
-            compressed=compressed,
+            form=form,
         )
         return SealedBlock(
             symbols=np.frombuffer(sealed, np.uint8).reshape(k, self._symbol_size),
@@ -107,12 +107,12 @@ class Packer:
     def _fill_with_records(self, space: memoryview, request: Request) -> _Filling:
         recorder, offset, level = self._recorder, self._source.offset, self._level_for(request)
         recorder.begin(request.held, request.until)
-        size, frame = recorder.fill(space[:MAX_EXPANDED_BYTES]), None
+        form, size = Form.PLAIN, recorder.fill(space[:MAX_EXPANDED_BYTES])
         if level and self._compressor:
-            frame = self._compressor.fill(space, size, recorder, level)
-        if frame is None and len(space) > MAX_EXPANDED_BYTES:
+            form, size = self._compressor.fill(space, size, recorder, level)
+        if form == Form.PLAIN and len(space) > MAX_EXPANDED_BYTES:
             size += recorder.fill(space[size : len(space) - recorder.table_size])
-        return _Filling(self._source.piece(offset, space[: frame or size]), recorder.end(), frame is not None)
+        return _Filling(self._source.piece(offset, space[:size]), recorder.end(), form)
 
     def _level_for(self, request: Request) -> int:
         if request.round:
@@ -125,7 +125,7 @@ class Packer:
     def _check_unchanged(self, filling: _Filling, request: Request) -> None:
         """Each round seals a block under the same nonce, which is safe only for the same bytes."""
         hashed = blake3(filling.piece.content_digest + filling.table)
-        fingerprint = (hashed.update(filling.piece.data) if filling.compressed else hashed).digest()
+        fingerprint = (hashed if filling.form == Form.PLAIN else hashed.update(filling.piece.data)).digest()
         if not request.round:
             self._fingerprints.append(fingerprint)
         elif self._fingerprints[request.number : request.number + 1] != [fingerprint]:

@@ -1,17 +1,21 @@
-"""Fills a block with one zstd frame, and chooses how hard to compress.
+"""Fills a block with compressed data, and chooses how hard to compress.
 
-A block must open alone, and should be full, but nobody knows how small data gets before compressing it. So
+A block should be full, but nobody knows how small data gets before compressing it. So
 the block is first filled with plain data, which is left as it is if it does not compress. Otherwise it is
 compressed, and the room that this frees is filled in steps, each no larger than what is left. So a step
 always fits, and the steps shrink geometrically until the block is full.
 """
 
 import time
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from occnet.files.reading.recorder import Recorder
 from occnet.files.reading.source import Source
-from occnet.wire.records import MAX_EXPANDED_BYTES, RESERVE
+from occnet.wire.compression import MAX_EXPANDED_BYTES, MAX_WINDOW_BYTES, Form
+from occnet.wire.records import RESERVE
+
+if TYPE_CHECKING:
+    import zstandard
 
 
 class _Rung(NamedTuple):
@@ -27,10 +31,8 @@ _LADDER = (_Rung(16, 3.5e6), _Rung(9, 25e6), _Rung(6, 50e6), _Rung(3, 130e6), _R
 _HEADROOM = 2.0
 _USUAL_RATIO = 4.0
 _SHORTEST_TELLING = 64 << 10
-_WINDOW = 2 << 20  # which keeps the compressor's tables near 16 MiB
 
 _LEAST_SAVING = 0.02
-_SHORTEST_WORTHWHILE = 256
 # A block for a fast line is judged by samples, since even a failed try would cost speed.
 _SAMPLES, _SAMPLE_SIZE = 16, 2 << 10
 _SAMPLED_BELOW_LEVEL = 6
@@ -42,9 +44,14 @@ _LONGEST_STEP = 1 << 20
 
 
 class Compressor:
-    """It learns the data's ratio and the machine's speed as it goes."""
+    """It learns the data's ratio and the machine's speed as it goes.
 
-    def __init__(self) -> None:
+    If the blocks will be expanded `in_order`, a frame runs on for as long as the level stays the same.
+    """
+
+    def __init__(self, in_order: bool) -> None:
+        self._in_order = in_order
+        self._running: tuple[int, zstandard.ZstdCompressionObj] | None = None  # a frame, and its level
         self._ratio = _USUAL_RATIO
         self._pace = 1.0  # this machine's speed with this data, over the ladder's
 
@@ -57,35 +64,53 @@ class Compressor:
         # The line may then wait for the compressor, and still carry more than without.
         return _LADDER[-1].level if _LADDER[-1].speed >= needed else 0
 
-    def fill(self, space: memoryview, size: int, recorder: Recorder, level: int) -> int | None:
-        """`space` starts with `size` plain bytes. Return the size of the frame that replaces them, if any."""
+    def fill(self, space: memoryview, size: int, recorder: Recorder, level: int) -> tuple[Form, int]:
+        """`space` starts with `size` plain bytes. Return the form and the size of what it then holds."""
         # Imported here so that the daemons start sooner.
         import zstandard
 
-        if size < _SHORTEST_WORTHWHILE:
-            return None
         sample = space[:size] if level >= _SAMPLED_BELOW_LEVEL else _sample_of(space[:size])
         if len(zstandard.compress(sample, 1)) >= (1 - _LEAST_SAVING) * len(sample):
-            return None
+            return Form.PLAIN, size
         started = time.thread_time()
-        expected = size if recorder.is_finished else min(_WINDOW, 8 * size)
-        settings = zstandard.ZstdCompressionParameters.from_level(level, source_size=min(_WINDOW, expected))
-        stream = zstandard.ZstdCompressor(compression_params=settings).compressobj()
+        form, stream = self._frame_for(level, size, recorder)
         frame, plain, step = bytearray(), 0, size
         while True:
             frame += stream.compress(space[:step]) + stream.flush(zstandard.COMPRESSOBJ_FLUSH_BLOCK)
             if not plain and len(frame) + _FRAME_MARGIN >= size:
-                return None
+                return Form.PLAIN, size
             plain += step
             room = len(space) - len(frame) - recorder.table_size - _FRAME_MARGIN
             room = min(room - (room >> 8), _LONGEST_STEP, MAX_EXPANDED_BYTES - plain)
             if recorder.is_finished or room < 2 * RESERVE:
                 break
-            step = recorder.fill(space[:room])
-        frame += stream.flush()
+            if not (step := recorder.fill(space[:room])):
+                break
+        if form == Form.FRAME:
+            frame += stream.flush()
+        else:
+            self._running = level, stream
         space[: len(frame)] = frame
         self._learn(level, plain, len(frame), time.thread_time() - started)
-        return len(frame)
+        return form, len(frame)
+
+    def _frame_for(
+        self, level: int, size: int, recorder: Recorder
+    ) -> tuple[Form, "zstandard.ZstdCompressionObj"]:
+        import zstandard
+
+        running, self._running = self._running, None  # it cannot go on unless this block uses it
+        if running and running[0] == level:
+            return Form.FRAME_PART, running[1]
+        form = Form.FRAME_START if self._in_order and not recorder.has_ended else Form.FRAME
+        # The tables are sized for the input, and clearing large ones would be most of a short frame's cost.
+        expected = (
+            MAX_WINDOW_BYTES if form == Form.FRAME_START else size if recorder.is_finished else 8 * size
+        )
+        settings = zstandard.ZstdCompressionParameters.from_level(
+            level, source_size=min(MAX_WINDOW_BYTES, expected)
+        )
+        return form, zstandard.ZstdCompressor(compression_params=settings).compressobj()
 
     def _learn(self, level: int, plain: int, packed: int, seconds: float) -> None:
         if plain >= _SHORTEST_TELLING and seconds > 0:

@@ -14,6 +14,8 @@ from occnet.wire import records
 from occnet.wire.piece import Ranges
 from occnet.wire.records import MAX_TABLE_BYTES, MAX_UNSENT_BYTES, RESERVE, RecordKind, pack_record
 
+_PAGE_SIZE = 4 << 10  # a file that is no larger is not searched for holes
+
 _SMALLEST_CHECKED = 16 << 10
 _LARGEST_CHECKED = 1 << 20
 
@@ -44,6 +46,10 @@ class Recorder:
     @property
     def table_size(self) -> int:
         return len(self._table)
+
+    @property
+    def has_ended(self) -> bool:
+        return self._source.ended
 
     def begin(self, held: Ranges, until: int | None) -> None:
         """Skip what is `held`, and end the block at `until` if it gets that far."""
@@ -112,7 +118,7 @@ class Recorder:
             self._skip(files, min(limit, self._held[-1][1], offset + checked - (offset - start) % checked))
             return 0
         limit = min(limit, self._held[-1][0]) if self._held else limit
-        is_hole, end = files.extent()
+        is_hole, end = files.extent() if stop - start > _PAGE_SIZE else (False, stop)
         length = min(limit, end) - offset
         if is_hole:
             length = min(length, self._may_leave_out)

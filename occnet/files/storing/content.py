@@ -7,6 +7,7 @@ bytes came in this attempt, and are then fresh, or were kept from an earlier one
 import os
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 from occnet.errors import StaleCopyError
 from occnet.files.disk import Buffer, zeros
@@ -16,6 +17,14 @@ from occnet.files.storing.partial import Partial
 from occnet.files.storing.staging import Staging, write_record
 from occnet.files.storing.survey import Survey
 from occnet.wire.records import DATA, HOLE, Record
+
+
+class WholeFile(NamedTuple):
+    """A small file that has come in one piece, with the sender's digest of it."""
+
+    slot: Slot
+    data: Buffer
+    digest: bytes
 
 
 class Content:
@@ -51,8 +60,8 @@ class Content:
     def space_needed(self) -> int:
         """A file that is put together from an old one and new pieces needs room for all of it."""
         have, missing = self.partial.have, self.layout.stop - self.layout.start - self.stored.total
-        for slot, state in self.survey.found.items():
-            if state.size == slot.size and self.available.covers(slot.start, slot.stop):
+        for slot, (_, size, _, _) in self.survey.found.items():
+            if size == slot.size and self.available.covers(slot.start, slot.stop):
                 missing -= slot.size - have.count(slot.start, slot.stop)
         return missing
 
@@ -75,9 +84,13 @@ class Content:
                     self.drop(end, slot.stop)
                     raise changed_here(slot)
             write_record(descriptor, record, start, stop, origin=slot.start)
-        self.partial.note_have(start, stop)
-        for stretches in (self.fresh, self.stored, self.available):
-            stretches.add(start, stop)
+        self._note_written(start, stop)
+
+    def write_whole(self, files: Sequence[WholeFile]) -> None:
+        """Stage small files that follow each other in the stream."""
+        for slot, data, _ in files:
+            self.staging.write_whole(slot, data)
+        self._note_written(files[0].slot.start, files[-1].slot.stop)
 
     def count_on(self, start: int, stop: int) -> None:
         """What is not staged of this stretch is to come from the files that are there."""
@@ -121,6 +134,11 @@ class Content:
         self.partial.remove_file(slot.staged_name)
         self.available.add(slot.start, slot.stop)
         self.withdrawn.append(slot)
+
+    def _note_written(self, start: int, stop: int) -> None:
+        self.partial.note_have(start, stop)
+        for stretches in (self.fresh, self.stored, self.available):
+            stretches.add(start, stop)
 
 
 def changed_here(slot: Slot) -> StaleCopyError:

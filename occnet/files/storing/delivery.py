@@ -12,18 +12,19 @@ that is there and wrong does not, and nor does one that was only found there and
 import errno
 import os
 import stat
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from itertools import zip_longest
 
 from blake3 import blake3
 
 from occnet.errors import StaleCopyError, TransferError
-from occnet.files.disk import copy_at, read_at, sync_filesystem, write_back
+from occnet.files.disk import READ_SIZE, copy_at, read_at, sync_filesystem, write_back
 from occnet.files.storing.content import Content, changed_here
 from occnet.files.storing.layout import Slot
-from occnet.files.storing.survey import State, differs, may_be_the_same
+from occnet.files.storing.partial import FILE_FLAGS
+from occnet.files.storing.survey import State, differs, may_be_the_same, state_of
 from occnet.files.storing.tree import APPEARED, Tree
 from occnet.files.storing.volume import has_true_ctime
 from occnet.files.trouble import trouble, trying_to
@@ -58,6 +59,7 @@ class Delivery:
         self._few = len(slots) <= _FEW
         self._states: dict[Slot, State] = {}  # of each file or link, when it was last known to be right
         self._kept: set[Slot] = set()
+        self._new_folders: set[bytes] = set()
         self._modes: dict[bytes, int] = {}  # of read-only folders that have been opened for now
 
     def prepare(self) -> None:
@@ -76,7 +78,7 @@ class Delivery:
     def sync(self) -> None:
         with trying_to("write", "the folders"):
             if self._few:
-                _sync_folder(self._tree.out)
+                _if_possible(os.fsync, self._tree.out)
             else:
                 sync_filesystem(self._partial.folder)
 
@@ -103,13 +105,18 @@ class Delivery:
             raise damage
 
     def _prepare(self, slot: Slot) -> None:
-        entry, status = slot.entry, self._tree.status(slot.entry.path)
+        entry = slot.entry
+        status = (
+            None if entry.path.rpartition(b"/")[0] in self._new_folders else self._tree.status(entry.path)
+        )
+        if not status and entry.kind == EntryKind.FOLDER:
+            self._new_folders.add(entry.path)
         if status and may_be_the_same(entry, status, self._tree):
             if entry.kind == EntryKind.FOLDER:
                 return
             if entry.kind == EntryKind.LINK or self._is_already_there(slot, status):
                 self._kept.add(slot)
-                self._states[slot] = State.of(status)
+                self._states[slot] = state_of(status)
                 return
         if status and not self._overwrite:
             if slot in self._content.survey.found:
@@ -132,8 +139,9 @@ class Delivery:
             return False
         if not (staged := self._partial.have.within(slot.start, slot.stop)):
             return True
-        guard = content.staging.guard(slot)
-        for stretch in staged if guard.is_intact else ():
+        if not (guard := content.staging.guard(slot)).is_intact:
+            return False
+        for stretch in staged:
             copies = content.staging.read(slot, *stretch), content.survey.read(slot, *stretch)
             for sent, there in zip_longest(*copies):
                 content.progress()
@@ -151,25 +159,28 @@ class Delivery:
         name, folder = slot.staged_name, self._partial.folder
         self._partial.remove_file(name)
         os.symlink(slot.entry.target, name, dir_fd=folder)
-        with _if_possible():
-            os.utime(name, ns=(slot.entry.mtime_ns,) * 2, dir_fd=folder, follow_symlinks=False)
-        self._states[slot] = State.of(os.stat(name, dir_fd=folder, follow_symlinks=False))
+        _if_possible(os.utime, name, ns=(slot.entry.mtime_ns,) * 2, dir_fd=folder, follow_symlinks=False)
+        self._states[slot] = state_of(os.stat(name, dir_fd=folder, follow_symlinks=False))
         if os.readlink(name, dir_fd=folder) != slot.entry.target:
             raise changed_here(slot)
 
     def _finish_staged(self, slot: Slot) -> None:
         content, guard = self._content, self._content.staging.guard(slot)
-        gaps = self._partial.have.gaps(slot.start, slot.stop)
+        have = self._partial.have
+        gaps = [] if have.covers(slot.start, slot.stop) else have.gaps(slot.start, slot.stop)
+        if not (gaps or guard.is_intact or self._few) and self._finish_small(slot):
+            return
         with content.staging.opened(slot, "write") as descriptor:
-            if gaps:
+            if gaps or not guard.has_begun:
                 guard.is_intact = False
+            if gaps:
                 self._fill_from_existing(slot, gaps, descriptor)
             with guard.holding(descriptor):
                 if os.fstat(descriptor).st_size != slot.size:
                     os.ftruncate(descriptor, slot.size)
                 if slot.entry.kind == EntryKind.FILE:
                     _stamp(descriptor, slot.entry)
-                self._states[slot] = State.of(os.fstat(descriptor))
+                self._states[slot] = state_of(os.fstat(descriptor))
             if not (guard.is_intact or self._matches(slot, descriptor)):
                 content.drop(slot.start, slot.stop)
                 self._partial.remove_file(slot.staged_name)
@@ -178,6 +189,22 @@ class Delivery:
                 content.progress()
             if self._few:
                 os.fsync(descriptor)
+
+    def _finish_small(self, slot: Slot) -> bool:
+        """The short way, for one of many small files. False if anything about it is amiss."""
+        if slot.size > READ_SIZE or slot.entry.kind != EntryKind.FILE:
+            return False
+        try:
+            descriptor = os.open(slot.staged_name, FILE_FLAGS, dir_fd=self._partial.folder)
+            try:
+                _stamp(descriptor, slot.entry)
+                self._states[slot] = state_of(os.fstat(descriptor))
+                data = os.pread(descriptor, slot.size + 1, 0)
+            finally:
+                os.close(descriptor)
+        except OSError:
+            return False
+        return blake3(data).digest() == self._digest_of(slot)
 
     def _fill_from_existing(self, slot: Slot, gaps: list[tuple[int, int]], staged: int) -> None:
         with self._tree.file(slot.entry.path) as existing:
@@ -197,7 +224,7 @@ class Delivery:
 
     def _rename(self, slot: Slot) -> None:
         path, name, staged = slot.entry.path, slot.staged_name, self._partial.folder
-        if State.of(os.stat(name, dir_fd=staged, follow_symlinks=False)) != self._states[slot]:
+        if state_of(os.stat(name, dir_fd=staged, follow_symlinks=False)) != self._states[slot]:
             self._content.staging.guard(slot).is_intact = False
             (self._stage_link if slot.entry.kind == EntryKind.LINK else self._finish_staged)(slot)
         self._in_folder_of(path, lambda: self._tree.move_in(staged, name, path, self._overwrite))
@@ -205,18 +232,18 @@ class Delivery:
         if (status := self._tree.status(path)) is None:
             return
         # The rename has moved the ctime.
-        if State.of(status)[:-1] != self._states[slot][:-1] and not self._is_right(slot, status):
+        if state_of(status)[:-1] != self._states[slot][:-1] and not self._is_right(slot, status):
             with suppress(FileNotFoundError):
                 parent, final = self._tree.place_of(path)
                 os.rename(final, name, src_dir_fd=parent, dst_dir_fd=staged)
             self._content.drop(slot.start, slot.stop)
             raise changed_here(slot)
-        self._states[slot] = State.of(status)
+        self._states[slot] = state_of(status)
 
     def _refresh(self, slot: Slot) -> None:
         """A new mode or time changes the file's state, so the last look will read it again."""
         with self._tree.file(slot.entry.path) as descriptor:
-            if descriptor is None or State.of(status := os.fstat(descriptor)) != self._states[slot]:
+            if descriptor is None or state_of(status := os.fstat(descriptor)) != self._states[slot]:
                 return
             if (status.st_mode & PERMISSIONS, status.st_mtime_ns) != (slot.entry.mode, slot.entry.mtime_ns):
                 _stamp(descriptor, slot.entry)
@@ -233,7 +260,7 @@ class Delivery:
         with suppress(FileExistsError):  # then it is another receiver's folder, or cannot be opened as one
             self._in_folder_of(path, lambda: os.mkdir(name, 0o700, dir_fd=parent))
         # At once, since an attempt with other files would take it for the user's folder and leave it so.
-        _set_mode(tree.folder(path), slot.entry.mode | stat.S_IRWXU)
+        _set_folder_mode(tree.folder(path), slot.entry.mode | stat.S_IRWXU)
 
     def _in_folder_of(self, path: bytes, change: Callable[[], None]) -> None:
         """A read-only folder of our own is opened for the change, and closed again in the end."""
@@ -244,7 +271,7 @@ class Delivery:
                 raise
             descriptor = self._tree.folder(folder)
             self._modes[folder] = os.fstat(descriptor).st_mode & PERMISSIONS
-            _set_mode(descriptor, self._modes[folder] | stat.S_IRWXU)
+            _set_folder_mode(descriptor, self._modes[folder] | stat.S_IRWXU)
             change()
 
     def _look_again(self, slot: Slot) -> None:
@@ -254,7 +281,7 @@ class Delivery:
         elif status is None:
             is_right = slot not in self._kept
         else:
-            is_right = State.of(status) == self._states[slot] or self._is_right(slot, status)
+            is_right = state_of(status) == self._states[slot] or self._is_right(slot, status)
         if not is_right:
             raise changed_here(slot)
 
@@ -269,10 +296,13 @@ class Delivery:
 
     def _matches(self, slot: Slot, descriptor: int) -> bool:
         hashed = blake3()
-        for data in read_at(descriptor, 0, slot.size):
+        for data in read_at(descriptor, 0, slot.size + 1):
             hashed.update(data)
             self._content.progress()
-        return hashed.digest() == (self._digests[slot] if slot.size else _NOTHING)
+        return hashed.digest() == self._digest_of(slot)
+
+    def _digest_of(self, slot: Slot) -> bytes:
+        return self._digests[slot] if slot.size else _NOTHING
 
     def _finish_folders(self) -> None:
         """Innermost first, since a folder's own mode may shut us out of it."""
@@ -284,33 +314,27 @@ class Delivery:
                 if self._overwrite or slot.index in self._partial.made:
                     _stamp(descriptor, entry)
                 elif entry.path in self._modes:
-                    _set_mode(descriptor, self._modes[entry.path])
+                    _set_folder_mode(descriptor, self._modes[entry.path])
                 if self._few:
-                    _sync_folder(descriptor)
+                    _if_possible(os.fsync, descriptor)
 
 
 def _stamp(descriptor: int, entry: Entry) -> None:
-    _set_mode(descriptor, entry.mode)
-    with _if_possible():
-        os.utime(descriptor, ns=(entry.mtime_ns,) * 2)
+    if entry.kind == EntryKind.FOLDER:
+        _set_folder_mode(descriptor, entry.mode)
+    else:
+        _if_possible(os.fchmod, descriptor, entry.mode)
+    _if_possible(os.utime, descriptor, ns=(entry.mtime_ns,) * 2)
 
 
-def _set_mode(descriptor: int, mode: int) -> None:
-    """A folder's setgid and sticky bits are the receiver's own business, and stay."""
-    old = os.fstat(descriptor).st_mode
-    with _if_possible():
-        os.fchmod(descriptor, mode | (stat.S_IMODE(old) & ~PERMISSIONS if stat.S_ISDIR(old) else 0))
+def _set_folder_mode(descriptor: int, mode: int) -> None:
+    """Its setgid and sticky bits are the receiver's own business, and stay."""
+    _if_possible(os.fchmod, descriptor, mode | stat.S_IMODE(os.fstat(descriptor).st_mode) & ~PERMISSIONS)
 
 
-def _sync_folder(descriptor: int) -> None:
-    with _if_possible():
-        os.fsync(descriptor)
-
-
-@contextmanager
-def _if_possible() -> Iterator[None]:
+def _if_possible(call: Callable[..., None], *arguments: object, **options: object) -> None:
     try:
-        yield
+        call(*arguments, **options)
     except OverflowError:  # a time that this machine cannot hold
         pass
     except OSError as error:

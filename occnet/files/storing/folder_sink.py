@@ -15,12 +15,12 @@ from contextlib import closing, contextmanager, suppress
 from occnet.errors import RefusedError, StaleCopyError, TransferError
 from occnet.files.ranges import RangeSet
 from occnet.files.storing.adoption import Adoption
-from occnet.files.storing.content import Content
+from occnet.files.storing.content import Content, WholeFile
 from occnet.files.storing.delivery import Delivery
 from occnet.files.storing.layout import Layout, Slot
 from occnet.files.storing.partial import WHOLE, Partial
 from occnet.files.storing.sink import CONTRADICTION, Admit, Salvaged, Sink
-from occnet.files.storing.staging import Spool
+from occnet.files.storing.staging import WORTH_GUARDING, Spool
 from occnet.files.storing.survey import Survey
 from occnet.files.storing.tree import Tree
 from occnet.files.storing.verification import Verification
@@ -248,6 +248,8 @@ class FolderSink(Sink):
         layout, watchful = content.layout, self._is_pipe or not self._one_way
         if self._is_pipe and self._end:
             verification.end_pipe(self._end[0])
+        if self._per_file:
+            records = self._take_whole_files(records, layout, verification)
         content.hold(records)
         skips: list[Record] = []
         for record in records:
@@ -278,6 +280,29 @@ class FolderSink(Sink):
             self._early_checkpoints = []
             verification.check_content(checkpoints)
         content.hold(())
+
+    def _take_whole_files(
+        self, records: Sequence[Record], layout: Layout, verification: Verification
+    ) -> list[Record]:
+        """Deal with the small files that lie wholly in these records, and return the other records."""
+        others: list[Record] = []
+        runs: list[list[WholeFile]] = []
+        for record in records:
+            if record.kind == FILE_DIGEST and others and (data := others[-1]).kind == DATA:
+                slot = layout.slot_before(record.stop)
+                is_whole = data.start == slot.start and data.stop == slot.stop
+                if is_whole and slot.size < WORTH_GUARDING and slot in verification.unverified:
+                    if not runs or runs[-1][-1].slot.stop != slot.start:
+                        runs.append([])
+                    runs[-1].append(WholeFile(slot, others.pop().value, bytes(record.value)))
+                    continue
+            others.append(record)
+        for run in runs:
+            verification.take_whole(run)
+            # A later one-way attempt may lose these files, and must then judge the ones that are here.
+            for slot, _, digest in run if self._one_way else ():
+                self._partial.note_digest(slot.stop, digest)
+        return others
 
     def _take_stock(self, piece: Piece) -> None:
         content, verification = self._content, self._verification

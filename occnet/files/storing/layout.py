@@ -17,14 +17,8 @@ class Slot:
     entry: Entry
     start: int
     stop: int
-
-    @property
-    def size(self) -> int:
-        return self.stop - self.start
-
-    @property
-    def staged_name(self) -> bytes:
-        return b"%d" % self.index
+    size: int
+    staged_name: bytes
 
 
 class Layout:
@@ -35,7 +29,7 @@ class Layout:
         self.slots: list[Slot] = []
         for index, entry in enumerate(entries):
             stop = ENDLESS if entry.kind == EntryKind.PIPE else start + entry.size
-            self.slots.append(Slot(index, entry, start, stop))
+            self.slots.append(Slot(index, entry, start, stop, stop - start, b"%d" % index))
             start = stop
         self.filled = [slot for slot in self.slots if slot.size]
         self._starts = [slot.start for slot in self.filled]

@@ -24,6 +24,7 @@ from occnet.wire.manifest import PARTIAL_FOLDER
 STALE_AFTER = 7 * 24 * 3600.0
 
 FOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
+FILE_FLAGS = os.O_RDWR | os.O_NOFOLLOW | os.O_NONBLOCK
 
 # Holds the manifest, and content that comes before the manifest is whole, each at its place in the stream.
 SPOOL = b"spool"
@@ -50,8 +51,7 @@ class Partial:
         self._log = -1
         self.folder = _open_folder(out, self._name) if visit else _make_folder(out, self._name)
         try:
-            flags = os.O_RDWR | os.O_NOFOLLOW | os.O_NONBLOCK
-            self._log = os.open(_LOG, flags, dir_fd=self.folder) if visit else self.open_file(_LOG)
+            self._log = os.open(_LOG, FILE_FLAGS, dir_fd=self.folder) if visit else self.open_file(_LOG)
             self.is_ours = _lock(self._log)
             if not (self.is_ours or visit):
                 raise TransferError("another receiver is storing the same files in this folder")
@@ -64,7 +64,7 @@ class Partial:
 
     def open_file(self, name: bytes, flags: int = 0) -> int:
         """One of our files, made if need be. Whatever else has taken its name is removed."""
-        flags |= os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK
+        flags |= FILE_FLAGS | os.O_CREAT
         try:
             descriptor = os.open(name, flags, 0o666, dir_fd=self.folder)
         except FileNotFoundError:
@@ -85,6 +85,13 @@ class Partial:
         else:
             self.remove_file(name)
         return os.open(name, flags, 0o666, dir_fd=self.folder)
+
+    def create_file(self, name: bytes) -> int:
+        """Like `open_file`, but quicker for one that is probably new."""
+        try:
+            return os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666, dir_fd=self.folder)
+        except OSError:
+            return self.open_file(name)
 
     def remove_file(self, name: bytes) -> None:
         _remove(self.folder, name)

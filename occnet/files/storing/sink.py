@@ -14,6 +14,7 @@ from occnet.files.storing.layout import ENDLESS, Layout
 from occnet.files.trouble import trying_to
 from occnet.limits import MAX_MANIFEST_BYTES
 from occnet.units import format_size
+from occnet.wire.compression import Expander
 from occnet.wire.manifest import Entry, EntryKind, parse_manifest, title_of
 from occnet.wire.piece import Piece, Ranges
 from occnet.wire.records import DATA, HOLE, WITHDRAWN, Record
@@ -49,6 +50,7 @@ class Sink(ABC):
         self._manifest_size = first.manifest_size
         self._max_size = max_size
         self._admit = admit
+        self._expander = Expander()
         self._entries: list[Entry] = []
         if not 0 < first.manifest_size <= MAX_MANIFEST_BYTES:
             raise TransferError(
@@ -88,7 +90,7 @@ class Sink(ABC):
     def _records_of(self, piece: Piece) -> Sequence[Record]:
         self._check(piece)
         try:
-            return piece.records()
+            return piece.records(self._expander)
         except MalformedError as error:
             raise TransferError(f"{FAILED_VERIFICATION} ({error})") from None
 

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from occnet.files.disk import copy_at, read_at, write_at, write_hole
+from occnet.files.disk import Buffer, copy_at, read_at, write_at, write_hole
 from occnet.files.guard import Guard
 from occnet.files.storing.layout import Layout, Slot
 from occnet.files.storing.partial import SPOOL, Partial
@@ -12,7 +12,7 @@ from occnet.files.trouble import trouble
 from occnet.wire.records import HOLE, Record
 
 # Smaller files are simply read back before they are delivered.
-_WORTH_GUARDING = 1 << 20
+WORTH_GUARDING = 1 << 20
 _UNGUARDED = Guard(worthwhile=False)
 
 
@@ -24,7 +24,7 @@ class Staging:
         self._guards: dict[Slot, Guard] = {}
 
     def guard(self, slot: Slot) -> Guard:
-        if slot.size >= _WORTH_GUARDING and slot not in self._guards:
+        if slot.size >= WORTH_GUARDING and slot not in self._guards:
             self._guards[slot] = Guard(worthwhile=True)
         return self._guards.get(slot, _UNGUARDED)
 
@@ -43,6 +43,17 @@ class Staging:
     def writing(self, slot: Slot) -> Iterator[int]:
         with self.opened(slot, "write") as descriptor, self.guard(slot).writing(descriptor):
             yield descriptor
+
+    def write_whole(self, slot: Slot, data: Buffer) -> None:
+        """Write a file that is too small for a guard. There may be many, so this takes the shortest way."""
+        try:
+            descriptor = self._partial.create_file(slot.staged_name)
+            try:
+                write_at(descriptor, data, 0)
+            finally:
+                os.close(descriptor)
+        except OSError as error:
+            raise trouble("write", slot.entry.path, error) from None
 
     def read(self, slot: Slot, start: int, stop: int) -> Iterator[bytes]:
         """Bytes that are gone are left out, which the digest then shows."""

@@ -3,8 +3,8 @@
 import os
 import stat
 import time
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from operator import attrgetter
 
 from occnet.errors import RefusedError
 from occnet.files.disk import read_at
@@ -19,17 +19,9 @@ from occnet.wire.manifest import Entry, EntryKind
 _SHORTEST_COMMON_START = 128 << 10
 
 
-class State(NamedTuple):
-    """If a file's state is the same, so is its content. If not, the content may still be."""
-
-    inode: int
-    size: int
-    mtime_ns: int
-    ctime_ns: int
-
-    @classmethod
-    def of(cls, status: os.stat_result) -> "State":
-        return cls(status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+# A file's inode, size, mtime and ctime. If those are the same, so is its content; if not, it may still be.
+State = tuple[int, int, int, int]
+state_of: Callable[[os.stat_result], State] = attrgetter("st_ino", "st_size", "st_mtime_ns", "st_ctime_ns")
 
 
 class Survey:
@@ -58,31 +50,32 @@ class Survey:
             if not alike and folders[parent]:
                 raise RefusedError(f"cannot store {os.fsdecode(entry.path)}: {folders[parent]}")
             if status and stat.S_ISREG(status.st_mode) and entry.kind in (EntryKind.FILE, EntryKind.PIPE):
-                self.found[slot] = State.of(status)
+                self.found[slot] = state_of(status)
 
     def reusable(self, distrust: int, any_size: bool) -> RangeSet:
         """With `any_size`, also the start of a file that has grown or shrunk."""
         stretches = RangeSet()
-        for slot, state in self.found.items():
-            common = min(slot.entry.size, state.size)
-            fits = state.size == slot.entry.size or (any_size and common >= _SHORTEST_COMMON_START)
+        for slot, (_, size, _, _) in self.found.items():
+            common = min(slot.entry.size, size)
+            fits = size == slot.entry.size or (any_size and common >= _SHORTEST_COMMON_START)
             if fits and distrust < 1 + self.has_same_time(slot):
                 stretches.add(slot.start, slot.start + common)
         return stretches
 
     def has_same_time(self, slot: Slot) -> bool:
-        return self.found[slot].mtime_ns == slot.entry.mtime_ns
+        _, _, mtime_ns, _ = self.found[slot]
+        return mtime_ns == slot.entry.mtime_ns
 
     def is_unchanged(self, slot: Slot, status: os.stat_result) -> bool:
         """A file that had only just been written may have been written again within the clock's tick."""
-        return self.found.get(slot) == State.of(status) and status.st_ctime_ns < self._began_ns - TICK_NS
+        return self.found.get(slot) == state_of(status) and status.st_ctime_ns < self._began_ns - TICK_NS
 
     def has_been_replaced(self, slot: Slot, tree: Tree) -> bool:
         """Whether someone else has put a file there since."""
         status, before = tree.status(slot.entry.path), self.found.get(slot)
         if status is None or not stat.S_ISREG(status.st_mode):
             return False
-        return before is None or (before.size, before.mtime_ns) != (status.st_size, status.st_mtime_ns)
+        return before is None or before[1:3] != (status.st_size, status.st_mtime_ns)
 
     def is_there(self, slot: Slot) -> bool:
         self._tree.forget()

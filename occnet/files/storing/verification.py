@@ -18,7 +18,7 @@ from dataclasses import dataclass, field, replace
 from blake3 import blake3
 
 from occnet.errors import StaleCopyError, TransferError
-from occnet.files.storing.content import Content, changed_here
+from occnet.files.storing.content import Content, WholeFile, changed_here
 from occnet.files.storing.layout import Slot
 from occnet.files.storing.sink import FAILED_VERIFICATION
 from occnet.files.storing.survey import differs
@@ -65,7 +65,7 @@ class Verification:
 
     def end_pipe(self, stream_size: int) -> None:
         (slot,) = self._content.layout.slots
-        slot.stop = stream_size
+        slot.stop, slot.size = stream_size, stream_size - slot.start
         if not slot.size:
             self.unverified.clear()
 
@@ -87,6 +87,16 @@ class Verification:
             self._blame_skip(slot, skip.start, skip.stop)
         if failed and not wrong:
             self._blame(*failed)
+
+    def take_whole(self, files: Sequence[WholeFile]) -> None:
+        """Verify and stage small files that follow each other, without the bookkeeping of spans."""
+        if any(blake3(data).digest() != digest for _, data, digest in files):
+            raise TransferError(FAILED_VERIFICATION)
+        self._content.write_whole(files)
+        for slot, _, digest in files:
+            self.digests[slot] = digest
+            self.unverified.pop(slot, None)
+            self._spans.pop(slot, None)
 
     def withdraw(self, slot: Slot) -> None:
         if slot in self.unverified and not self._whole:
