@@ -22,12 +22,6 @@ def file(tmp_path):
     return tmp_path / "data"
 
 
-@pytest.fixture
-def out(tmp_path):
-    (tmp_path / "out").mkdir()
-    return tmp_path / "out"
-
-
 def test_range_sets_agree_with_plain_sets():
     rng, ranges, plain = random.Random(1), RangeSet(), set()
     for _ in range(2000):
