@@ -21,6 +21,8 @@ _FEED_SIZE = 1 << 20
 
 
 class Case(NamedTuple):
+    """One point of a sweep."""
+
     hops: int
     loss: float
     order: str
@@ -40,6 +42,8 @@ class Setup(NamedTuple):
 
 
 class Run(NamedTuple):
+    """What one transfer of a case measured."""
+
     goodput: float
     nodes: list[Event]  # each node's statistics, from the sender on
     sent: Event  # the sender's `done`
