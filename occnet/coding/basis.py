@@ -82,6 +82,10 @@ class Basis:
         other.combine(pivots, pivots, np.zeros_like(pivots), np.zeros_like(vectors), vectors, symbols)
         self.insert(pivots, vectors, symbols)
 
+    def with_symbols(self, symbols: Bytes) -> "Basis":
+        """The same coefficients over other symbols."""
+        return Basis(self.band._replace(symbols=symbols), self.rank, self._kernel)
+
     def solve_with(self, free_symbols: Bytes | int) -> Bytes:
         """The solution that has these symbols at the free pivots. The basis stays as it is."""
         symbols = allocate_symbols(*self.band.symbols.shape)
