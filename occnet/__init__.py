@@ -1,4 +1,4 @@
-"""File transfer over UDP through chains of lossy relays, with overlapped chunked network codes.
+"""File transfers and tunnels over UDP through chains of lossy relays, with overlapped chunked network codes.
 
 The names in `__all__` are the whole public interface. Every submodule is private.
 """
@@ -7,11 +7,13 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from occnet.api import receive, relay, send
+    from occnet.api import open_tunnel, receive, relay, send, serve_tunnel, tunnel_entry, tunnel_exit
     from occnet.coding.code import Code
     from occnet.coding.coders import Decoder, Encoder, Recoder
     from occnet.coding.outer.codec import OuterCode
     from occnet.coding.packets import Packets
+    from occnet.daemon.tunnel.entry import Tunnel
+    from occnet.daemon.tunnel.stream import TunnelStream
     from occnet.errors import OccnetError, TransferError, UsageError
     from occnet.events import (
         Done,
@@ -45,10 +47,16 @@ __all__ = [
     "Recoder",
     "Statistics",
     "TransferError",
+    "Tunnel",
+    "TunnelStream",
     "UsageError",
+    "open_tunnel",
     "receive",
     "relay",
     "send",
+    "serve_tunnel",
+    "tunnel_entry",
+    "tunnel_exit",
 ]
 
 # Lightest first. They load on first use, so that the command line pays only for what a command needs.

@@ -1,8 +1,8 @@
 """The public functions. They take what the command line takes, and raise only occnet's own errors."""
 
 import os
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AbstractAsyncContextManager, closing
 from pathlib import Path
 from typing import Literal, NoReturn
 
@@ -13,10 +13,20 @@ from occnet.daemon.receive.receiver import run_receiver
 from occnet.daemon.relay import run_relay
 from occnet.daemon.send.sender import run_sender
 from occnet.daemon.send.watch import run_watcher
-from occnet.daemon.settings import ReceiveSettings, RelaySettings, SendSettings, rate_settings
+from occnet.daemon.settings import (
+    EntrySettings,
+    ExitSettings,
+    ReceiveSettings,
+    RelaySettings,
+    SendSettings,
+    rate_settings,
+)
+from occnet.daemon.tunnel.entry import Tunnel, open_entry, run_entry
+from occnet.daemon.tunnel.exit import run_exit, serve_streams
+from occnet.daemon.tunnel.stream import TunnelStream
 from occnet.events import Done, Event, Listening
 from occnet.files.file_objects import HasDescriptor, Pump, Reader, Writer, open_for_writing
-from occnet.limits import DEFAULT_TIMEOUT
+from occnet.limits import DEFAULT_MEMORY, DEFAULT_TIMEOUT
 from occnet.netem.spec import NetemSpec, parse_netem
 from occnet.units import parse_rates
 from occnet.wire.versions import LATEST_VERSION
@@ -159,6 +169,131 @@ async def receive(
             return await run_receiver(settings, on_event, task_status=task_status)
         finally:
             await trio.to_thread.run_sync(output.finish, abandon_on_cancel=True)
+
+
+def open_tunnel(
+    to: _Paths,
+    *,
+    rate: _Rates | None = None,
+    one_way: bool = False,
+    expect_loss: float | None = None,
+    mtu: int | None = None,
+    memory: int = DEFAULT_MEMORY,
+    netem: str | None = None,
+    key: _Path | None = None,
+    state_dir: _Path | None = None,
+    timeout: float = DEFAULT_TIMEOUT,
+    on_event: Callable[[Event], None] = _ignore,
+) -> AbstractAsyncContextManager[Tunnel]:
+    """Be a tunnel's entry for the length of an `async with` block, and open streams through it."""
+    settings = _entry(to, rate, one_way, expect_loss, mtu, memory, netem, key, False, state_dir, timeout)
+    return open_entry(settings, on_event)
+
+
+async def serve_tunnel(
+    handler: Callable[[TunnelStream], Awaitable[object]],
+    listen: str,
+    *,
+    memory: int = DEFAULT_MEMORY,
+    netem_back: str | None = None,
+    key: _Path | None = None,
+    insecure: bool = False,
+    state_dir: _Path | None = None,
+    timeout: float = DEFAULT_TIMEOUT,
+    on_event: Callable[[Event], None] = _ignore,
+    task_status: trio.TaskStatus[Listening] = trio.TASK_STATUS_IGNORED,
+) -> NoReturn:
+    """Be a tunnel's exit until cancelled, and run `handler` in a task of its own for each stream."""
+    settings = _exit(listen, memory, netem_back, key, insecure, state_dir, timeout)
+    await serve_streams(handler, settings, on_event, task_status=task_status)
+
+
+async def tunnel_entry(
+    accept: str,
+    to: _Paths,
+    *,
+    rate: _Rates | None = None,
+    one_way: bool = False,
+    expect_loss: float | None = None,
+    mtu: int | None = None,
+    memory: int = DEFAULT_MEMORY,
+    netem: str | None = None,
+    key: _Path | None = None,
+    insecure: bool = False,
+    state_dir: _Path | None = None,
+    timeout: float = DEFAULT_TIMEOUT,
+    on_event: Callable[[Event], None] = _ignore,
+    task_status: trio.TaskStatus[Listening] = trio.TASK_STATUS_IGNORED,
+) -> NoReturn:
+    """Carry what comes to `accept`, which is tcp:HOST:PORT or udp:HOST:PORT, until cancelled."""
+    settings = _entry(to, rate, one_way, expect_loss, mtu, memory, netem, key, insecure, state_dir, timeout)
+    await run_entry(accept, settings, on_event, task_status=task_status)
+
+
+async def tunnel_exit(
+    connect: str,
+    listen: str,
+    *,
+    memory: int = DEFAULT_MEMORY,
+    netem_back: str | None = None,
+    key: _Path | None = None,
+    insecure: bool = False,
+    state_dir: _Path | None = None,
+    timeout: float = DEFAULT_TIMEOUT,
+    on_event: Callable[[Event], None] = _ignore,
+    task_status: trio.TaskStatus[Listening] = trio.TASK_STATUS_IGNORED,
+) -> NoReturn:
+    """Pass what comes through tunnels on to `connect`, until cancelled."""
+    settings = _exit(listen, memory, netem_back, key, insecure, state_dir, timeout)
+    await run_exit(connect, settings, on_event, task_status=task_status)
+
+
+def _entry(
+    to: _Paths,
+    rate: _Rates | None,
+    one_way: bool,
+    expect_loss: float | None,
+    mtu: int | None,
+    memory: int,
+    netem: str | None,
+    key: _Path | None,
+    insecure: bool,
+    state_dir: _Path | None,
+    timeout: float,
+) -> EntrySettings:
+    return EntrySettings(
+        to=_paths(to),
+        **rate_settings(_rates(rate)),
+        one_way=one_way,
+        expect_loss=expect_loss,
+        mtu=mtu,
+        memory=memory,
+        netem=_netem(netem),
+        key=_path(key),
+        insecure=insecure,
+        state_dir=_path(state_dir),
+        timeout=timeout,
+    )
+
+
+def _exit(
+    listen: str,
+    memory: int,
+    netem_back: str | None,
+    key: _Path | None,
+    insecure: bool,
+    state_dir: _Path | None,
+    timeout: float,
+) -> ExitSettings:
+    return ExitSettings(
+        listen=listen,
+        memory=memory,
+        netem_back=_netem(netem_back),
+        key=_path(key),
+        insecure=insecure,
+        state_dir=_path(state_dir),
+        timeout=timeout,
+    )
 
 
 def _paths(addresses: _Paths) -> str:

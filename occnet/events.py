@@ -119,7 +119,7 @@ class Failed:
 class Statistics:
     """A node's counters since it started. A daemon reports them as it stops."""
 
-    role: str  # sender, relay or receiver
+    role: str  # sender, relay, receiver, entry or exit
     kernel: str  # c or numpy
     packets_received: int = 0  # data packets that passed every check
     packets_innovative: int = 0
@@ -144,6 +144,16 @@ class Statistics:
     parity_used_ratio: float = 0.0  # of the latest one-way transfer; above 1, the parity was too little
     next_hops: tuple[NextHopStatistics, ...] = ()
     receivers: tuple[ReceiverStatus, ...] = ()
+    tunnels_open: int = 0
+    # The rest are for a tunnel's ends.
+    connections_open: int = 0
+    connections_done: int = 0
+    connections_failed: int = 0  # reset, refused, or lost on a one-way chain
+    datagrams_sent: int = 0  # into the tunnel
+    datagrams_delivered: int = 0  # out of it
+    datagrams_lost: int = 0  # on the way, or dropped here as late
+    tunnel_bytes_sent: int = 0
+    tunnel_bytes_received: int = 0
 
 
 Event = Listening | Progress | Notice | Done | Failed | Statistics

@@ -21,6 +21,14 @@ MAX_UPSTREAM_LINKS = 512
 DEFAULT_MEMORY = 160 << 20
 MIN_MEMORY = 16 << 20
 
+MAX_TUNNELS = 256  # through one relay, or to one exit
+MAX_CONNECTIONS = 1_024  # at one end of a tunnel
+BASE_WINDOW = 32 << 10  # what a connection may always buffer, each way
+MAX_WINDOW = 16 << 20
+MAX_UDP_CLIENTS = 1_024
+MAX_DATAGRAM = 65_507
+MAX_REMEMBERED_TUNNELS = 1_024  # in an exit's journal
+
 MAX_NAME_BYTES = 255
 MAX_PATH_BYTES = 4_095
 MAX_FOLDER_DEPTH = 128

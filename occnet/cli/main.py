@@ -22,6 +22,7 @@ COMMANDS = {
     "send": "send files, folders or a pipe",
     "relay": "recode packets and pass them on",
     "recv": "receive transfers into a folder or a pipe",
+    "tunnel": "carry any program's TCP or UDP traffic",
     "keygen": "make the keys that seal and encrypt transfers",
     "demo": "send a file over a lossy chain on this machine",
     "bench": "measure the goodput of a chain",
@@ -30,11 +31,12 @@ COMMANDS = {
     "capacity": "give the exact capacity of a schedule",
     "completion": "print a shell's completion script",
 }
-DAEMONS = ("send", "relay", "recv")
+DAEMONS = ("send", "relay", "recv", "tunnel")
 
 _DESCRIPTION = """\
-Move files over UDP through a chain of lossy relays. Each relay recodes, so the
-chain carries what its worst link carries, however many links it has."""
+Move files, or any program's traffic, over UDP through a chain of lossy relays.
+Each relay recodes, so the chain carries what its worst link carries, however
+many links it has."""
 
 _EXAMPLES = """\
 examples:

@@ -47,8 +47,8 @@ def add_listen(group: Group) -> None:
     group.add_argument("--listen", **ADDRESS, help="where to receive; port 0 picks a free port")
 
 
-def add_to(group: Group) -> None:
-    group.add_argument("--to", **ADDRESS, help="the next relay, or the receiver")
+def add_to(group: Group, what: str = "the next relay, or the receiver") -> None:
+    group.add_argument("--to", **ADDRESS, help=what)
 
 
 def add_next_hops(group: Group) -> None:
@@ -64,12 +64,12 @@ def next_hop_settings(arguments: argparse.Namespace) -> dict[str, Any]:
     return {"copy_to": tuple(arguments.copy_to or ()), **rate_settings(arguments.rate or ())}
 
 
-def add_memory(group: Group) -> None:
+def add_memory(group: Group, what: str = "blocks") -> None:
     group.add_argument(
         "--memory",
         **SIZE,
         default=DEFAULT_MEMORY,
-        help=f"the most to hold in blocks (default: {format_size(DEFAULT_MEMORY).replace(' ', '')})",
+        help=f"the most to hold in {what} (default: {format_size(DEFAULT_MEMORY).replace(' ', '')})",
     )
 
 
@@ -82,7 +82,9 @@ def add_state_dir(group: Group, what: str) -> None:
     )
 
 
-def add_node_options(parser: argparse.ArgumentParser) -> None:
+def add_node_options(
+    parser: argparse.ArgumentParser, on_timeout: str = "give a transfer up after this long without progress"
+) -> None:
     group = parser.add_argument_group("security and operation")
     group.add_argument("--key", **FILE, help="a key from `occnet keygen`")
     group.add_argument("--insecure", **SWITCH, help="allow listening beyond loopback without a key")
@@ -90,7 +92,7 @@ def add_node_options(parser: argparse.ArgumentParser) -> None:
         "--timeout",
         **TIME,
         default=DEFAULT_TIMEOUT,
-        help=f"give a transfer up after this long without progress (default: {DEFAULT_TIMEOUT:g}s)",
+        help=f"{on_timeout} (default: {DEFAULT_TIMEOUT:g}s)",
     )
     group.add_argument("--json", **SWITCH, help="print events as JSON, one to a line")
     group.add_argument("--metrics", **ADDRESS, help="serve Prometheus metrics here")

@@ -35,12 +35,15 @@ class Parser(argparse.ArgumentParser):
             if action.option_strings and action.dest != "help"
         }
 
+    def commands(self) -> dict[str, "Parser"]:
+        """The parsers of its subcommands, by name."""
+        return next((action.choices for action in self._actions if isinstance(action.choices, dict)), {})
+
     def every_action(self) -> Iterator[argparse.Action]:
         """Those of the commands too."""
-        for action in self._actions:
-            yield action
-            for command in action.choices.values() if isinstance(action.choices, dict) else ():
-                yield from command.every_action()
+        yield from self._actions
+        for command in self.commands().values():
+            yield from command.every_action()
 
     def parse(self, words: list[str]) -> argparse.Namespace:
         arguments, unknown = self.parse_known_args(words)
@@ -49,6 +52,8 @@ class Parser(argparse.ArgumentParser):
 
     def parse_with_environment(self, words: list[str]) -> argparse.Namespace:
         """The result's `from_environment` lists the flags that variables stood in for."""
+        if words and (command := self.commands().get(words[0])):
+            return command.parse_with_environment(words[1:])
         options = {flag: action for flag, action in self.options().items() if setting_of(flag)}
         preset = argparse.Namespace(**{action.dest: _absent(action) for action in options.values()})
         arguments, unknown = self.parse_known_args(words, preset)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from occnet.daemon.settings import (
     DownstreamSettings,
+    EntrySettings,
     MeshSettings,
     NodeSettings,
     ReceiveSettings,
@@ -32,7 +33,7 @@ from occnet.wire.versions import FIRST_VERSION, LATEST_VERSION, VERSIONS
 
 def check_settings(settings: NodeSettings) -> None:
     _require(settings.timeout > 0, "--timeout must be more than zero")
-    if isinstance(settings, UpstreamSettings):
+    if isinstance(settings, UpstreamSettings | EntrySettings):
         _require(settings.memory >= MIN_MEMORY, f"--memory must be at least {format_size(MIN_MEMORY)}")
     if isinstance(settings, DownstreamSettings):
         loss = settings.expect_loss
@@ -53,6 +54,12 @@ def check_settings(settings: NodeSettings) -> None:
         )
     if isinstance(settings, ReceiveSettings) and settings.salvage:
         _require(isinstance(settings.out, Path), "--salvage delivers files, so it needs a folder as --out")
+    if isinstance(settings, EntrySettings):
+        _require(
+            settings.schedule is None, "--schedule replays the packets of a file, and cannot pace a tunnel"
+        )
+    if isinstance(settings, SendSettings | EntrySettings):
+        _check_line(settings)
     if isinstance(settings, SendSettings):
         _check_source(settings)
         _check_sending(settings)
@@ -101,13 +108,25 @@ def _check_source(settings: SendSettings) -> None:
         _require(not is_pipe(source), "--remove-sent is for files, not for a stream")
 
 
+def _check_line(settings: SendSettings | EntrySettings) -> None:
+    mtu = settings.mtu
+    _require(mtu is None or MIN_MTU <= mtu <= MAX_MTU, f"--mtu must be from {MIN_MTU} to {MAX_MTU}")
+    if settings.one_way:
+        _require(
+            bool(settings.rate or settings.rates),
+            "--one-way needs --rate: without feedback the rate cannot be found",
+        )
+        _require(
+            settings.expect_loss is not None,
+            "--one-way needs --expect-loss, the loss on each link, such as 10%",
+        )
+
+
 def _check_sending(settings: SendSettings) -> None:
     _require(settings.wire in VERSIONS, f"--wire must be {FIRST_VERSION} or {LATEST_VERSION}")
     if settings.wire == FIRST_VERSION and (option := needing_latest_wire(settings)):
         raise UsageError(f"{option} needs wire version {LATEST_VERSION}; leave out --wire {FIRST_VERSION}")
     _require(settings.compress in ("auto", "off"), "--compress must be auto or off")
-    mtu = settings.mtu
-    _require(mtu is None or MIN_MTU <= mtu <= MAX_MTU, f"--mtu must be from {MIN_MTU} to {MAX_MTU}")
     _require(1 <= settings.rounds <= MAX_ROUNDS, f"--rounds must be from 1 to {MAX_ROUNDS}")
     _require(0 <= settings.expect_outage <= MAX_OUTAGE, f"--expect-outage must be at most {MAX_OUTAGE:g} s")
     parity = settings.parity
@@ -120,13 +139,6 @@ def _check_sending(settings: SendSettings) -> None:
             "--expect-outage is for --one-way; with feedback, outages are waited out",
         )
         return
-    _require(
-        bool(settings.rate or settings.rates),
-        "--one-way needs --rate: without feedback the rate cannot be found",
-    )
-    _require(
-        settings.expect_loss is not None, "--one-way needs --expect-loss, the loss on each link, such as 10%"
-    )
     _require(settings.rounds == 1 or not is_pipe(settings.source), "--rounds cannot read a pipe twice")
 
 

@@ -144,7 +144,24 @@ class _NodeCollector(Collector):
             yield GaugeMetricFamily(f"occnet_{name}", meaning, level)
         yield from _of_next_hops(now.next_hops)
         yield from _of_receivers(now.receivers)
+        yield from _of_tunnels(now)
         yield from PROCESS_COLLECTOR.collect()
+
+
+def _of_tunnels(now: Statistics) -> Iterator[Metric]:
+    if now.role in ("relay", "entry", "exit"):
+        yield GaugeMetricFamily("occnet_tunnels_open", "Tunnels that pass or end here.", now.tunnels_open)
+    if now.role not in ("entry", "exit"):
+        return
+    yield GaugeMetricFamily(
+        "occnet_connections_open", "Connections through the tunnel.", now.connections_open
+    )
+    ended = {"done": now.connections_done, "failed": now.connections_failed}
+    yield _by_label(CounterMetricFamily, "connections", "Connections that have ended.", "outcome", ended)
+    fates = {"sent": now.datagrams_sent, "delivered": now.datagrams_delivered, "lost": now.datagrams_lost}
+    yield _by_label(CounterMetricFamily, "datagrams", "Programs' datagrams.", "outcome", fates)
+    sizes = {"sent": now.tunnel_bytes_sent, "received": now.tunnel_bytes_received}
+    yield _by_label(CounterMetricFamily, "tunnel_bytes", "Programs' bytes.", "direction", sizes)
 
 
 def _of_next_hops(hops: Sequence[NextHopStatistics]) -> Iterator[Metric]:

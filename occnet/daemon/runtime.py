@@ -23,6 +23,7 @@ from occnet.daemon.settings import (
     DownstreamSettings,
     NodeSettings,
     RelaySettings,
+    SendSettings,
     UpstreamSettings,
     branches_of,
 )
@@ -66,7 +67,10 @@ class Runtime:
         self.node = node
         await self.driver.run(node, after_step, until)
 
-    def announce(self, task_status: trio.TaskStatus[Listening]) -> None:
+    def announce(self, task_status: trio.TaskStatus[Listening], address: Address | None = None) -> None:
+        """`address` is for a daemon that listens on a socket of its own."""
+        if address:
+            self._listening = replace(self._listening, address=str(address))
         self._on_event(self._listening)
         task_status.started(self._listening)
 
@@ -102,9 +106,8 @@ class Runtime:
             self._on_event(
                 Notice(message="running on the numpy kernel, which is much slower than the C extension")
             )
-        if address:
-            self._listening = Listening(address=str(address), metrics=metrics)
-        elif metrics:
+        self._listening = Listening(address=str(address or ""), metrics=metrics)
+        if metrics and isinstance(settings, SendSettings):
             self._on_event(Notice(message=f"metrics are at http://{metrics}/metrics"))
 
     async def _open_upstream(self, settings: UpstreamSettings) -> Address:
@@ -234,7 +237,9 @@ def _load_key(path: Path | None, role: str, on_event: OnEvent) -> Key | None:
         return None
     key = Key.load(path)
     if role != "relay" and not key.is_endpoint:
-        raise UsageError(f"{path} is a relays' key; a {role} needs the endpoints' key that it was made from")
+        raise UsageError(
+            f"{path} is a relays' key; the {role} needs the endpoints' key that it was made from"
+        )
     status = path.stat()
     if stat.S_ISREG(status.st_mode) and status.st_mode & stat.S_IROTH:
         on_event(Notice(message=f"other users can read the key {path}; `chmod 600` it"))

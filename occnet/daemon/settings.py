@@ -74,6 +74,19 @@ class RelaySettings(NodeSettings, UpstreamSettings, MeshSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
+class EntrySettings(NodeSettings, MeshSettings):
+    one_way: bool = False
+    mtu: int | None = None
+    memory: int = DEFAULT_MEMORY
+    state_dir: Path | None = None  # None: under XDG_STATE_HOME
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExitSettings(NodeSettings, UpstreamSettings):
+    state_dir: Path | None = None  # None: under XDG_STATE_HOME
+
+
+@dataclass(frozen=True, kw_only=True)
 class ReceiveSettings(NodeSettings, UpstreamSettings):
     out: Path | int | None  # a folder, the descriptor of a pipe, or None to store nothing
     once: bool = False

@@ -20,11 +20,12 @@ OLDER_RELAY = (
     "a transfer was announced and never came: a relay before this node speaks only wire version 1; "
     "upgrade it, or send with --wire 1"
 )
+NOT_AN_EXIT = "refusing a tunnel: this node receives files, and a tunnel needs `occnet tunnel exit`"
 
 
 def explain_refusal(state: HopState, index: int, route: Route, keyed: bool, name: str = "") -> str:
     """`name` is the refusing node's address, if the reports tell it."""
-    node = name or _far_end(index, route)
+    node = name or far_end(index, route)
     if state == HopState.SILENT:
         return f"no answer from {node}"
     if state == HopState.LOOP:
@@ -37,6 +38,8 @@ def explain_refusal(state: HopState, index: int, route: Route, keyed: bool, name
         return f"{node} refuses blocks this large; lower --k or --chunks, or raise its --memory"
     if state == HopState.OLDER_VERSION:
         return f"{node} speaks only wire version 1"
+    if state == HopState.NOT_SERVED:
+        return f"{node} is a tunnel's exit, and takes no files"
     if state == HopState.BUSY:
         return f"{node} has too many transfers open"
     return f"the chain is longer than {MAX_HOPS} links, or runs in a circle"
@@ -49,7 +52,7 @@ def explain_stall(
         return f"no answer from {route.name}" + (f" ({route.trouble})" if route.trouble else "")
     for index, hop in enumerate(hops):
         if hop.state == HopState.SILENT or not hop.rtt:
-            return f"no answer from {names[index] or _far_end(index, route)}"
+            return f"no answer from {names[index] or far_end(index, route)}"
     if forged:
         return "the receiver's confirmations do not verify; it has another key, or a relay is altering them"
     for link, hop in enumerate(hops, 1):
@@ -65,5 +68,5 @@ def mtu_advice(link: int, max_payload: int, packet_size: int, route: Route) -> s
     return f"link {link} cuts each packet into fragments, which multiplies its loss; send with --mtu {mtu}"
 
 
-def _far_end(index: int, route: Route) -> str:
+def far_end(index: int, route: Route) -> str:
     return f"the node after relay {index} (link {index + 1})" if index else route.name

@@ -15,6 +15,7 @@ LIMITS = {
         f"--memory or the limit of {MAX_OPEN_TRANSFERS} open transfers has been reached, "
         "so silent transfers are being given up"
     ),
+    "tunnel_queue_full": "the next link cannot keep up with a tunnel; lower its entry's --rate",
     "queue_full": (
         "the next link cannot keep up with the sender, and its queue has reached half of --memory; "
         "lower the sender's --rate"

@@ -73,6 +73,13 @@ class Counters:
     transfers_failed: int = 0
     symbols_recovered: int = 0
     parity_used_ratio: float = 0.0
+    connections_done: int = 0
+    connections_failed: int = 0
+    datagrams_sent: int = 0
+    datagrams_delivered: int = 0
+    datagrams_lost: int = 0
+    tunnel_bytes_sent: int = 0
+    tunnel_bytes_received: int = 0
     drops: Counter[str] = field(default_factory=Counter)
 
 

@@ -1,4 +1,4 @@
-"""Keeps a relay or a receiver in service when the work on one transfer raises an error that nobody foresaw.
+"""Keeps a listening node in service when the work on one transfer or tunnel raises an unforeseen error.
 
 Such an error is a bug, or a lack of memory, and the state of that transfer can no longer be trusted. So the
 transfer is given up. A receiver tells its sender why. At a relay all state is soft: the next packet opens the
@@ -19,6 +19,7 @@ from occnet.events import Statistics
 from occnet.protocol.blame import culprit_of, describe_fault
 from occnet.protocol.inbound.table import ListeningNode
 from occnet.protocol.node import Node, transfer_name
+from occnet.protocol.tunnel.exit import Exit
 
 _ERRORS_TO_SHUT_OUT = 3
 _MAX_SUSPECTS = 256
@@ -30,7 +31,7 @@ _RETRY_AFTER = 0.01
 class Supervisor(Node):
     """Stands between a listening node and its driver."""
 
-    def __init__(self, node: ListeningNode[Any]) -> None:
+    def __init__(self, node: ListeningNode[Any] | Exit) -> None:
         super().__init__(node.context)
         self._node = node
         self._errors: Counter[int] = Counter()  # by transfer
@@ -75,7 +76,7 @@ class Supervisor(Node):
     def _recover(self, error: Exception, now: float) -> None:
         node, culprit, reason = self._node, culprit_of(error), describe_fault(error)
         self.context.drop("internal_error")
-        for transfer in list(node.transfers) if culprit is None else [culprit]:
+        for transfer in node.open_ids() if culprit is None else [culprit]:
             node.abandon(transfer, reason, now)
         whose = "the open transfers" if culprit is None else f"transfer {transfer_name(culprit)}"
         self.context.notice("internal error", f"gave up {whose}: {reason}", now, _NOTICE_INTERVAL)

@@ -58,7 +58,7 @@ class LinkAssumptions(NamedTuple):
 
     def rounded(self) -> "LinkAssumptions":
         """As every other node will read them."""
-        return _parse_assumptions(*_pack_assumptions(self))
+        return parse_assumptions(*pack_assumptions(self))
 
 
 class BlockHeader(NamedTuple):
@@ -90,10 +90,10 @@ class BlockHeader(NamedTuple):
             fields, values = 0, (k - 1, aperture - 1, stride - 1, blocks_before, parity_set)
             for value, bits in zip(values, _OUTER_FIELD_BITS, strict=True):
                 fields = fields << bits | value
-            rate, loss, _ = _pack_assumptions(self.assumptions)
+            rate, loss, _ = pack_assumptions(self.assumptions)
             return _OUTER_HEADER.pack(self.block, fields.to_bytes(6), rate, loss, self.round, symbols_before)
         return _BLOCK_HEADER.pack(
-            self.block, k, aperture, stride, *_pack_assumptions(self.assumptions), self.depth, self.round
+            self.block, k, aperture, stride, *pack_assumptions(self.assumptions), self.depth, self.round
         )
 
 
@@ -114,7 +114,7 @@ def parse_block_header(data: bytes, random_order: bool, outer: bool = False) -> 
     if not (k and 0 < stride <= aperture and depth) or _LOSS_STEPS <= loss < _LOSS_UNKNOWN:
         raise MalformedError("the packet's code is impossible")
     layout = Layout(k, aperture, stride, "random" if random_order else "sweep")
-    return BlockHeader(block, layout, _parse_assumptions(rate, loss, outage), depth, round_, membership)
+    return BlockHeader(block, layout, parse_assumptions(rate, loss, outage), depth, round_, membership)
 
 
 def symbol_size_for(payload: int, aperture: int, tag_size: int) -> int:
@@ -218,7 +218,7 @@ def _edges(words: NDArray[np.uint64]) -> list[int]:
     return edges
 
 
-def _pack_assumptions(assumptions: LinkAssumptions) -> tuple[int, int, int]:
+def pack_assumptions(assumptions: LinkAssumptions) -> tuple[int, int, int]:
     """Loss and outage are rounded up, which errs on the side of more redundancy."""
     loss = (
         _LOSS_UNKNOWN
@@ -232,7 +232,7 @@ def _pack_assumptions(assumptions: LinkAssumptions) -> tuple[int, int, int]:
     return pack_rate(assumptions.rate), loss, outage
 
 
-def _parse_assumptions(rate: int, loss: int, outage: int) -> LinkAssumptions:
+def parse_assumptions(rate: int, loss: int, outage: int) -> LinkAssumptions:
     return LinkAssumptions(
         parse_rate(rate),
         None if loss == _LOSS_UNKNOWN else loss / _LOSS_STEPS,

@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 TAG_SIZE = 16
 SEAL_SIZE = NONCE_SIZE + TAG_SIZE
 
-Purpose = Literal["block", "receipt", "end"]
+Purpose = Literal[
+    "block", "receipt", "end", "greeting", "forward record", "backward record", "one-way record"
+]
 
 
 class EndSeal:
@@ -28,14 +30,23 @@ class EndSeal:
         self._cipher: AESGCM | None = None
         if key:
             # Imported here so that nodes without a key start sooner.
+            from cryptography.exceptions import InvalidTag
             from cryptography.hazmat.primitives.ciphers import aead
 
+            self._invalid = InvalidTag
             self._cipher = aead.AESGCM(key.derive(f"{purpose} seal", self._subject))
 
     def seal(self, nonce: bytes, body: bytes) -> bytes:
+        if self._cipher:
+            return nonce + self._cipher.encrypt(nonce, body, None)
         return bytes(self.seal_buffer(memoryview(bytearray(nonce + body + bytes(TAG_SIZE))), len(body)))
 
     def open(self, message: bytes) -> bytes:
+        if self._cipher and len(message) >= SEAL_SIZE:
+            try:
+                return self._cipher.decrypt(message[:NONCE_SIZE], message[NONCE_SIZE:], None)
+            except self._invalid:
+                raise MalformedError("the seal is broken") from None
         plain = self.decrypt(memoryview(message))
         self.check_hash(plain, len(message) - SEAL_SIZE)
         return bytes(body_of(plain))
@@ -59,12 +70,10 @@ class EndSeal:
             raise MalformedError("the message is too short for its seal")
         if not self._cipher:
             return message
-        from cryptography.exceptions import InvalidTag
-
         plain = _buffer_like(message, NONCE_SIZE)
         try:
             self._cipher.decrypt_into(message[:NONCE_SIZE], message[NONCE_SIZE:], None, body_of(plain))
-        except InvalidTag:
+        except self._invalid:
             raise MalformedError("the seal is broken") from None
         return plain
 

@@ -35,7 +35,12 @@ class Kind(IntEnum):
     END = 2
     FEEDBACK = 3
     REFUSAL = 4
+    STREAM = 5  # a tunnel's data, in either direction
+    STREAM_STATUS = 6
     SIZING = 7
+
+
+STREAM_KINDS = (Kind.STREAM, Kind.STREAM_STATUS)
 
 
 class Prefix(NamedTuple):
@@ -55,6 +60,10 @@ class Prefix(NamedTuple):
     @property
     def is_version_check(self) -> bool:
         return self.version == FIRST_VERSION and is_check_id(self.transfer)
+
+    @property
+    def is_stream(self) -> bool:
+        return self.kind in STREAM_KINDS
 
     def version_check(self) -> "Prefix":
         """What to send an older node in place of this."""
@@ -86,6 +95,8 @@ def parse_prefix(data: bytes) -> Prefix:
     one_way, random_order, flush, outer = (bool(flags & f) for f in (_ONE_WAY, _RANDOM_ORDER, _FLUSH, _OUTER))
     if outer and (version == FIRST_VERSION or not one_way):
         raise MalformedError("the datagram has a reserved flag")
+    if version == FIRST_VERSION and flags & KIND_MASK in STREAM_KINDS:
+        raise MalformedError("version 1 has no tunnels")
     if forked := version > FIRST_VERSION and hop >= _FORKED:
         hop -= _FORKED
     kind = Kind(flags & KIND_MASK)

@@ -17,6 +17,7 @@ from occnet.events import Event, Hop, NextHopStatistics, ReceiverStatus
 from tests.cli.processes import ROOT
 
 UNITS = ROOT / "tools/systemd"
+ENDS = ["tunnel entry", "tunnel exit"]
 
 
 def section(title):
@@ -25,15 +26,17 @@ def section(title):
 
 
 def parser_of(command):
-    actions = top_parser(with_options=True).every_action()
-    return next(action.choices for action in actions if isinstance(action.choices, dict))[command]
+    parser = top_parser(with_options=True)
+    for word in command.split():
+        parser = parser.commands()[word]
+    return parser
 
 
-@pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.parametrize("command", [*(name for name in COMMANDS if name != "tunnel"), *ENDS])
 def test_the_reference_lists_exactly_the_flags(command):
     rows = re.findall(r"^\| (.*?) \|", section(f"occnet {command}"), re.M)
     for row, commands in re.findall(r"^\| (.*?) \| (.*?) \|", section("Options of several daemons"), re.M):
-        rows += [row] if command in commands.split(", ") else []
+        rows += [row] if command.split()[-1] in commands.split(", ") else []
     assert set(re.findall(r"`(--[\w-]+)", " ".join(rows))) == set(parser_of(command).options())
 
 
@@ -43,10 +46,10 @@ def test_the_reference_lists_exactly_the_fields(kind):
     assert set(re.findall(r"`(\w+)`", " ".join(rows))) == {field.name for field in fields(kind)}
 
 
-@pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.parametrize("command", [*COMMANDS, *ENDS])
 def test_help_fits_80_columns_and_its_examples_parse(command, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
-    assert main([command, "--help"]) == 0
+    assert main([*command.split(), "--help"]) == 0
     text = capsys.readouterr().out
     assert [line for line in text.splitlines() if len(line) > 80] == []
     examples = re.findall(rf"^  (?:.*\| )?occnet {command}\b([^|>#\n]*)", text.replace("\\\n", ""), re.M)
@@ -85,9 +88,18 @@ def test_zsh_completion_is_made(capsys):
     assert "--expect-outage" in script
 
 
-@pytest.mark.parametrize(("unit", "command"), [("relay", "relay"), ("recv", "recv"), ("watch", "send")])
-def test_a_unit_sets_only_variables_that_exist(unit, command):
-    text = (UNITS / f"occnet-{unit}.service").read_text() + (UNITS / f"{unit}.env").read_text()
+@pytest.mark.parametrize(
+    ("unit", "settings", "command"),
+    [
+        ("relay", "relay", "relay"),
+        ("recv", "recv", "recv"),
+        ("watch", "watch", "send"),
+        ("entry@", "entry-ssh", "tunnel entry"),
+        ("exit@", "exit-ssh", "tunnel exit"),
+    ],
+)
+def test_a_unit_sets_only_variables_that_exist(unit, settings, command):
+    text = (UNITS / f"occnet-{unit}.service").read_text() + (UNITS / f"{settings}.env").read_text()
     assert (
         {"OCCNET_KEY"}
         < set(re.findall(r"OCCNET_\w+", text))
@@ -96,7 +108,7 @@ def test_a_unit_sets_only_variables_that_exist(unit, command):
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd")
-@pytest.mark.parametrize("name", ["occnet-relay.service", "occnet-recv.service", "occnet-watch.service"])
+@pytest.mark.parametrize("name", sorted(path.name for path in UNITS.glob("*.service")))
 def test_systemd_accepts_the_unit(name, tmp_path):
     unit = tmp_path / name
     unit.write_text((UNITS / name).read_text().replace("ExecStart=", f"ExecStart={sys.executable} -m "))

@@ -88,6 +88,8 @@ class HumanReport:
                     say(line)
             case Statistics(role="relay"):
                 say(summary.relayed(event))
+            case Statistics(role="entry" | "exit"):
+                say(summary.tunnelled(event))
 
     def close(self) -> None:
         """Take the bars off the screen. The next progress brings them back."""

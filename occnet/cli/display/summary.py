@@ -68,6 +68,15 @@ def relayed(statistics: Statistics) -> str:
     )
 
 
+def tunnelled(now: Statistics) -> str:
+    sizes = f"{format_size(now.tunnel_bytes_sent)} sent and {format_size(now.tunnel_bytes_received)} received"
+    if now.datagrams_sent or now.datagrams_delivered or now.datagrams_lost:
+        counts = f"{now.datagrams_sent:,} datagrams sent, {now.datagrams_delivered:,} delivered"
+        return f"stopped after {counts} and {now.datagrams_lost:,} lost"
+    connections = now.connections_done + now.connections_failed
+    return f"stopped after {connections:,} connections, {now.connections_failed:,} of them reset; {sizes}"
+
+
 def chain(done: Done, ceiling: float | None) -> list[str]:
     """A table of the links and a verdict, unless the transfer was too short to measure them."""
     if any(hop.to for hop in done.hops):

@@ -24,7 +24,7 @@ UDP_SEGMENT = 103  # Linux has it; the socket module does not name it
 
 _MAX_SEGMENTS = 64
 _MAX_DATAGRAM = 65_507
-_OFFLOAD_ERRORS = (errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT)
+OFFLOAD_ERRORS = (errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT)
 
 
 class QueueState(NamedTuple):
@@ -99,7 +99,7 @@ class PlainQueue:
             except BlockingIOError:
                 break
             except OSError as error:
-                if joined and error.errno in _OFFLOAD_ERRORS:
+                if joined and error.errno in OFFLOAD_ERRORS:
                     self._largest_segment = size - 1
                     continue
                 self._error = error.errno or 0

@@ -4,11 +4,13 @@ import errno
 import os
 import socket
 import struct
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from occnet.daemon.net.send_queue import OFFLOAD_ERRORS, UDP_SEGMENT, can_segment
 from occnet.daemon.net.syscalls import LONGEST_READ, read_runs
 from occnet.datagrams import Datagrams, NextHopId
 
@@ -18,6 +20,9 @@ _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_MEMINFO = 32, 33, 55
 _IP_PKTINFO, _IP_RECVFRAGSIZE, _IPV6_RECVFRAGSIZE = 8, 25, 77
 _MEMINFO = struct.Struct("9I")
 
+_ANCILLARY_SIZE = 256
+_ANSWERS_IN_A_BURST = 10
+_LARGEST_SEGMENT = 65_507 // _ANSWERS_IN_A_BURST
 _SOCKET_BUFFER = 8 << 20
 
 # A drain is bounded, to leave the node time for its other duties.
@@ -43,6 +48,7 @@ class UdpSocket:
             if not self.try_option(socket.SOL_SOCKET, forced, _SOCKET_BUFFER):
                 self.try_option(socket.SOL_SOCKET, plain, _SOCKET_BUFFER)
         self.receive_buffer = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+        self._largest_segment = _LARGEST_SEGMENT if offload and can_segment(self.socket) else 0
         if offload:
             self.try_option(socket.IPPROTO_UDP, _UDP_GRO, 1)
 
@@ -105,14 +111,36 @@ class UdpSocket:
                     _extend(groups.setdefault((source, local, rest), []), at - rest, at)
         return self._batches(groups, next_hop), error == errno.EAGAIN
 
-    def answer(self, batch: Datagrams) -> None:
-        """Send to a peer that `drain` has named. Feedback that cannot go at once is not worth keeping."""
-        source, local = batch.peer
-        for row in batch.rows:
+    def read_in_order(self, most: int) -> Iterator[tuple[bytes, Any]]:
+        """Datagrams one by one, each with a peer for `answer`. For a socket without offload."""
+        for _ in range(most):
             try:
-                self.socket.sendmsg((row.tobytes(),), local, 0, source)
+                data, ancillary, _, source = self.socket.recvmsg(LONGEST_READ, _ANCILLARY_SIZE)
+            except OSError:
+                return
+            yield data, (source, self._interpret(ancillary, len(data))[1])
+
+    def answer(self, batch: Datagrams) -> None:
+        """Send to a peer that `drain` has named. What cannot go at once is lost, as on the link."""
+        source, local = batch.peer
+        rows, size = batch.rows.tobytes(), batch.rows.shape[1]
+        at = 0
+        for count in self._joined(len(batch.rows), size):
+            offload = [(socket.IPPROTO_UDP, UDP_SEGMENT, struct.pack("H", size))] if count > 1 else []
+            try:
+                self.socket.sendmsg((rows[at : at + count * size],), [*local, *offload], 0, source)
             except OSError as error:
                 self.error = error
+                if offload and error.errno in OFFLOAD_ERRORS:
+                    self._largest_segment = size - 1
+                    self.answer(batch._replace(rows=batch.rows[at // size :]))
+                    return
+            at += count * size
+
+    def _joined(self, count: int, size: int) -> list[int]:
+        """How many datagrams go in each call."""
+        most = _ANSWERS_IN_A_BURST if 0 < size <= self._largest_segment else 1
+        return [min(most, count - start) for start in range(0, count, most)]
 
     def _interpret(self, ancillary: list[tuple[int, int, bytes]], size: int) -> tuple[int, Ancillary]:
         """The size of each coalesced datagram, and what makes an answer leave from the right address."""

@@ -19,8 +19,8 @@ _RECORD = b"occnet-clock-v1 %020d\n"
 _PATTERN = re.compile(rb"occnet-clock-v1 (0\d{19})\n")
 
 
-def start_time_ns(key: Key | None, state_dir: Path | None) -> int:
-    """Where nothing can be remembered, as on a read-only system, this is the plain clock."""
+def start_time_ns(key: Key | None, state_dir: Path | None, step: int = 1) -> int:
+    """At least `step` after the last. Where nothing can be remembered, this is the plain clock."""
     now = time.time_ns()
     if key is None:
         return now
@@ -31,7 +31,7 @@ def start_time_ns(key: Key | None, state_dir: Path | None) -> int:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX)
             if last := _PATTERN.match(os.read(descriptor, 64)):
-                now = max(now, int(last[1]) + 1)
+                now = max(now, int(last[1]) + step)
             os.pwrite(descriptor, _RECORD % now, 0)
             fcntl.flock(descriptor, fcntl.LOCK_UN)
         finally:

@@ -33,9 +33,10 @@ class Daemon:
             k: v for k, v in os.environ.items() if not k.startswith("OCCNET_") or k == "OCCNET_KERNEL"
         }
         pipes_data = words[0] == "recv" and "-" in words
+        command = 2 if words[0] == "tunnel" else 1
         self.started = time.monotonic()
         self.process = subprocess.Popen(
-            [*prefix, sys.executable, "-m", "occnet", words[0], "--json", *words[1:]],
+            [*prefix, sys.executable, "-m", "occnet", *words[:command], "--json", *words[command:]],
             stdin=stdin,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE if pipes_data else subprocess.DEVNULL,

@@ -20,6 +20,7 @@ from occnet.wire.header import (
     MAGIC,
     NONCE_SIZE,
     PREFIX_SIZE,
+    STREAM_KINDS,
     Kind,
     Prefix,
     parse_prefix,
@@ -28,6 +29,7 @@ from occnet.wire.hop_seal import Checksum, HopSeal, sealed
 from occnet.wire.versions import VERSIONS
 
 _REFUSAL_INTERVAL = 0.02
+_ADMITTED = (Kind.DATA, Kind.PROBE, Kind.END, *STREAM_KINDS)
 
 # So many datagrams in a row under another key are no accident of the line.
 _STRANGERS_BEFORE_NOTICE = 8
@@ -124,7 +126,7 @@ class Admission:
                 return None
             rows = rows[good]
         self._strangers, self._last_accepted = 0, now
-        if prefix.kind > Kind.END:
+        if prefix.kind not in _ADMITTED:
             context.drop("misdirected", len(rows))
             return None
 
@@ -161,7 +163,7 @@ class Admission:
         if self._strangers >= _STRANGERS_BEFORE_NOTICE and now - self._last_accepted > _QUIET_BEFORE_NOTICE:
             held = "another key, or none" if self._context.key else "a key, and this node has no --key"
             self._context.notice("key", f"dropping packets that were sent with {held}", now, NEVER)
-        if prefix.kind <= Kind.END:
+        if prefix.kind in _ADMITTED:
             self._answer_no(prefix, peer, HopState.OTHER_KEY, Checksum(), now)
 
     def _answer_no(self, prefix: Prefix, peer: Any, reason: HopState, seal: HopSeal, now: float) -> None:

@@ -10,7 +10,7 @@ from occnet.datagrams import Datagrams
 from occnet.events import Statistics
 from occnet.limits import MAX_NEXT_HOPS, MAX_OPEN_TRANSFERS
 from occnet.protocol.blame import blaming
-from occnet.protocol.diagnosis import OLDER_RELAY
+from occnet.protocol.diagnosis import NOT_AN_EXIT, OLDER_RELAY
 from occnet.protocol.inbound.admission import Admission, Arrival
 from occnet.protocol.inbound.memory import Memory
 from occnet.protocol.inbound.reordering import ReorderBuffer
@@ -64,6 +64,11 @@ class ListeningNode(Node, Generic[T]):
         """What a sender says to older nodes. If it comes alone, an older relay has dropped the rest."""
         if now - self._heard_latest_version > _VERSION_MEMORY:
             self._blame_older_relay_at = min(self._blame_older_relay_at, now + _IDLE_AFTER)
+
+    def take_stream(self, arrival: Arrival, now: float) -> None:
+        """A tunnel's datagrams. Only a relay has a use for them."""
+        self.admission.refuse(arrival, HopState.NOT_SERVED, now)
+        self.context.notice("tunnel", NOT_AN_EXIT, now)
 
     def receive(self, batch: Datagrams, now: float) -> None:
         for arrival in self.admission.admit(batch, now):
@@ -141,6 +146,9 @@ class ListeningNode(Node, Generic[T]):
             if len(self._closed) > _MAX_CLOSED:
                 self._closed.popitem(last=False)
 
+    def open_ids(self) -> list[int]:
+        return list(self.transfers)
+
     def abandon(self, transfer_id: int, reason: str, now: float) -> None:
         """Give up a transfer whose state cannot be trusted, even if that fails too."""
         if not (transfer := self.lookup(transfer_id)):
@@ -155,6 +163,9 @@ class ListeningNode(Node, Generic[T]):
     def _take(self, arrival: Arrival, now: float) -> None:
         if arrival.prefix.version == LATEST_VERSION:
             self._heard_latest_version, self._blame_older_relay_at = now, NEVER
+        if arrival.prefix.is_stream:
+            self.take_stream(arrival, now)
+            return
         transfer = self._find(arrival, now)
         if transfer is None or not transfer.admits(arrival, now):
             return

@@ -40,6 +40,14 @@ class PacketBuilder:
         self._context.counters.packets_sent += len(rows)
         return Datagrams(rows, self._next_hop, is_data=True)
 
+    def stamp_control(self, datagram: bytes) -> Datagrams:
+        """Number and seal a datagram that has no symbol."""
+        rows = np.frombuffer(bytearray(datagram + bytes(self._context.seal.size)), np.uint8).reshape(1, -1)
+        data.number(rows, self.next_sequence)
+        self.next_sequence += 1
+        self._context.seal.seal(rows)
+        return Datagrams(rows, self._next_hop)
+
     def probe(self, prefix: Prefix, body: bytes = b"", report_rate: float | None = None) -> Datagrams:
         return self._control(prefix, Kind.PROBE, body, report_rate)
 

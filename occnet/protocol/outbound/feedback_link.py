@@ -119,11 +119,12 @@ class FeedbackLink(Link):
             loss=self.measurements.loss_since(start),
             capacity=bits / busy if busy > 0.5 * elapsed > 0.25 else self.pacer.rate,
             rate=bits / elapsed if elapsed > 0 else 0.0,
-            max_payload=self._max_payload(),
+            max_payload=self.max_payload,
             rtt=self.rtt,
         )
 
-    def _max_payload(self) -> int:
+    @property
+    def max_payload(self) -> int:
         """The interface's figure is exact. Fragments come in steps of 8, but show a narrow router too."""
         local = min(0xFFFF, self.route.max_payload or 0xFFFF)
         return self._unfragmented if 0 < self._unfragmented <= local - 8 else local

@@ -14,7 +14,7 @@ from occnet.protocol.outbound.repair import RepairQueue
 from occnet.protocol.outbound.scheduler import Flow, Scheduler
 from occnet.wire.feedback import HopState, parse_refusal, parse_reports
 from occnet.wire.header import FLAGS_AT, KEYED, NONCE, PREFIX_SIZE, Kind, Prefix, parse_prefix
-from occnet.wire.hop_seal import Checksum
+from occnet.wire.hop_seal import Checksum, HopSeal
 from occnet.wire.versions import check_id_for
 
 
@@ -34,6 +34,7 @@ class NextHop:
         self.scheduler = Scheduler(route, rate)
         self.feedback_link = FeedbackLink(context, route, rate, expected_loss)
         self.is_down = False  # as the latest transfer with feedback has found the way through it
+        self.tunnels: dict[int, Callable[[HopState, float], None]] = {}  # by id, whom to tell of a refusal
         self._context = context
         self._flows: dict[int, FeedbackFlow] = {}  # by transfer
 
@@ -90,6 +91,20 @@ class NextHop:
         flow = self._flows.get(answer.transfer)
         return flow if flow and flow.prefix.version == answer.version else None
 
+    def _tell_tunnel(self, answer: Prefix, datagram: bytes, seal: HopSeal, now: float) -> bool:
+        """A node that will not carry a tunnel says so as it would of a transfer."""
+        for tunnel, refuse in self.tunnels.items():
+            if answer.transfer not in (tunnel, check_id_for(tunnel)):
+                continue
+            if answer.kind == Kind.REFUSAL:
+                reason = parse_refusal(datagram)
+                if reason == HopState.OTHER_KEY or seal.keyed == self._context.seal.keyed:
+                    refuse(reason, now)
+            elif answer.is_version_check:
+                refuse(HopState.OLDER_VERSION, now)
+            return True
+        return False
+
     def _hear(self, row: Bytes, now: float) -> FeedbackFlow | None:
         context, link, datagram = self._context, self.feedback_link, row.tobytes()
         prefix = parse_prefix(datagram[:PREFIX_SIZE])
@@ -98,6 +113,8 @@ class NextHop:
         seal = Checksum() if unsealed else context.seal
         if len(datagram) <= NONCE.stop + seal.size or not seal.verify(row)[0]:
             raise MalformedError("the seal is broken")
+        if prefix.link == link.builder.id and self._tell_tunnel(prefix, datagram[: -seal.size], seal, now):
+            return None
         flow = self._flow_for(prefix) if prefix.link == link.builder.id else None
         if flow is None or prefix.kind not in (Kind.FEEDBACK, Kind.REFUSAL):
             context.drop("stale_feedback")

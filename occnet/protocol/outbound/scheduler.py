@@ -20,6 +20,8 @@ from occnet.protocol.outbound.link import Link
 from occnet.protocol.outbound.pacer import Pacer
 from occnet.wire.header import Prefix
 
+_SLIGHT_BITS = 8 * 2000
+
 
 class Flow(ABC):
     """One transfer's traffic to one next hop."""
@@ -64,8 +66,10 @@ class Scheduler:
             sum(link.pacer.rate for link in self._links()), self._ceiling.rate if self._ceiling else NEVER
         )
 
-    def add(self, flow: Flow) -> None:
-        self._turns.setdefault(flow)
+    def add(self, flow: Flow, goes_first: bool = False) -> None:
+        """A flow that is there already keeps its place."""
+        if flow not in self._turns:
+            self._turns = {flow: None} | self._turns if goes_first else self._turns | {flow: None}
 
     def remove(self, flow: Flow) -> None:
         self._turns.pop(flow, None)
@@ -81,6 +85,8 @@ class Scheduler:
 
     def transmit(self, now: float) -> list[Datagrams]:
         batches, self._notes = self._notes, []
+        if not self._turns:
+            return batches
         links = self._links()
         self._sending = {link: until for link, until in self._sending.items() if now < until + TICK}
         for link in links:
@@ -105,8 +111,8 @@ class Scheduler:
         return batches
 
     def deadline(self) -> float:
-        if self._notes:
-            return -NEVER
+        if self._notes or not self._turns:
+            return -NEVER if self._notes else NEVER
         links = self._links()
         paced = min((link.deadline() for link in links), default=NEVER)
         if self._ceiling and len(links) > 1:
@@ -147,4 +153,6 @@ class Scheduler:
         if not bits / max(TICK, route.ahead) < rate <= route.spaces_up_to:
             return batch
         route.free_at = max(now, route.free_at) + len(batch.rows) * bits / rate
-        return batch._replace(spacing=bits / rate)
+        # Several short packets are no more of a burst than one long one, and together wake the next hop once.
+        is_slight = len(batch.rows) > 1 and len(batch.rows) * bits <= _SLIGHT_BITS
+        return batch if is_slight else batch._replace(spacing=bits / rate)

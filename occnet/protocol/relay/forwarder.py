@@ -7,6 +7,7 @@ from occnet.errors import MalformedError
 from occnet.events import Statistics
 from occnet.protocol.inbound.admission import Admission
 from occnet.protocol.node import NEVER, Context, Node
+from occnet.wire.feedback import HopState
 from occnet.wire.header import PREFIX_SIZE, Kind, parse_prefix
 
 
@@ -23,11 +24,15 @@ class Forwarder(Node):
     def receive(self, batch: Datagrams, now: float) -> None:
         counters = self.context.counters
         if not batch.is_downstream:
-            for prefix, _, rows in self._admission.admit(batch, now):
-                counters.packets_sent += len(rows) * (prefix.kind == Kind.DATA)
-                self._passing.append(
-                    Datagrams(rows.copy(), self.context.routes[0].id, is_data=prefix.kind == Kind.DATA)
-                )
+            for arrival in self._admission.admit(batch, now):
+                prefix, _, rows = arrival
+                # The way back could carry no more than came forward, since no address is confirmed here.
+                if prefix.is_stream and not prefix.one_way:
+                    self._admission.refuse(arrival, HopState.NOT_SERVED, now)
+                    continue
+                is_data = prefix.kind in (Kind.DATA, Kind.STREAM)
+                counters.packets_sent += len(rows) * is_data
+                self._passing.append(Datagrams(rows.copy(), self.context.routes[0].id, is_data=is_data))
             return
         for row in batch.rows:
             try:

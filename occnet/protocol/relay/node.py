@@ -1,6 +1,7 @@
 """The relay: it recodes packets as they come, for transfer after transfer. All its state is soft."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import cast
 
 from occnet.datagrams import Datagrams, NextHopId
@@ -12,6 +13,7 @@ from occnet.protocol.mesh.next_hops import NextHops
 from occnet.protocol.node import Context
 from occnet.protocol.relay.feedback import FeedbackRelayTransfer
 from occnet.protocol.relay.one_way import OneWayRelayTransfer
+from occnet.protocol.stream.relay import RelayedTunnels
 from occnet.wire.header import Prefix
 
 
@@ -33,6 +35,7 @@ class Relay(ListeningNode[FeedbackRelayTransfer | OneWayRelayTransfer]):
         super().__init__(context, memory, timeout)
         self.link_number: int | None = None  # of the link that it sends on
         self._next_hops = NextHops(context, rate, expected_loss)
+        self._tunnels = RelayedTunnels(context, self.admission, self._next_hops.branches, memory, timeout)
         self._notices = {hop: hop.open_one_way() for hop in self._next_hops}
         self._latest_notice = 0
 
@@ -48,26 +51,42 @@ class Relay(ListeningNode[FeedbackRelayTransfer | OneWayRelayTransfer]):
             for hop, flow in self._notices.items():
                 hop.send_end(flow, arrival.prefix.onward(), words, now)
 
+    def take_stream(self, arrival: Arrival, now: float) -> None:
+        self.link_number = arrival.prefix.hop + 1
+        self._tunnels.receive(arrival, now)
+
     def receive(self, batch: Datagrams, now: float) -> None:
         if not batch.is_downstream:
             super().receive(batch, now)
             return
-        for flow in self._next_hops[batch.peer].receive(batch, now):
+        feedback = self._tunnels.downstream.receive(batch, now)
+        for flow in self._next_hops[batch.peer].receive(feedback, now) if feedback else ():
             with blaming(flow.prefix.transfer):
                 cast(FeedbackRelayTransfer, self.transfers[flow.prefix.transfer]).take_report(flow, now)
 
     def transmit(self, now: float) -> list[Datagrams]:
         answers = super().transmit(now)
-        return self._next_hops.transmit(now) + answers
+        self._tunnels.step(now)
+        return self._next_hops.transmit(now) + self._tunnels.transmit(now) + answers
 
     def deadline(self) -> float:
-        return min(super().deadline(), self._next_hops.deadline())
+        return min(super().deadline(), self._next_hops.deadline(), self._tunnels.deadline())
 
     def awaits_answer(self, next_hop: NextHopId, now: float) -> bool:
-        return self._next_hops[next_hop].awaits_answer(now)
+        downstream = self._tunnels.downstream
+        return self._next_hops[next_hop].awaits_answer(now) or downstream.awaits_answer(next_hop, now)
+
+    def open_ids(self) -> list[int]:
+        return [*super().open_ids(), *self._tunnels.tunnels]
+
+    def abandon(self, transfer_id: int, reason: str, now: float) -> None:
+        super().abandon(transfer_id, reason, now)
+        self._tunnels.close(transfer_id, now)
 
     def stop(self, reason: str, now: float) -> None:
         """The ends need not know: they carry on when a relay is back."""
 
     def statistics(self) -> Statistics:
-        return self._next_hops.add_to(super().statistics())
+        of_files, tunnels = self._next_hops.add_to(super().statistics()), self._tunnels
+        held = of_files.buffer_bytes + tunnels.held_bytes
+        return replace(of_files, tunnels_open=len(tunnels.tunnels), buffer_bytes=held)

@@ -24,6 +24,7 @@ class HopState(IntEnum):
     OLDER_VERSION = 6  # it has answered a version check
     LOOP = 7  # the transfer has passed it before
     CLOSED = 8  # the sender has no more for what lies beyond
+    NOT_SERVED = 9  # a tunnel has met a node for files, or the other way round
 
     @property
     def is_refusal(self) -> bool:

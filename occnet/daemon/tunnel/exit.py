@@ -1,0 +1,135 @@
+"""The daemon at a tunnel's exit."""
+
+import os
+import socket
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
+from typing import NoReturn
+
+import trio
+
+from occnet.daemon.net.addresses import Address
+from occnet.daemon.runtime import OnEvent, Runtime, open_runtime
+from occnet.daemon.settings import ExitSettings
+from occnet.daemon.tunnel.journal import TunnelJournal
+from occnet.daemon.tunnel.running import running
+from occnet.daemon.tunnel.services import parse_service
+from occnet.daemon.tunnel.splice import splice
+from occnet.daemon.tunnel.stream import TunnelStream
+from occnet.daemon.tunnel.udp import Proxies
+from occnet.events import Listening
+from occnet.protocol.supervisor import Supervisor
+from occnet.protocol.tunnel.connection import Connection
+from occnet.protocol.tunnel.exit import Exit
+from occnet.wire.stream.frames import Cause
+from occnet.wire.stream.records import Transport
+
+_NOTICE_INTERVAL = 60.0
+
+
+async def run_exit(
+    connect: str,
+    settings: ExitSettings,
+    on_event: OnEvent,
+    *,
+    task_status: trio.TaskStatus[Listening] = trio.TASK_STATUS_IGNORED,
+) -> NoReturn:
+    transport, target = parse_service(connect, "--connect")
+    async with _open_exit(settings, transport, on_event) as (runtime, node):
+        if transport == Transport.TCP:
+            await _serve_connections(
+                runtime,
+                node,
+                lambda each: _connect(each, target, runtime, settings.timeout),
+                on_event,
+                task_status,
+            )
+        proxies = Proxies(target, runtime.context, runtime.nursery, runtime.driver.wake, settings.timeout)
+        await runtime.nursery.start(proxies.follow_name)
+
+        def deliver(now: float) -> None:
+            for flows in node.datagram_flows:
+                proxies.deliver(flows, now)
+
+        async with running(runtime, node, Supervisor(node), deliver, on_event):
+            runtime.announce(task_status)
+            await trio.sleep_forever()
+    raise AssertionError("an exit runs until it is cancelled")
+
+
+async def serve_streams(
+    handler: Callable[[TunnelStream], Awaitable[object]],
+    settings: ExitSettings,
+    on_event: OnEvent,
+    *,
+    task_status: trio.TaskStatus[Listening] = trio.TASK_STATUS_IGNORED,
+) -> NoReturn:
+    async with _open_exit(settings, Transport.TCP, on_event) as (runtime, node):
+
+        async def handle(connection: Connection) -> None:
+            # A client that goes away must not end the server. Any other error does.
+            with suppress(trio.BrokenResourceError):
+                async with TunnelStream(connection, runtime.driver.wake) as stream:
+                    await handler(stream)
+
+        await _serve_connections(runtime, node, handle, on_event, task_status)
+
+
+@asynccontextmanager
+async def _open_exit(
+    settings: ExitSettings, transport: Transport, on_event: OnEvent
+) -> AsyncIterator[tuple[Runtime, Exit]]:
+    async with open_runtime(settings, "exit", on_event) as runtime:
+        context = runtime.context
+        journal = TunnelJournal(context.key, settings.state_dir) if context.key else None
+        if journal:
+            runtime.nursery.start_soon(journal.keep_synced)
+        yield (
+            runtime,
+            Exit(context, transport, journal, settings.memory, settings.timeout, trio.current_time()),
+        )
+
+
+async def _serve_connections(
+    runtime: Runtime,
+    node: Exit,
+    handle: Callable[[Connection], Awaitable[None]],
+    on_event: OnEvent,
+    task_status: trio.TaskStatus[Listening],
+) -> NoReturn:
+    arrived = trio.lowlevel.ParkingLot()
+
+    def deliver(now: float) -> None:
+        if node.accepted:
+            arrived.unpark_all()
+
+    async with running(runtime, node, Supervisor(node), deliver, on_event), trio.open_nursery() as nursery:
+        runtime.announce(task_status)
+        while True:
+            while node.accepted:
+                nursery.start_soon(handle, node.accepted.popleft())
+            await arrived.park()
+    raise AssertionError("an exit runs until it is cancelled")
+
+
+async def _connect(connection: Connection, target: Address, runtime: Runtime, timeout: float) -> None:
+    try:
+        with trio.fail_after(timeout):
+            stream = await trio.open_tcp_stream(target.host, target.port)
+    except (OSError, ValueError, trio.TooSlowError) as error:
+        connection.abort(Cause.UNREACHABLE)
+        message = f"cannot connect to tcp:{target}: {_describe(error)}"
+        runtime.context.notice("target", message, trio.current_time(), _NOTICE_INTERVAL)
+        runtime.driver.wake()
+    else:
+        await splice(socket.socket(fileno=stream.socket.detach()), connection, runtime.driver.wake, timeout)
+
+
+def _describe(error: BaseException) -> str:
+    """trio tries each of a name's addresses, and gives their errors as the cause of its own."""
+    cause = error.__cause__ or error
+    while isinstance(cause, BaseExceptionGroup):
+        cause = cause.exceptions[0]
+    if isinstance(cause, socket.gaierror):
+        return str(cause.strerror).lower()
+    return os.strerror(cause.errno).lower() if isinstance(cause, OSError) and cause.errno else "no answer"

@@ -1,0 +1,112 @@
+"""Remembers how far each one-way tunnel has been received, so that a recording of it is not delivered again.
+
+Each tunnel has a small file, which is overwritten before anything is delivered, and synced once a second.
+When there are too many, the one unused for longest goes, and its start becomes a floor: no unknown tunnel
+that began by then is taken.
+"""
+
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+
+import trio
+
+from occnet.errors import TransferError
+from occnet.files.state import state_folder
+from occnet.limits import MAX_REMEMBERED_TUNNELS
+from occnet.protocol.tunnel.one_way import Mark
+from occnet.wire.keys import Key
+
+_RECORD = (
+    b"occnet-tunnel-v1 %020d %020d %020d\n"  # the start in ms, the records, the connections or datagrams
+)
+_PATTERN = re.compile(rb"occnet-tunnel-v1 (\d{20}) (\d{20}) (\d{20})\n")
+_FLOOR = "floor"
+_SYNC_INTERVAL = 1.0
+
+
+class TunnelJournal:
+    """One key's marks. Its calls do not wait for the disk; `keep_synced` does that in a thread."""
+
+    def __init__(self, key: Key, state_dir: Path | None) -> None:
+        self._folder = state_folder(state_dir) / f"tunnels-{key.fingerprint}"
+        self._unsynced: set[Path] = set()
+        self._written = trio.Event()
+
+    def resume(self, tunnel: int, started_ms: int) -> Mark:
+        try:
+            if known := self._read(f"{tunnel:016x}"):
+                return Mark(*known[1:])
+            self._folder.mkdir(0o700, parents=True, exist_ok=True)
+            if started_ms <= self._make_room():
+                raise TransferError(
+                    "it began before one that has been forgotten, so it may be a replay; restart its entry, "
+                    f"or if a clock was wrong, set it and delete {self._folder}"
+                )
+        except OSError as error:
+            raise self._unusable(error) from None
+        return Mark()
+
+    def advance(self, tunnel: int, started_ms: int, mark: Mark) -> None:
+        try:
+            self._write(f"{tunnel:016x}", started_ms, *mark)
+        except OSError as error:
+            raise self._unusable(error) from None
+
+    async def keep_synced(self) -> None:
+        try:
+            while True:
+                await self._written.wait()
+                await trio.sleep(_SYNC_INTERVAL)
+                paths, self._unsynced, self._written = self._unsynced, set(), trio.Event()
+                await trio.to_thread.run_sync(self._sync, paths)
+        finally:
+            self._sync(self._unsynced)
+
+    def _unusable(self, error: OSError) -> TransferError:
+        reason = str(error.strerror).lower()
+        return TransferError(
+            f"cannot keep the journal in {self._folder}: {reason}; give a --state-dir that works"
+        )
+
+    def _read(self, name: str) -> list[int] | None:
+        try:
+            data = (self._folder / name).read_bytes()
+        except FileNotFoundError:
+            return None
+        if not data.strip(b"\0"):  # the power failed within a second of its making
+            return None
+        if not (match := _PATTERN.fullmatch(data)):
+            raise TransferError(f"{self._folder / name} is damaged, or is from a newer occnet")
+        return [int(number) for number in match.groups()]
+
+    def _write(self, name: str, *numbers: int) -> None:
+        descriptor = os.open(path := self._folder / name, os.O_WRONLY | os.O_CREAT, 0o600)
+        try:
+            os.write(descriptor, _RECORD % numbers)
+        finally:
+            os.close(descriptor)
+        self._unsynced.add(path)
+        self._written.set()
+
+    def _make_room(self) -> int:
+        """Return the floor."""
+        floor = (self._read(_FLOOR) or [0])[0]
+        tunnels = [entry for entry in os.scandir(self._folder) if entry.name != _FLOOR]
+        if len(tunnels) >= MAX_REMEMBERED_TUNNELS:
+            oldest = min(tunnels, key=lambda entry: entry.stat().st_mtime_ns)
+            floor = max(floor, (self._read(oldest.name) or [0])[0])
+            self._write(_FLOOR, floor, 0, 0)
+            self._sync({self._folder / _FLOOR})
+            os.unlink(oldest)
+        return floor
+
+    def _sync(self, paths: set[Path]) -> None:
+        for path in [*paths, self._folder] if paths else ():
+            with suppress(OSError):
+                descriptor = os.open(path, os.O_RDONLY)
+                try:
+                    os.fsync(descriptor)
+                finally:
+                    os.close(descriptor)

@@ -1,0 +1,44 @@
+"""Makes one tunnel's datagrams for one link."""
+
+from collections.abc import Sequence
+
+from occnet.coding.sliding import Combination
+from occnet.datagrams import Datagrams
+from occnet.protocol.node import Context
+from occnet.protocol.outbound.link import Link
+from occnet.wire.header import Kind, Prefix
+from occnet.wire.stream.packets import Lane, Traits, aperture_for, pack_packets, packet_size, symbol_of
+from occnet.wire.stream.status import Status, pack_status
+
+# A note may be the first that a restarted neighbour hears, so it pays for a status in return.
+_LEAST_NOTE = 80
+
+
+class StreamBuilder:
+    """Lays the datagrams out. The link's own builder numbers and seals them, as it does a file's."""
+
+    def __init__(self, context: Context, link: Link, prefix: Prefix, traits: Traits) -> None:
+        self.context = context
+        self.link = link
+        self.prefix = prefix._replace(kind=Kind.STREAM, link=link.builder.id)
+        self.traits = traits
+        self.aperture = aperture_for(prefix.one_way)
+
+    def size_for(self, symbol_size: int) -> int:
+        return packet_size(symbol_size, self.prefix.one_way, self.context.seal.size)
+
+    def packets(self, lane: Lane | None, floor: int, combinations: Sequence[Combination]) -> Datagrams:
+        seal = self.context.seal
+        head = self.prefix.pack(seal.keyed)
+        rows = pack_packets(head, self.traits, lane, floor, combinations, self.aperture, seal.size)
+        return self.link.builder.stamp(rows)
+
+    def note(self, record: bytes) -> Datagrams:
+        symbol = symbol_of(record).ljust(_LEAST_NOTE, b"\0")
+        return self.packets(None, 0, [Combination(0, 1, symbol)])._replace(is_data=False)
+
+    def status(self, status: Status) -> bytes:
+        """Still to be stamped."""
+        return self.prefix._replace(kind=Kind.STREAM_STATUS).pack(self.context.seal.keyed) + pack_status(
+            status
+        )

@@ -1,0 +1,212 @@
+"""The two ends of a lane: one series of symbols on one link, in one direction."""
+
+from abc import abstractmethod
+from collections import deque
+from dataclasses import dataclass
+
+from occnet.coding.sliding import Combination, SlidingDecoder
+from occnet.datagrams import Datagrams
+from occnet.errors import MalformedError
+from occnet.protocol.node import NEVER, Context
+from occnet.protocol.outbound.scheduler import Flow, Scheduler
+from occnet.protocol.stream.builder import StreamBuilder
+from occnet.protocol.stream.numbers import Arrivals, settle
+from occnet.protocol.stream.queue import RecordQueue
+from occnet.protocol.stream.repairs import Protection, RepairWindow
+from occnet.wire.stream.packets import MAX_SPAN, Lane, StreamPacket, record_of, symbol_of, symbol_size_of
+from occnet.wire.stream.status import LaneReport
+
+# What may be sent before the neighbour has said how much room it has.
+_FIRST_ROOM = 64
+# One-way, a symbol may be overtaken by this many.
+_ONE_WAY_MEMORY = 8192
+
+
+class CodingLane(Flow):
+    """Sends records from a queue as they are, and repairs when the queue is empty. Both modes build on it."""
+
+    def __init__(self, builder: StreamBuilder, lane: Lane, protection: Protection, quiet: float) -> None:
+        self.link = builder.link
+        self.queue: RecordQueue | None = None  # while this link is the one in use
+        self.protection = protection
+        self._quiet = quiet  # how long a pause must be for the last repairs to go
+        self.last_sent = -NEVER
+        self.has_turn = False
+        self._builder = builder
+        self._lane = lane
+        self.repairs = RepairWindow(builder.aperture, builder.context.rng)
+        # Higher than any number that an earlier lane on this link has used, which the neighbour may remember.
+        self._next = self.link.builder.next_sequence
+
+    @property
+    def floor(self) -> int:
+        return self._next
+
+    def step(self, scheduler: Scheduler, now: float) -> None:
+        """It takes turns only while it has something to send. A prompt lane that was idle goes first."""
+        if now >= self.rests_at():
+            self.repairs.rest()
+        had_turn, self.has_turn = self.has_turn, bool(self._next_symbol_size())
+        if self.has_turn:
+            scheduler.add(self, goes_first=self._lane == Lane.PROMPT)
+        elif had_turn:
+            scheduler.remove(self)
+
+    def rests_at(self) -> float:
+        return NEVER if self.queue else self.repairs.rests_at(self._quiet)
+
+    def next_size(self) -> int:
+        size = self._next_symbol_size()
+        return size and self._builder.size_for(size)
+
+    def take(self, most: int, now: float) -> Datagrams:
+        size, floor = self._next_symbol_size(), self.floor
+        combinations: list[Combination] = []
+        while len(combinations) < most and self._next_symbol_size() == size:
+            sequence = self.link.builder.next_sequence + len(combinations)
+            combinations += self._take_alike(most - len(combinations), sequence, now)
+        self.last_sent = now
+        return self._builder.packets(self._lane, floor, combinations)
+
+    def close(self, now: float) -> None:
+        self.queue = None
+
+    @abstractmethod
+    def _next_symbol_size(self) -> int: ...
+
+    @abstractmethod
+    def _take_alike(self, most: int, sequence: int, now: float) -> list[Combination]:
+        """Some symbols of that size, the first of which will go under this sequence number."""
+
+    def _first_in_queue(self) -> int:
+        return symbol_size_of(self.queue.entries[0][1]) if self.queue else 0
+
+    def _number(self, entries: list[tuple[float, bytes]], now: float) -> list[Combination]:
+        start, symbols = self._next, [symbol_of(record) for _, record in entries]
+        self._next += len(symbols)
+        self.repairs.add(start, symbols, self.protection, now)
+        return [Combination(start + offset, 1, symbol) for offset, symbol in enumerate(symbols)]
+
+    def _take_repairs(self, most: int) -> list[Combination]:
+        repairs = self.repairs.take(most)
+        self._builder.context.counters.packets_recoded += len(repairs)
+        return repairs
+
+
+@dataclass(slots=True)
+class _Sent:
+    symbol: bytes
+    queued: float  # when it came to this node
+    sequence: int  # of its latest packet
+    is_lost: bool = False
+
+
+class FeedbackLane(CodingLane):
+    """Keeps each symbol until the neighbour has it, and sends it again when a status shows it lost."""
+
+    def __init__(self, builder: StreamBuilder, lane: Lane, protection: Protection, quiet: float) -> None:
+        super().__init__(builder, lane, protection, quiet)
+        self.held_bytes = 0
+        self._unacknowledged: dict[int, _Sent] = {}
+        self._lost: deque[int] = deque()
+        self._limit = self._next + _FIRST_ROOM
+
+    @property
+    def floor(self) -> int:
+        return next(iter(self._unacknowledged), self._next)
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether it needs to hear from the neighbour."""
+        return bool(self._unacknowledged or self.queue)
+
+    def hear(self, report: LaneReport, frontier: int) -> bool:
+        """Packets up to `frontier` have come or are lost. Return whether the neighbour has gained."""
+        ack, unacknowledged = report.ack, self._unacknowledged
+        come, lacking = settle(unacknowledged, ack)
+        for number in range(max(ack.stop, self.floor), self._next):
+            if sent := unacknowledged.get(number):
+                if sent.sequence > frontier:
+                    break
+                lacking.append(number)
+        for number in lacking:
+            sent = unacknowledged[number]
+            if sent.sequence <= frontier and not sent.is_lost:
+                sent.is_lost = True
+                self._lost += [number] * (2 if self.protection.first.copies else 1)
+        self._release(come)
+        self._limit = min(max(ack.stop, self.floor) + report.room, self.floor + MAX_SPAN)
+        return bool(come)
+
+    def drop_before(self, time: float) -> int:
+        """Give up the symbols that came to this node before then."""
+        late = []
+        for number, sent in self._unacknowledged.items():
+            if sent.queued >= time:
+                break
+            late.append(number)
+        self._release([self._unacknowledged.pop(number) for number in late])
+        return len(late)
+
+    def hand_back(self, queue: RecordQueue) -> None:
+        """Leave what is unacknowledged to another link."""
+        given_up, self._unacknowledged = list(self._unacknowledged.values()), {}
+        queue.give_back([(sent.queued, record_of(sent.symbol)) for sent in given_up])
+        self._release(given_up)
+
+    def _release(self, done: list[_Sent]) -> None:
+        if done:
+            self.held_bytes -= sum(len(sent.symbol) for sent in done)
+            self.repairs.forget_below(self.floor)
+
+    def _next_lost(self) -> _Sent | None:
+        while self._lost and self._lost[0] not in self._unacknowledged:
+            self._lost.popleft()
+        return self._unacknowledged[self._lost[0]] if self._lost else None
+
+    def _next_symbol_size(self) -> int:
+        if self._lost and (sent := self._next_lost()):
+            return len(sent.symbol)
+        if self.queue and self._next < self._limit:
+            return self._first_in_queue()
+        return self.repairs.size() if self.repairs.is_due else 0
+
+    def _take_alike(self, most: int, sequence: int, now: float) -> list[Combination]:
+        if sent := self._next_lost():
+            sent.sequence, sent.is_lost = sequence, False
+            return [Combination(self._lost.popleft(), 1, sent.symbol)]
+        if not (self.queue and self._next < self._limit):
+            return self._take_repairs(most)
+        entries = self.queue.pop_alike(min(most, self._limit - self._next), now)
+        combinations = self._number(entries, now)
+        for offset, ((queued, _), (number, _, symbol)) in enumerate(zip(entries, combinations, strict=True)):
+            self._unacknowledged[number] = _Sent(symbol, queued, sequence + offset)
+        self.held_bytes += len(combinations) * len(combinations[0].symbol)
+        return combinations
+
+
+class LaneReceiver:
+    """Turns one lane's packets into records, each once."""
+
+    def __init__(self, context: Context, aperture: int) -> None:
+        self.decoder = SlidingDecoder(aperture)
+        self.arrivals = Arrivals()
+        self._context = context
+
+    def take(self, packets: list[StreamPacket], has_floor: bool) -> list[bytes]:
+        arrivals, records = self.arrivals, []
+        combinations = sorted((packet.combination for packet in packets), key=_last_symbol)
+        floor = max(packet.floor for packet in packets)
+        arrivals.give_up_below(floor if has_floor else floor - _ONE_WAY_MEMORY)
+        for number, symbol in sorted(self.decoder.add(combinations)):
+            try:
+                if arrivals.add(number):
+                    records.append(record_of(symbol))
+            except MalformedError:
+                self._context.drop("malformed")
+        self._context.counters.packets_innovative += len(records)
+        return records
+
+
+def _last_symbol(combination: Combination) -> int:
+    return combination.start + combination.vector.bit_length()

@@ -1,0 +1,80 @@
+"""Both ends of an acknowledgement: which numbers have come, and what that settles for their sender."""
+
+from collections import OrderedDict
+from collections.abc import Iterable
+from typing import TypeVar
+
+from occnet.wire.stream.acks import Ack
+from occnet.wire.stream.packets import MAX_SPAN
+
+T = TypeVar("T")
+
+
+class Arrivals:
+    """The numbers of a series that have come. One that is a whole span behind the highest is given up."""
+
+    def __init__(self, first: int = 0) -> None:
+        self.stop = first
+        self.given_up = 0
+        self._missing: OrderedDict[int, bool] = OrderedDict()
+
+    def add(self, number: int) -> bool:
+        """Whether it is new."""
+        if number < self.stop:
+            return self._missing.pop(number, False)
+        self.expect(number)
+        self.stop = number + 1
+        return True
+
+    def expect(self, stop: int) -> None:
+        """All numbers below this have been sent."""
+        self.give_up_below(stop - MAX_SPAN)
+        if stop > self.stop:
+            self._missing.update(dict.fromkeys(range(self.stop, stop), True))
+            self.stop = stop
+
+    def give_up_below(self, floor: int) -> None:
+        missing = self._missing
+        while missing and next(iter(missing)) < floor:
+            missing.popitem(last=False)
+            self.given_up += 1
+        if floor > self.stop:
+            self.given_up += floor - self.stop
+            self.stop = floor
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(self._missing)
+
+    def ack(self, most_gaps: int) -> Ack:
+        return ack_of(self._missing, self.stop, most_gaps)
+
+
+def ack_of(missing: Iterable[int], stop: int, most_gaps: int) -> Ack:
+    """`missing` must ascend."""
+    edges: list[list[int]] = []
+    described = stop
+    for number in missing:
+        if edges and edges[-1][1] == number:
+            edges[-1][1] += 1
+        elif len(edges) < most_gaps:
+            edges.append([number, number + 1])
+        else:
+            described = number
+            break
+    return Ack(stop, tuple(range(*pair) for pair in edges), described)
+
+
+def settle(unacknowledged: dict[int, T], ack: Ack) -> tuple[list[T], list[int]]:
+    """Take out and return what has come, and list the numbers in the gaps. The keys must ascend."""
+    come: list[int] = []
+    lacking: list[int] = []
+    gaps = iter(ack.gaps)
+    gap = next(gaps, None)
+    for number in unacknowledged:
+        if number >= ack.described:
+            break
+        while gap is not None and gap.stop <= number:
+            gap = next(gaps, None)
+        (lacking if gap is not None and number >= gap.start else come).append(number)
+    return [unacknowledged.pop(number) for number in come], lacking

@@ -1,0 +1,118 @@
+"""A tunnel at a relay: what comes from one side is queued on the other."""
+
+from collections.abc import Sequence
+
+from occnet.datagrams import Datagrams
+from occnet.protocol.inbound.admission import Admission, Arrival
+from occnet.protocol.node import Context
+from occnet.protocol.outbound.next_hop import NextHop
+from occnet.protocol.stream.downstream import Downstream, DownstreamSide
+from occnet.protocol.stream.one_way import OneWayInlet, OneWayOutlet
+from occnet.protocol.stream.table import Tunnel, TunnelTable
+from occnet.protocol.stream.upstream import ReturnHops, UpstreamSide
+from occnet.wire.header import Prefix
+from occnet.wire.stream.packets import Traits
+
+# Tunnels may hold this much of --memory, on top of what transfers hold.
+_MEMORY_SHARE = 4
+
+
+class RelayedTunnels(TunnelTable[Tunnel]):
+    """A relay's tunnels. Those with feedback have one exit, so they take only the first branch's paths."""
+
+    def __init__(
+        self,
+        context: Context,
+        admission: Admission,
+        branches: Sequence[Sequence[NextHop]],
+        memory: int,
+        timeout: float,
+    ) -> None:
+        super().__init__(context, admission, self._open_relayed, memory // _MEMORY_SHARE, timeout)
+        self.downstream = Downstream(context, branches[0])
+        self._branches = branches
+
+    def _open_relayed(self, first: Prefix, now: float) -> Tunnel:
+        if first.one_way:
+            hops = [hop for paths in self._branches for hop in paths]
+            return _OneWayTunnel(
+                self._context, OneWayOutlet(self._context, hops, first.onward(), self.queue_limit)
+            )
+        if len(self._branches) > 1:
+            message = "a tunnel with feedback has one exit, so it goes only to the first destination"
+            self._context.notice("tunnel copies", message, now)
+        return _FeedbackTunnel(self.downstream, self.return_hops, first, self.queue_limit, now)
+
+
+class _FeedbackTunnel:
+    one_way = False
+
+    def __init__(
+        self, downstream: Downstream, return_hops: ReturnHops, first: Prefix, most_bytes: int, now: float
+    ) -> None:
+        self._back = UpstreamSide(downstream.context, return_hops, first, most_bytes)
+        self._on = DownstreamSide(downstream, first.onward(), Traits(), self._back, most_bytes, now)
+
+    @property
+    def held_bytes(self) -> int:
+        return self._back.held_bytes + self._on.held_bytes
+
+    @property
+    def is_sending(self) -> bool:
+        return self._on.is_sending or self._back.is_sending
+
+    def receive(self, arrival: Arrival, now: float) -> None:
+        hop = self._back.hop
+        self._back.receive(arrival, self._on, now)
+        if self._back.hop != hop:  # so a chain that runs in a circle counts up to the limit of links
+            self._on.renumber(self._back.hop + 1)
+
+    def step(self, most_bytes: int, now: float) -> None:
+        self._back.collect(now)
+        self._on.collect(now)
+        for side in (self._on, self._back):
+            side.most_bytes = most_bytes
+            side.step(now)
+
+    def control(self, now: float) -> list[Datagrams]:
+        return self._on.control(now) + self._back.control(now)
+
+    def deadline(self) -> float:
+        return min(self._on.deadline(), self._back.deadline())
+
+    def close(self, now: float) -> None:
+        self._on.close(now)
+        self._back.close(now)
+
+
+class _OneWayTunnel:
+    one_way = True
+
+    def __init__(self, context: Context, outlet: OneWayOutlet) -> None:
+        self._outlet = outlet
+        self._inlet = OneWayInlet(context, outlet.take)
+
+    @property
+    def held_bytes(self) -> int:
+        return self._inlet.held_bytes + self._outlet.held_bytes
+
+    @property
+    def is_sending(self) -> bool:
+        return self._outlet.is_sending
+
+    def receive(self, arrival: Arrival, now: float) -> None:
+        self._inlet.receive(arrival)
+
+    def step(self, most_bytes: int, now: float) -> None:
+        self._outlet.most_bytes = most_bytes
+        self._inlet.collect(now)
+        self._outlet.step(now)
+
+    def control(self, now: float) -> list[Datagrams]:
+        return []
+
+    def deadline(self) -> float:
+        return min(self._inlet.deadline(), self._outlet.deadline())
+
+    def close(self, now: float) -> None:
+        self._outlet.close(now)

@@ -1,0 +1,39 @@
+"""Puts the reason why a tunnel does not work into words that say what to do."""
+
+from occnet.limits import MAX_TUNNELS
+from occnet.protocol.diagnosis import explain_refusal, far_end
+from occnet.protocol.node import Route
+from occnet.wire.feedback import HopState
+from occnet.wire.stream.records import Transport
+from occnet.wire.stream.status import Outlook
+
+# Read by the operator of an older receiver.
+OLDER_NODE = (
+    "a one-way tunnel is being sent here, and needs `occnet tunnel exit` and relays of wire version 2"
+)
+# And by that of an exit.
+OLDER_RELAY = (
+    "a one-way tunnel was announced and never came: a relay before this exit is too old to carry tunnels"
+)
+NOT_A_RECEIVER = "refusing a transfer of files: this is a tunnel's exit, and files need `occnet recv`"
+
+
+def explain_outlook(outlook: Outlook, route: Route, keyed: bool) -> str:
+    index = max(0, outlook.link - 1)
+    node = far_end(index, route)
+    match outlook.state:
+        case HopState.ANSWERING:
+            return "no answer from the exit"
+        case HopState.SILENT:
+            return f"no answer from {node}" + (f" ({route.trouble})" if route.trouble and not index else "")
+        case HopState.OLDER_VERSION:
+            return f"{node} speaks only wire version 1, which has no tunnels; upgrade it"
+        case HopState.NOT_SERVED:
+            return f"{node} takes no tunnels: it is a receiver of files, or a relay with --no-recode"
+        case HopState.BUSY:
+            return f"{node} has reached its limit of {MAX_TUNNELS} tunnels"
+    return explain_refusal(outlook.state, index, route, keyed)
+
+
+def explain_mismatch(at_entry: Transport, at_exit: Transport) -> str:
+    return f"the entry accepts {at_entry.name}, and the exit connects by {at_exit.name}; give both the same"

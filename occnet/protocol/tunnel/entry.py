@@ -1,0 +1,277 @@
+"""The node at which programs enter a tunnel.
+
+`Entry` greets the exit as soon as it starts, so that no connection waits for that. Whenever a session ends it
+draws a new id for the tunnel and greets again. Its payload outlives the sessions.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+
+from occnet.datagrams import Datagrams, NextHopId
+from occnet.errors import MalformedError
+from occnet.events import Statistics
+from occnet.limits import MIN_MTU
+from occnet.protocol.mesh.next_hops import NextHops
+from occnet.protocol.node import NEVER, Context, Node
+from occnet.protocol.stream.downstream import Downstream, DownstreamSide
+from occnet.protocol.tunnel.budget import Budget
+from occnet.protocol.tunnel.connection import Direction
+from occnet.protocol.tunnel.connections import Connections
+from occnet.protocol.tunnel.datagrams import DatagramFlows
+from occnet.protocol.tunnel.diagnosis import explain_mismatch, explain_outlook
+from occnet.protocol.tunnel.session import KEEPALIVE, Session
+from occnet.protocol.tunnel.sizing import SAFE_PAYLOAD, RecordSize
+from occnet.wire.data import LinkAssumptions
+from occnet.wire.header import NONCE_SIZE, Kind, Prefix
+from occnet.wire.stream.packets import MAX_SPAN, Lane, Traits, record_size_for
+from occnet.wire.stream.records import (
+    Greeting,
+    RecordSeal,
+    Transport,
+    Word,
+    is_greeting,
+    open_greeting,
+    seal_greeting,
+)
+from occnet.wire.stream.status import Outlook
+from occnet.wire.versions import LATEST_VERSION
+
+_FIRST_HELLO_WAIT = 0.25
+_IPV6_AND_UDP_HEADERS = 48
+
+# A damaged packet can draw a refusal, so one is believed only when it has stood this long.
+_REFUSAL_STANDS = 1.0
+_COMPLAIN_AFTER = 4.0
+_COMPLAINT_INTERVAL = 60.0
+_WATCH_INTERVAL = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class EntrySpec:
+    """What an entry is told."""
+
+    transport: Transport
+    max_payload: int  # of a UDP datagram
+    is_payload_certain: bool = False  # the user has given it, so it needs no probe
+    rate: float | tuple[float, ...] | None = None
+    expected_loss: float | None = None
+    memory: int
+    timeout: float
+
+
+class EntryNode(Node):
+    """What the entries of both modes share. Programs use the `payload`."""
+
+    def __init__(self, context: Context, spec: EntrySpec, direction: Direction) -> None:
+        super().__init__(context)
+        self.budget = Budget(spec.memory)
+        is_tcp = spec.transport == Transport.TCP
+        self.payload = Connections(context, self.budget, direction) if is_tcp else DatagramFlows(context)
+        self._spec = spec
+        self._next_hops = NextHops(context, spec.rate, spec.expected_loss)
+        rate = max(spec.rate) if isinstance(spec.rate, tuple) else spec.rate
+        self._traits = Traits(False, not is_tcp, LinkAssumptions(rate, spec.expected_loss).rounded())
+        self._is_stopping = False
+
+    @property
+    @abstractmethod
+    def is_flushed(self) -> bool:
+        """Whether all that has been written has got as far as this node can tell."""
+
+    @property
+    @abstractmethod
+    def is_drained(self) -> bool:
+        """Whether this node has nothing more to do for the records that it has made."""
+
+    @abstractmethod
+    def _held_bytes(self) -> int: ...
+
+    def statistics(self) -> Statistics:
+        return replace(
+            self._next_hops.add_to(self.context.statistics("entry")),
+            connections_open=self.budget.connections,
+            buffer_bytes=self._held_bytes() + self.payload.held_bytes,
+        )
+
+    def _new_prefix(self, one_way: bool) -> Prefix:
+        return Prefix(Kind.STREAM, 0, self.context.draw(64), one_way=one_way, version=LATEST_VERSION)
+
+
+class Entry(EntryNode):
+    """The entry of a tunnel with feedback."""
+
+    def __init__(self, context: Context, spec: EntrySpec, now: float) -> None:
+        super().__init__(context, spec, Direction.BOTH)
+        self.session: Session | None = None
+        self._downstream = Downstream(context, list(self._next_hops))
+        self._now = now
+        self._complaint: str | None = None
+        self._begin(now)
+
+    @property
+    def is_flushed(self) -> bool:
+        return self.session.is_flushed if self.session else not self.payload.is_busy
+
+    @property
+    def is_drained(self) -> bool:
+        active = self._side.active
+        return not (active and active.is_confirmed and any(lane.is_waiting for lane in active.lanes))
+
+    def receive(self, batch: Datagrams, now: float) -> None:
+        if rest := self._downstream.receive(batch, now):
+            self._next_hops[batch.peer].receive(rest, now)
+
+    def transmit(self, now: float) -> list[Datagrams]:
+        self._now = now
+        self._side.collect(now)
+        if self.session:
+            self._step_session(self.session, now)
+        if not (self.session or self._is_stopping):
+            self._greet(now)
+        self._side.step(now)
+        return self._next_hops.transmit(now) + self._side.control(now)
+
+    def deadline(self) -> float:
+        if self.session:
+            watch = _WATCH_INTERVAL if self.session.held_bytes or self._complaint else NEVER
+            own = min(self.session.deadline(self._now), self._now + watch)
+        else:
+            own = NEVER if self._is_stopping else min(self._hello_due, self._now + _WATCH_INTERVAL)
+        return min(own, self._side.deadline(), self._next_hops.deadline())
+
+    def stop(self, reason: str, now: float) -> None:
+        self._is_stopping = True
+        if self.session:
+            self.session.say_goodbye(now)
+            self.session.close()
+        self.session = None
+        self.payload.end(reason)
+
+    def awaits_answer(self, next_hop: NextHopId, now: float) -> bool:
+        return self._downstream.awaits_answer(next_hop, now)
+
+    def statistics(self) -> Statistics:
+        return replace(super().statistics(), tunnels_open=int(self.session is not None))
+
+    def take(self, traits: Traits, lane: Lane | None, records: list[bytes], now: float) -> None:
+        for record in records:
+            if is_greeting(record):
+                self._take_greeting(record, now)
+            elif not (self.session and self.session.take(record, lane is None, now)):
+                self.context.drop("bad_record")
+
+    def room(self, lane: Lane, rtt: float) -> int:
+        """The connections' windows bound what comes."""
+        return MAX_SPAN
+
+    def outlook(self, now: float) -> Outlook:
+        return Outlook()
+
+    def _held_bytes(self) -> int:
+        return self._side.held_bytes + (self.session.held_bytes if self.session else 0)
+
+    def _begin(self, now: float) -> None:
+        prefix = self._new_prefix(one_way=False)
+        self._tunnel = prefix.transfer
+        self._side = DownstreamSide(
+            self._downstream, prefix, self._traits, self, self.budget.queue_limit, now
+        )
+        self._began = self._hello_due = self._last_hello = now
+        self._hello_wait = _FIRST_HELLO_WAIT
+        self._waiting_since = self._refused_since = NEVER
+        self._mismatch: str | None = None
+        self._forgotten_before: float | None = None
+
+    def _greet(self, now: float) -> None:
+        if now >= self._hello_due:
+            self._hello_due, self._hello_wait = now + self._hello_wait, min(KEEPALIVE, 2 * self._hello_wait)
+            # The link keeps trying with the last one, so there is no need to pile them up.
+            if self._side.active and not self._side.active.lanes[Lane.PROMPT].is_waiting:
+                nonce, hello = self.context.rng.bytes(NONCE_SIZE), Greeting(Word.HELLO, self._spec.transport)
+                record = seal_greeting(self.context.key, self._tunnel, nonce, hello)
+                self._side.take(self._traits, Lane.PROMPT, [record], now)
+                self._last_hello = now
+        is_refused = self._side.outlook(now).state.is_refusal
+        self._refused_since = min(self._refused_since, now) if is_refused else NEVER
+        self._waiting_since = min(self._waiting_since, now) if self.payload.is_busy else NEVER
+        is_hopeless = bool(self._mismatch) or now >= self._refused_since + _REFUSAL_STANDS
+        if is_hopeless or now >= self._began + _COMPLAIN_AFTER:
+            self._complain(self._mismatch or self._explain(now), now)
+        if self.payload.is_busy and (is_hopeless or now >= self._waiting_since + self._spec.timeout):
+            self.payload.end(self._mismatch or self._explain(now))
+
+    def _take_greeting(self, record: bytes, now: float) -> None:
+        key, spec = self.context.key, self._spec
+        try:
+            word, transport, value = open_greeting(key, self._tunnel, record)
+        except MalformedError:
+            self.context.drop("bad_record")
+            return
+        if word == Word.UNKNOWN and self.session:
+            self.session.failure = "the exit has restarted, or has given this tunnel up"
+            self._forgotten_before = now - value / 1000
+        elif word == Word.WELCOME and transport != spec.transport:
+            self._mismatch = explain_mismatch(spec.transport, transport)
+        elif word == Word.WELCOME and not (self.session or self._is_stopping):
+            sending, receiving = (
+                RecordSeal.of_session(key, self._tunnel, value, back) for back in (False, True)
+            )
+            ceiling = self._record_size(spec.max_payload)
+            size = RecordSize(
+                ceiling if spec.is_payload_certain else self._record_size(SAFE_PAYLOAD), ceiling
+            )
+            rtt = min(now - self._last_hello, 1.0)
+            self.session = Session(
+                self.context,
+                self._side,
+                self._traits,
+                self.payload,
+                (sending, receiving),
+                size,
+                self.budget,
+                rtt,
+                spec.timeout,
+                now,
+            )
+            self.session.announce_ceiling()
+
+    def _step_session(self, session: Session, now: float) -> None:
+        narrowest = max(self._side.outlook(now).max_payload, MIN_MTU - _IPV6_AND_UDP_HEADERS)
+        if session.size.lower_ceiling(self._record_size(narrowest)):
+            session.announce_ceiling()
+        session.step(now)
+        if session.failure:
+            self._end_session(session, session.failure, now)
+        elif session.silence(now) >= _COMPLAIN_AFTER and session.held_bytes:
+            # When a link is back, the exit's answer takes a moment longer.
+            if not self._complaint or self._side.outlook(now).state:
+                self._complain(self._explain(now), now)
+        elif self._complaint and not session.held_bytes:
+            self._complaint = None
+            self.context.notice("tunnel up", "the tunnel is working", now, 0.0)
+
+    def _end_session(self, session: Session, reason: str, now: float) -> None:
+        keep_from = now if session.has_said_goodbye else self._forgotten_before
+        if keep_from is None:
+            reason = f"{reason} ({self._explain(now)})"
+        if session.held_bytes and isinstance(self.payload, Connections):
+            self.payload.doubt_since(session.waiting_since, reason)
+        if self.payload.is_busy:
+            self.context.notice("session", f"resetting connections: {reason}", now, 0.0)
+        self.payload.end(reason, NEVER if keep_from is None else keep_from)
+        session.close()
+        self.session = None
+        self._side.close(now)
+        self._begin(now)
+
+    def _record_size(self, payload: int) -> int:
+        return record_size_for(payload, False, self.context.seal.size)
+
+    def _explain(self, now: float) -> str:
+        active = self._side.active
+        route = active.link.route if active else self.context.routes[0]
+        return explain_outlook(self._side.outlook(now), route, self.context.seal.keyed)
+
+    def _complain(self, complaint: str, now: float) -> None:
+        self._complaint = complaint
+        self.context.notice(complaint, f"the tunnel is not working: {complaint}", now, _COMPLAINT_INTERVAL)

@@ -1,0 +1,315 @@
+"""The node at which tunnels end. It serves any number of entries, with feedback or without."""
+
+from collections import deque
+from dataclasses import replace
+
+from occnet.datagrams import Datagrams
+from occnet.errors import MalformedError
+from occnet.events import Statistics
+from occnet.protocol.inbound.admission import Admission, Arrival
+from occnet.protocol.node import NEVER, Context, Node
+from occnet.protocol.stream.one_way import OneWayInlet
+from occnet.protocol.stream.table import TunnelTable
+from occnet.protocol.stream.upstream import UpstreamSide
+from occnet.protocol.tunnel.budget import Budget
+from occnet.protocol.tunnel.connection import Connection, Direction
+from occnet.protocol.tunnel.connections import Connections
+from occnet.protocol.tunnel.datagrams import DatagramFlows
+from occnet.protocol.tunnel.diagnosis import NOT_A_RECEIVER, OLDER_RELAY, explain_mismatch
+from occnet.protocol.tunnel.one_way import Journal, OneWaySession
+from occnet.protocol.tunnel.payload import Payload
+from occnet.protocol.tunnel.session import Session
+from occnet.protocol.tunnel.sizing import SAFE_PAYLOAD, RecordSize
+from occnet.wire.feedback import HopState
+from occnet.wire.header import NONCE_SIZE, Kind, Prefix
+from occnet.wire.stream.packets import MAX_SPAN, Lane, Traits, record_size_for
+from occnet.wire.stream.records import (
+    Greeting,
+    RecordSeal,
+    Transport,
+    Word,
+    is_greeting,
+    open_greeting,
+    seal_greeting,
+)
+from occnet.wire.stream.status import Outlook
+
+_GREETING_INTERVAL = 0.1
+_RTT_UNTIL_MEASURED = 0.3
+# A one-way entry announces itself to older nodes, and then sends a census every few seconds.
+_BLAME_OLDER_RELAY_AFTER = 12.0
+
+
+class Exit(Node):
+    """After each step, its program finds new connections in `accepted` and datagrams in `datagram_flows`."""
+
+    def __init__(
+        self,
+        context: Context,
+        transport: Transport,
+        journal: Journal | None,
+        memory: int,
+        timeout: float,
+        now: float,
+    ) -> None:
+        super().__init__(context)
+        self.transport = transport
+        self.accepted: deque[Connection] = deque()
+        self.budget = Budget(memory)
+        self.journal = journal
+        self.timeout = timeout
+        self.forgot_at = now  # the last time that it lost a session, or else its start
+        self.is_stopping = False
+        self.shut_out: set[int] = set()
+        self._admission = Admission(context)
+        self.table = TunnelTable(context, self._admission, self._open, memory // 4, timeout)
+        self._blame_older_relay_at = NEVER
+
+    @property
+    def datagram_flows(self) -> list[DatagramFlows]:
+        payloads = (tunnel.payload for tunnel in self.table.tunnels.values())
+        return [payload for payload in payloads if isinstance(payload, DatagramFlows)]
+
+    @property
+    def is_flushed(self) -> bool:
+        return all(tunnel.is_flushed for tunnel in self.table.tunnels.values())
+
+    @property
+    def is_drained(self) -> bool:
+        return all(tunnel.is_drained for tunnel in self.table.tunnels.values())
+
+    def receive(self, batch: Datagrams, now: float) -> None:
+        for arrival in self._admission.admit(batch, now):
+            prefix = arrival.prefix
+            if prefix.is_stream and prefix.transfer not in self.shut_out:
+                self._blame_older_relay_at = NEVER
+                self.table.receive(arrival, now)
+            elif prefix.is_version_check:
+                if prefix.kind == Kind.END and not any(each.one_way for each in self.table.tunnels.values()):
+                    self._blame_older_relay_at = min(
+                        self._blame_older_relay_at, now + _BLAME_OLDER_RELAY_AFTER
+                    )
+            elif not prefix.is_stream:
+                self._blame_older_relay_at = NEVER
+                self._admission.refuse(arrival, HopState.NOT_SERVED, now)
+                self.context.notice("files", NOT_A_RECEIVER, now)
+
+    def transmit(self, now: float) -> list[Datagrams]:
+        if now >= self._blame_older_relay_at:
+            self._blame_older_relay_at = NEVER
+            self.context.notice("older relay", OLDER_RELAY, now)
+        self.table.step(now)
+        return self.table.transmit(now) + self._admission.take_refusals()
+
+    def deadline(self) -> float:
+        return min(self.table.deadline(), self._blame_older_relay_at)
+
+    def stop(self, reason: str, now: float) -> None:
+        self.is_stopping = True
+        for tunnel in self.table.tunnels.values():
+            tunnel.stop(reason, now)
+
+    def open_ids(self) -> list[int]:
+        return list(self.table.tunnels)
+
+    def abandon(self, tunnel: int, reason: str, now: float) -> None:
+        self.table.close(tunnel, now)
+
+    def statistics(self) -> Statistics:
+        payloads = [tunnel.payload for tunnel in self.table.tunnels.values() if tunnel.payload]
+        return replace(
+            self.context.statistics("exit"),
+            inbound_loss=self._admission.loss,
+            tunnels_open=len(payloads),
+            connections_open=self.budget.connections,
+            buffer_bytes=self.table.held_bytes + sum(payload.held_bytes for payload in payloads),
+        )
+
+    def new_payload(self, direction: Direction, first: int = 0) -> Payload:
+        if self.transport == Transport.UDP:
+            return DatagramFlows(self.context, first, is_mute=direction == Direction.IN)
+        return Connections(self.context, self.budget, direction, self.accepted, first)
+
+    def _open(self, first: Prefix, now: float) -> "_FeedbackTunnel | _OneWayTunnel":
+        return _OneWayTunnel(self, first) if first.one_way else _FeedbackTunnel(self, first, now)
+
+
+class _FeedbackTunnel:
+    """Answers an entry's greeting, and then holds its session."""
+
+    one_way = False
+
+    def __init__(self, node: Exit, first: Prefix, now: float) -> None:
+        self._node = node
+        self._context = node.context
+        self._id = first.transfer
+        self._side = UpstreamSide(node.context, node.table.return_hops, first, node.budget.queue_limit)
+        self._traits = Traits(backward=True, perishable=node.transport == Transport.UDP)
+        self._session: Session | None = None
+        self._session_id = 0
+        self._last_greeting = -NEVER
+        self._now = now
+
+    @property
+    def payload(self) -> Payload | None:
+        return self._session.payload if self._session else None
+
+    @property
+    def held_bytes(self) -> int:
+        return self._side.held_bytes + (self._session.held_bytes if self._session else 0)
+
+    @property
+    def is_sending(self) -> bool:
+        return self._side.is_sending or self._node.is_stopping
+
+    @property
+    def is_flushed(self) -> bool:
+        return not self._session or self._session.is_flushed
+
+    @property
+    def is_drained(self) -> bool:
+        active = self._side.active
+        return not (
+            active and not active.is_silent(self._now) and any(lane.is_waiting for lane in active.lanes)
+        )
+
+    def receive(self, arrival: Arrival, now: float) -> None:
+        self._side.receive(arrival, self, now)
+
+    def take(self, traits: Traits, lane: Lane | None, records: list[bytes], now: float) -> None:
+        for record in () if self._node.is_stopping else records:
+            session = self._session
+            if is_greeting(record):
+                self._take_hello(record, now)
+            elif not (session and session.take(record, lane is None, now)):
+                self._context.drop("bad_record")
+                # A session that nothing has confirmed may be the work of a replayed hello.
+                if not (session and session.is_confirmed):
+                    self._greet(Word.UNKNOWN, int((now - self._node.forgot_at) * 1000), now)
+
+    def room(self, lane: Lane, rtt: float) -> int:
+        """The connections' windows bound what comes."""
+        return MAX_SPAN
+
+    def outlook(self, now: float) -> Outlook:
+        return Outlook()
+
+    def step(self, most_bytes: int, now: float) -> None:
+        self._now = now
+        self._side.collect(now)
+        if session := self._session:
+            session.step(now)
+            if session.failure:
+                if session.payload.is_busy and not session.has_said_goodbye:
+                    self._context.notice("session", f"resetting connections: {session.failure}", now, 0.0)
+                self._end_session(session.failure, now)
+        self._side.step(now)
+
+    def control(self, now: float) -> list[Datagrams]:
+        return self._side.control(now)
+
+    def deadline(self) -> float:
+        due = self._side.deadline()
+        return min(due, self._session.deadline(self._now)) if self._session and due > self._now else due
+
+    def stop(self, reason: str, now: float) -> None:
+        if self._session:
+            self._session.say_goodbye(now)
+        self._end_session(reason, now)
+
+    def close(self, now: float) -> None:
+        self._end_session("the tunnel's entry has fallen silent", now)
+        self._side.close(now)
+
+    def _end_session(self, reason: str, now: float) -> None:
+        if session := self._session:
+            self._session, self._node.forgot_at = None, now
+            session.payload.end(reason)
+            session.close()
+
+    def _take_hello(self, record: bytes, now: float) -> None:
+        node, key = self._node, self._context.key
+        try:
+            word, transport, _ = open_greeting(key, self._id, record)
+        except MalformedError:
+            self._context.drop("bad_record")
+            return
+        if word != Word.HELLO or (self._session and self._session.is_confirmed):
+            return
+        if transport != node.transport:
+            self._context.notice(
+                "mismatch", f"refusing a tunnel: {explain_mismatch(transport, node.transport)}", now
+            )
+        elif not self._session:
+            self._session_id = self._context.draw(64)
+            sending, receiving = (
+                RecordSeal.of_session(key, self._id, self._session_id, back) for back in (True, False)
+            )
+            safe = record_size_for(SAFE_PAYLOAD, False, self._context.seal.size)
+            self._session = Session(
+                self._context,
+                self._side,
+                self._traits,
+                node.new_payload(Direction.BOTH),
+                (sending, receiving),
+                RecordSize(safe, None),
+                node.budget,
+                _RTT_UNTIL_MEASURED,
+                node.timeout,
+                now,
+            )
+        self._greet(Word.WELCOME, self._session_id, now)
+
+    def _greet(self, word: Word, value: int, now: float) -> None:
+        if now - self._last_greeting >= _GREETING_INTERVAL and not self._side.queues[Lane.PROMPT]:
+            self._last_greeting = now
+            nonce, greeting = self._context.rng.bytes(NONCE_SIZE), Greeting(word, self._node.transport, value)
+            self._side.take(
+                self._traits, Lane.PROMPT, [seal_greeting(self._context.key, self._id, nonce, greeting)], now
+            )
+
+
+class _OneWayTunnel:
+    one_way = is_flushed = is_drained = True
+    is_sending = False
+
+    def __init__(self, node: Exit, first: Prefix) -> None:
+        self._node = node
+        self._session = OneWaySession(
+            node.context,
+            first.transfer,
+            node.transport,
+            lambda first: node.new_payload(Direction.IN, first),
+            node.journal,
+            node.timeout,
+        )
+        self._inlet = OneWayInlet(node.context, self._session.take)
+
+    @property
+    def payload(self) -> Payload | None:
+        return self._session.payload
+
+    @property
+    def held_bytes(self) -> int:
+        return self._inlet.held_bytes
+
+    def receive(self, arrival: Arrival, now: float) -> None:
+        if not self._node.is_stopping:
+            self._inlet.receive(arrival)
+
+    def step(self, most_bytes: int, now: float) -> None:
+        self._inlet.collect(now)
+        self._session.step(now)
+
+    def control(self, now: float) -> list[Datagrams]:
+        return []
+
+    def deadline(self) -> float:
+        return min(self._inlet.deadline(), self._session.deadline())
+
+    def stop(self, reason: str, now: float) -> None:
+        if self.payload:
+            self.payload.end(reason)
+
+    def close(self, now: float) -> None:
+        self.stop("the tunnel's entry has fallen silent", now)

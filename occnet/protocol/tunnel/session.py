@@ -1,0 +1,268 @@
+"""One end of a tunnel with feedback, from the greeting until either end forgets the other.
+
+Each step turns the payload's frames into as many records as the side has room for. Both ends run the same
+code, but for the keepalive: the entry sends a note when the tunnel is idle, and the exit answers it with
+another. Those hold a NAT's mapping and the relays' way back. If open connections hear nothing for long,
+either end asks more firmly, with a record that the links protect.
+"""
+
+from occnet.errors import MalformedError
+from occnet.limits import MAX_MTU
+from occnet.protocol.node import NEVER, Context
+from occnet.protocol.stream.numbers import Arrivals
+from occnet.protocol.stream.side import Side
+from occnet.protocol.tunnel.budget import Budget
+from occnet.protocol.tunnel.payload import Payload, RecordWriter
+from occnet.protocol.tunnel.resender import Resender
+from occnet.protocol.tunnel.sizing import RecordSize
+from occnet.wire.stream.frames import (
+    Acknowledgement,
+    Ceiling,
+    Fits,
+    Frame,
+    Goodbye,
+    Ping,
+    Probe,
+    pack_frame,
+    parse_frames,
+)
+from occnet.wire.stream.packets import Lane, Traits
+from occnet.wire.stream.records import RecordSeal, Track
+
+KEEPALIVE = 5.0
+
+# When traffic stops, a relay may have restarted, and only the entry can show it the way back.
+_CHECK_AFTER_TRAFFIC = 1.0
+_FIRM_PINGS_IN_TIMEOUT = 6
+
+# Acknowledgements only free memory, so they can wait for a record to ride in.
+_ACK_DELAY = 0.04
+_MOST_GAPS = 30
+_LEAST_RECORD = 256
+
+_LANES = {Track.PROMPT: Lane.PROMPT, Track.BULK: Lane.BULK, Track.CASUAL: Lane.PROMPT}
+
+
+class Session:
+    """Its owner hands it records, steps it, and drops it once it has a `failure`."""
+
+    def __init__(
+        self,
+        context: Context,
+        side: Side,
+        traits: Traits,
+        payload: Payload,
+        seals: tuple[RecordSeal, RecordSeal],  # for sending, and for receiving
+        size: RecordSize,
+        budget: Budget,
+        rtt: float,
+        timeout: float,
+        now: float,
+    ) -> None:
+        self.payload = payload
+        self.size = size
+        self.failure: str | None = None
+        self.has_said_goodbye = False  # the other end
+        self.is_confirmed = False  # by a record under its keys
+        self._context = context
+        self._side = side
+        self._traits = traits
+        self._sending, self._receiving = seals
+        self._timeout = timeout
+        self._resenders = {track: Resender(budget, rtt) for track in (Track.PROMPT, Track.BULK)}
+        self._next_casual = 0
+        self._arrivals = {track: Arrivals() for track in _LANES}
+        self._frames: dict[Track, list[Frame]] = {Track.PROMPT: [], Track.CASUAL: []}  # its own, to be sent
+        self._owed_acks: set[Track] = set()
+        self._ack_due = self._check_due = NEVER
+        self._last_heard = self._last_note = self._last_ping = now
+        self._busy_since: float | None = None
+        payload.rtt = rtt
+
+    @property
+    def held_bytes(self) -> int:
+        return sum(resender.held_bytes for resender in self._resenders.values())
+
+    @property
+    def is_flushed(self) -> bool:
+        """Whether the other end has all that has been written."""
+        return not (self.held_bytes or any(map(self.payload.waits_for, _LANES)))
+
+    @property
+    def waiting_since(self) -> float:
+        """When the oldest unacknowledged record was made."""
+        return min(resender.waiting_since for resender in self._resenders.values())
+
+    def silence(self, now: float) -> float:
+        """For how long an answer has been wanted in vain."""
+        return 0.0 if self._busy_since is None else now - max(self._last_heard, self._busy_since)
+
+    def announce_ceiling(self) -> None:
+        self._frames[Track.PROMPT].append(Ceiling(self.size.ceiling))
+
+    def take(self, record: bytes, is_note: bool, now: float) -> bool:
+        """Return whether the record was sealed for this session."""
+        try:
+            track, number, body = self._receiving.open(record)
+            frames = parse_frames(body)
+        except MalformedError:
+            return False
+        self.is_confirmed = True
+        if track in self._resenders:
+            self._owe_ack(track, now + _ACK_DELAY)
+        if track not in self._arrivals or not self._arrivals[track].add(number):
+            self._context.drop("duplicate_record")
+            return True
+        self._last_heard = now
+        for frame in frames:
+            self._take_frame(frame, len(record), is_note, now)
+        return True
+
+    def step(self, now: float) -> None:
+        self._watch(now)
+        if self.failure:
+            return
+        self.payload.sweep(now)
+        for track, resender in self._resenders.items():
+            lane = _LANES[track]
+            if resender.has_resends or now >= resender.deadline():
+                is_idle = not self._side.queues[lane]
+                self._push(lane, resender.take_resends(self._side.room(lane, 0.0), is_idle, now), now)
+        if self._has_frames(now):
+            self._write(now)
+
+    def deadline(self, now: float) -> float:
+        if self._has_frames(now) or any(
+            resender.has_resends and self._side.room(_LANES[track], 0.0)
+            for track, resender in self._resenders.items()
+        ):
+            return -NEVER
+        return min(
+            self._ack_due if self._ack_due > now else NEVER,
+            self._note_due(),
+            self._ping_due(),
+            self._gives_up_at(),
+            self.payload.deadline(),
+            *(resender.deadline() for resender in self._resenders.values()),
+        )
+
+    def say_goodbye(self, now: float) -> None:
+        self._push(Lane.PROMPT, [self._seal_casual(pack_frame(Goodbye()))], now)
+
+    def close(self) -> None:
+        for resender in self._resenders.values():
+            resender.close()
+
+    def _take_frame(self, frame: Frame, record_size: int, is_note: bool, now: float) -> None:
+        match frame:
+            case Acknowledgement(lane, ack):
+                self._resenders[Track(lane)].hear(ack, now)
+                self.payload.rtt = self._resenders[Track.PROMPT].rtt
+            case Ping() if is_note:
+                self._push(None, [self._seal_casual(b"")], now)
+            case Ping():
+                self._owe_ack(Track.PROMPT, now)
+            case Probe():
+                self._frames[Track.CASUAL] = [Fits(record_size)]
+            case Fits(size):
+                self.size.confirm(size)
+            case Ceiling(size):
+                self.size.lower_ceiling(min(max(size, _LEAST_RECORD), MAX_MTU))
+            case Goodbye():
+                self.has_said_goodbye = True
+                self.failure = f"the tunnel's {'entry' if self._traits.backward else 'exit'} has stopped"
+            case _:
+                self.payload.take(frame, now)
+                if not self._traits.backward:
+                    self._check_due = now + _CHECK_AFTER_TRAFFIC + 2 * self.payload.rtt
+
+    def _owe_ack(self, track: Track, due: float) -> None:
+        self._owed_acks.add(track)
+        self._ack_due = min(self._ack_due, due)
+
+    def _room(self, track: Track) -> int:
+        room = self._side.room(_LANES[track], 0.0)
+        return min(room, self._resenders[track].room) if track in self._resenders else room
+
+    def _has_frames(self, now: float) -> bool:
+        """Whether there are any that could go now."""
+        if now >= self._ack_due and self._room(Track.CASUAL):
+            return True
+        return any(
+            (self.payload.waits_for(track) or self._frames.get(track)) and self._room(track) > 0
+            for track in _LANES
+        )
+
+    def _write(self, now: float) -> None:
+        space = self.size.size - self._sending.overhead
+        writers = {track: RecordWriter(space, self._room(track)) for track in _LANES}
+        for track, frames in self._frames.items():
+            while frames:
+                writers[track].add(frames.pop())
+        self.payload.fill(writers, now)
+        if self._owed_acks and (now >= self._ack_due or not writers[Track.PROMPT].is_empty):
+            writer = writers[Track.CASUAL if writers[Track.PROMPT].is_empty else Track.PROMPT]
+            for track in self._owed_acks:
+                writer.add(Acknowledgement(_LANES[track], self._arrivals[track].ack(_MOST_GAPS)))
+            self._owed_acks, self._ack_due = set(), NEVER
+        sent = 0
+        for track, writer in writers.items():
+            records = self._seal(track, writer.finish(), now)
+            self._push(_LANES[track], records, now)
+            sent += sum(map(len, records))
+        if self.size.wants_probe(sent, now):
+            padding = self.size.ceiling - self._sending.overhead - 1
+            self._push(None, [self._seal_casual(pack_frame(Probe(padding)))], now)
+
+    def _seal(self, track: Track, bodies: list[bytes], now: float) -> list[bytes]:
+        if track == Track.CASUAL or not bodies:
+            return [self._seal_casual(body) for body in bodies]
+        resender = self._resenders[track]
+        records = [
+            self._sending.seal(track, number, body) for number, body in enumerate(bodies, resender.next)
+        ]
+        resender.add(records, now)
+        return records
+
+    def _seal_casual(self, body: bytes) -> bytes:
+        self._next_casual += 1
+        return self._sending.seal(Track.CASUAL, self._next_casual - 1, body)
+
+    def _push(self, lane: Lane | None, records: list[bytes], now: float) -> None:
+        if records:
+            self._side.take(self._traits, lane, records, now)
+
+    def _watch(self, now: float) -> None:
+        if not (self.payload.is_busy or self.held_bytes):
+            self._busy_since, self._check_due = None, NEVER
+        elif self._busy_since is None:
+            self._busy_since = now
+        if now >= self._gives_up_at():
+            is_silent = self.silence(now) >= self._timeout * 0.99
+            self.failure = (
+                f"nothing has come through the tunnel for {self._timeout:g} s"
+                if is_silent
+                else "some records never get through; if a link drops large packets, lower the entry's --mtu"
+            )
+        elif now >= self._ping_due():
+            self._last_ping, self._check_due = now, NEVER
+            self._frames[Track.CASUAL] = [Ping()]
+        elif now >= self._note_due():
+            self._last_note = now
+            self._push(None, [self._seal_casual(pack_frame(Ping()))], now)
+
+    def _note_due(self) -> float:
+        return NEVER if self._traits.backward else max(self._last_heard, self._last_note) + KEEPALIVE
+
+    def _ping_due(self) -> float:
+        if self._busy_since is None:
+            return NEVER
+        interval = self._timeout / _FIRM_PINGS_IN_TIMEOUT
+        silent_from = max(self._last_heard, self._busy_since) + 2 * interval
+        return min(self._check_due, max(silent_from, self._last_ping + interval))
+
+    def _gives_up_at(self) -> float:
+        if self._busy_since is None:
+            return NEVER
+        stuck_at = self.waiting_since + 2 * self._timeout + KEEPALIVE
+        return min(max(self._last_heard, self._busy_since) + self._timeout, stuck_at)

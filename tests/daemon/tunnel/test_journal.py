@@ -1,0 +1,35 @@
+import os
+
+import pytest
+
+from occnet.daemon.tunnel import journal
+from occnet.daemon.tunnel.journal import TunnelJournal
+from occnet.errors import TransferError
+from occnet.protocol.tunnel.one_way import Mark
+from tests.protocol.tunnel.chain import KEY
+
+
+def test_a_forgotten_tunnel_is_refused_and_an_old_one_in_use_is_kept(tmp_path, monkeypatch):
+    monkeypatch.setattr(journal, "MAX_REMEMBERED_TUNNELS", 3)
+    marks = TunnelJournal(KEY, tmp_path)
+    for tunnel in (1, 2, 3):
+        assert marks.resume(tunnel, 100 * tunnel) == Mark()
+        marks.advance(tunnel, 100 * tunnel, Mark(7, 5))
+    os.utime(next(tmp_path.glob("*/*2")), (1, 1))
+    marks.resume(4, 400)
+
+    marks = TunnelJournal(KEY, tmp_path)
+    assert marks.resume(1, 100) == Mark(7, 5)
+    with pytest.raises(TransferError, match="may be a replay"):
+        marks.resume(2, 200)
+
+
+def test_the_format_has_a_version_and_another_is_refused(tmp_path):
+    marks = TunnelJournal(KEY, tmp_path)
+    marks.resume(1, 9)
+    marks.advance(1, 9, Mark(7, 5))
+    (path,) = tmp_path.glob("*/*")
+    assert path.read_bytes() == b"occnet-tunnel-v1 %020d %020d %020d\n" % (9, 7, 5)
+    path.write_bytes(path.read_bytes().replace(b"v1", b"v2"))
+    with pytest.raises(TransferError, match="from a newer occnet"):
+        marks.resume(1, 9)

@@ -1,0 +1,155 @@
+"""Programs' sockets at both ends of a tunnel, all in one process."""
+
+import os
+import socket
+from contextlib import asynccontextmanager
+from functools import partial
+
+import pytest
+import trio
+
+import occnet
+from occnet.daemon.tunnel.splice import reset_on_close
+from occnet.limits import MAX_DATAGRAM
+from tests.daemon.tunnel.test_stream import read_all
+
+HOME = "127.0.0.1"
+
+
+@asynccontextmanager
+async def tunnel_to(target, events=None, **entry_options):
+    """Yields the entry's port."""
+    on_event = ([] if events is None else events).append
+    async with trio.open_nursery() as nursery:
+        exit_ = await nursery.start(
+            partial(occnet.tunnel_exit, target, f"{HOME}:0", netem_back="loss 5%", on_event=on_event)
+        )
+        accept = f"{target[:3]}:{HOME}:0"
+        entry = await nursery.start(
+            partial(
+                occnet.tunnel_entry,
+                accept,
+                exit_.address,
+                netem="loss 5%",
+                on_event=on_event,
+                **entry_options,
+            )
+        )
+        yield int(entry.address.rpartition(":")[2])
+        nursery.cancel_scope.cancel()
+
+
+@asynccontextmanager
+async def connected(**options):
+    """Yields a client and the server's end of its connection."""
+    (listener,) = await trio.open_tcp_listeners(0, host=HOME)
+    async with (
+        listener,
+        tunnel_to(f"tcp:{HOME}:{listener.socket.getsockname()[1]}", **options) as port,
+        await trio.open_tcp_stream(HOME, port) as client,
+        await listener.accept() as server,
+    ):
+        yield client, server
+
+
+async def bound_udp():
+    sock = trio.socket.socket(type=socket.SOCK_DGRAM)
+    await sock.bind((HOME, 0))
+    return sock
+
+
+@pytest.mark.parametrize("first", [0, 1], ids=["client", "server"])
+async def test_either_end_can_close_its_half_and_still_be_answered(first, nursery):
+    async def say(stream, data):
+        await stream.send_all(data)
+        await stream.send_eof()
+
+    async with connected() as ends:
+        for speaker in (first, 1 - first):
+            nursery.start_soon(say, ends[speaker], data := os.urandom(500_000))
+            assert await read_all(ends[1 - speaker]) == data
+
+
+@pytest.mark.parametrize("failing", [0, 1], ids=["client", "server"])
+async def test_a_reset_at_one_end_is_a_reset_at_the_other(failing):
+    async with connected() as ends:
+        await ends[failing].send_all(b"half")
+        assert await ends[1 - failing].receive_some() == b"half"
+        reset_on_close(ends[failing].socket)
+        await ends[failing].aclose()
+        with pytest.raises(trio.BrokenResourceError):
+            await ends[1 - failing].receive_some()
+
+
+async def test_a_server_that_dies_while_it_is_written_to_gives_no_end_of_file(nursery):
+    async def flood(stream):
+        with pytest.raises((trio.BrokenResourceError, trio.ClosedResourceError)):  # noqa: PT012
+            while True:
+                await stream.send_all(bytes(100_000))
+        has_failed.set()
+
+    has_failed, events = trio.Event(), []
+    async with connected(events=events) as (client, server):
+        nursery.start_soon(flood, client)
+        await server.receive_some(1)
+        await server.aclose()
+        await has_failed.wait()
+    counts = [event for event in events if isinstance(event, occnet.Statistics)]
+    assert [(each.connections_done, each.connections_failed) for each in counts] == [(0, 1)] * 2
+
+
+async def test_a_server_that_is_not_there_resets_the_client_and_both_ends_say_so():
+    events = []
+    with socket.socket() as closed:
+        closed.bind((HOME, 0))
+        target = f"tcp:{HOME}:{closed.getsockname()[1]}"
+        async with tunnel_to(target, events) as port, await trio.open_tcp_stream(HOME, port) as client:
+            with pytest.raises(trio.BrokenResourceError):
+                await client.receive_some()
+    notices = [event.message for event in events if isinstance(event, occnet.Notice)]
+    assert f"cannot connect to {target}: connection refused" in notices
+    assert "a connection was reset: the exit cannot connect to its --connect address" in notices
+
+
+async def test_one_way_the_client_hears_only_the_end():
+    async with connected(one_way=True, rate="20mbit", expect_loss=0.05) as (client, server):
+        await server.send_all(b"a greeting that goes nowhere")
+        await client.send_all(data := os.urandom(100_000))
+        await client.send_eof()
+        assert await read_all(server) == data
+        assert await read_all(client) == b""
+
+
+async def test_each_udp_client_gets_its_own_replies():
+    with await bound_udp() as server, await bound_udp() as one, await bound_udp() as other:
+        async with tunnel_to(f"udp:{HOME}:{server.getsockname()[1]}", timeout=30) as port:
+            sources = set()
+            for client, size in ((one, 10), (other, MAX_DATAGRAM), (one, 0), (other, 1400)):
+                data, reply = os.urandom(size), None
+                # On a loaded machine a datagram may be late, and is then rightly dropped.
+                while reply != data[::-1]:
+                    await client.sendto(data, (HOME, port))
+                    with trio.move_on_after(5):
+                        request, source = await server.recvfrom(1 << 16)
+                        await server.sendto(request[::-1], source)
+                        reply = await client.recv(1 << 16)
+                        sources.add(source)
+            assert len(sources) == 2
+
+
+@pytest.mark.parametrize(
+    ("accept", "options", "words"),
+    [
+        ("tcp:0.0.0.0:0", {}, "give --insecure"),
+        ("udp:0.0.0.0:0", {}, "give --insecure"),
+        ("127.0.0.1:22", {}, "wants tcp:HOST:PORT or udp:HOST:PORT"),
+        ("sctp:127.0.0.1:22", {}, "wants tcp:HOST:PORT or udp:HOST:PORT"),
+        ("tcp:127.0.0.1:0", {"one_way": True}, "--one-way needs --rate"),
+        ("tcp:127.0.0.1:0", {"one_way": True, "rate": 1e6}, "--one-way needs --expect-loss"),
+        ("tcp:127.0.0.1:0", {"mtu": 100}, "--mtu must be from"),
+        ("tcp:127.0.0.1:0", {"memory": 1}, "--memory must be at least"),
+    ],
+)
+async def test_what_cannot_work_is_refused(accept, options, words):
+    with await bound_udp() as silent, pytest.raises(occnet.UsageError, match=words):
+        await occnet.tunnel_entry(accept, f"{HOME}:{silent.getsockname()[1]}", **options)

@@ -1,0 +1,275 @@
+"""TCP tunnels with feedback, in virtual time."""
+
+import numpy as np
+import pytest
+
+from occnet.limits import BASE_WINDOW, MIN_MEMORY
+from tests.protocol.tunnel.chain import MIB, Chain, Talker, noise
+
+LOSSY = "loss 10% delay 5ms rate 20mbit"
+FAR = "loss 10% delay 25ms rate 10mbit"
+
+
+def finish(chain, *talkers):
+    chain.run(lambda: all(talker.outcome for talker in talkers))
+
+
+def established(chain):
+    talker = chain.connect()
+    chain.round_trip(talker)
+    return talker
+
+
+@pytest.mark.parametrize("keyed", [True, False], ids=["keyed", "plain"])
+def test_bytes_cross_both_ways_and_each_direction_ends_by_itself(keyed):
+    request, reply = noise(150_000, 1), noise(150_000, 2)
+    spec = "loss 15% delay 5ms 3ms reorder 10% duplicate 3% corrupt 2%"
+    chain = Chain([spec] * 3, serve=Talker, **({} if keyed else {"key": None}))
+    client = chain.connect(request, ends=True)
+    chain.run(lambda: chain.served and chain.served[0].outcome)
+    server = chain.served[0]
+    assert (server.outcome, server.received) == ("ended", request)
+    assert client.outcome is None
+
+    server.write(reply)
+    server.ends = True
+    finish(chain, client)
+    assert (client.outcome, client.received) == ("ended", reply)
+    chain.wait(1)
+    for end in (chain.entry, chain.exit):
+        counts = end.statistics()
+        assert (counts.connections_done, counts.connections_failed, counts.connections_open) == (1, 0, 0)
+
+
+def test_a_loss_costs_no_round_trip(soak):
+    chain = Chain([FAR] * 4)
+    talker = established(chain)
+    times = [chain.round_trip(talker) for _ in range(1000 if soak else 30)]
+    assert np.percentile(times, 99) < 1.25 * 0.2
+
+
+def test_a_keystroke_does_not_wait_behind_a_download():
+    chain = Chain(["loss 10% delay 25ms rate 3mbit"] * 2)
+    talker = established(chain)
+    chain.serve = lambda connection: Talker(connection, bytes(50 * MIB))
+    download = chain.connect()
+    chain.wait(2)
+    before, started = len(download.received), chain.now
+    times = [chain.round_trip(talker) for _ in range(15)]
+    assert max(times) < 0.1 + 0.15
+    assert 8 * (len(download.received) - before) / (chain.now - started) > 0.6 * 2.7e6
+
+
+@pytest.mark.parametrize("direction", ["up", "down"])
+def test_bulk_fills_the_links(direction, soak):
+    data, links = noise((32 if soak else 2) * MIB), ["loss 10% rate 10mbit"] * (4 if soak else 2)
+    up, down = (data, b"") if direction == "up" else (b"", data)
+    chain = Chain(links, serve=lambda connection: Talker(connection, down, ends=True))
+    client = chain.connect(up, ends=True)
+    chain.run(lambda: client.outcome and chain.served[0].outcome)
+    assert (chain.served[0].received, client.received) == (up, down)
+    assert 8 * len(data) / chain.now > (0.85 if soak else 0.75) * 9e6
+
+
+def test_a_relay_before_a_slow_link_holds_the_entry_back():
+    chain = Chain(["rate 50mbit", "rate 2mbit"], serve=Talker)
+    chain.connect(bytes(8 * MIB))
+    chain.wait(2)
+    assert len(chain.served[0].received) > 300_000
+    assert chain.nodes["relay1"].statistics().buffer_bytes < 500_000
+    assert not chain.drops("relay1")
+
+
+def test_a_stalled_connection_stops_no_other_and_holds_little():
+    chain = Chain([LOSSY], serve=lambda connection: Talker(connection, reads=False))
+    stalled = chain.connect(data := noise(300_000), ends=True)
+    chain.wait(1)
+    assert stalled.connection.outgoing.written == BASE_WINDOW
+
+    chain.serve = lambda connection: Talker(connection, echoes=True)
+    finish(chain, other := chain.connect(data, ends=True))
+    assert other.received == data
+
+    chain.served[0].reads = True
+    finish(chain, chain.served[0])
+    assert chain.served[0].received == data
+
+
+def test_many_connections_leave_nothing_behind():
+    chain = Chain([LOSSY] * 2)
+    spare = chain.entry.budget.spare
+    talkers = [chain.connect(noise(300, seed), ends=True) for seed in range(500)]
+    talkers.append(chain.connect(noise(200_000), ends=True))
+    finish(chain, *talkers)
+    assert all(talker.received == noise(300, seed) for seed, talker in enumerate(talkers[:-1]))
+    chain.wait(15)
+    for end in (chain.entry, chain.exit):
+        assert (end.budget.connections, end.budget.spare, end.statistics().buffer_bytes) == (0, spare, 0)
+
+
+def test_the_exit_resets_connections_beyond_its_limit():
+    chain = Chain([""])
+    chain.memory = MIN_MEMORY
+    chain.start("exit")
+    most = chain.exit.budget.most_connections
+    talkers = [chain.connect(b"x") for _ in range(most + 2)]
+    chain.wait(1)
+    assert [talker.outcome for talker in talkers] == [None] * most + ["reset"] * 2
+    assert "the exit has reached its limit" in chain.notices["entry"][0]
+
+
+def test_a_reset_comes_after_the_bytes_before_it_and_is_no_end_of_file():
+    chain = Chain([LOSSY] * 2, serve=Talker)
+    client = chain.connect(data := noise(30_000))
+    client.step()
+    client.connection.abort()
+    chain.run(lambda: chain.served and chain.served[0].outcome)
+    assert (chain.served[0].outcome, chain.served[0].received) == ("reset", data)
+
+
+@pytest.mark.parametrize("relay", ["relay1", "relay2"])
+@pytest.mark.parametrize("direction", ["up", "down"])
+def test_a_connection_outlives_a_relay_that_restarts_with_full_queues(relay, direction):
+    data = noise(400_000)
+    up, down = (data, b"") if direction == "up" else (b"", data)
+    chain = Chain(["loss 5% delay 5ms rate 5mbit"] * 3, serve=lambda each: Talker(each, down, ends=True))
+    client = chain.connect(up, ends=True)
+    chain.run(lambda: chain.served and len(client.received) + len(chain.served[0].received) > 100_000)
+    chain.kill(relay)
+    chain.wait(0.5)
+    chain.start(relay)
+    chain.run(lambda: client.outcome and chain.served[0].outcome, limit=10)
+    assert (chain.served[0].received, client.received) == (up, down)
+
+
+def test_the_exit_can_speak_first_after_a_relay_has_restarted_in_a_quiet_tunnel():
+    chain = Chain([""] * 3)
+    client = established(chain)
+    chain.wait(20)
+    chain.start("relay2")
+    chain.served[0].write(b"news")
+    chain.run(lambda: client.received.endswith(b"news"), limit=8)
+
+
+def test_a_connection_outlives_an_outage_and_a_new_address():
+    chain = Chain([LOSSY] * 2, timeout=30)
+    client = established(chain)
+    chain.links[0].cut()
+    client.write(data := noise(100_000))
+    chain.wait(25)
+    chain.links[0].cut(False)
+    chain.links[0].rebind()
+    chain.run(lambda: client.received.endswith(data), limit=4)
+    assert chain.notices["entry"] == [
+        "the tunnel is not working: no answer from the next hop",
+        "the tunnel is working",
+    ]
+
+
+@pytest.mark.parametrize("is_busy", [True, False], ids=["busy", "idle"])
+def test_a_longer_outage_resets_both_ends_and_the_next_connection_works(is_busy):
+    chain = Chain([LOSSY] * 2, timeout=5)
+    client = established(chain)
+    chain.links[1].cut()
+    client.write(b"x" * is_busy)
+    chain.wait(5.5)
+    assert (client.outcome, chain.served[0].outcome) == ("reset", "reset")
+    assert "no answer from the node after relay 1" in chain.notices["entry"][-1]
+    chain.links[1].cut(False)
+    established(chain)
+
+
+def test_an_idle_connection_outlasts_a_short_timeout():
+    chain = Chain([LOSSY] * 2, timeout=2)
+    client = established(chain)
+    chain.wait(20)
+    assert chain.round_trip(client) < 0.1
+
+
+def test_an_idle_tunnel_sends_a_packet_every_few_seconds():
+    chain = Chain([LOSSY] * 3)
+    client = established(chain)
+    chain.wait(5)
+    pipes = [pipe for link in chain.links for pipe in (link.forward, link.back)]
+    before = [pipe.packets for pipe in pipes]
+    chain.wait(300)
+    assert max(pipe.packets - count for pipe, count in zip(pipes, before, strict=True)) < 300 / 4
+    assert chain.round_trip(client) < 0.1
+
+
+def test_a_restarted_exit_resets_old_connections_and_serves_those_that_came_since():
+    chain = Chain([LOSSY] * 2)
+    old = established(chain)
+    chain.start("exit")
+    chain.wait(0.3)
+    new = chain.connect(b"hello", ends=True)
+    finish(chain, old, new)
+    assert (old.outcome, new.outcome, new.received) == ("reset", "ended", b"hello")
+
+
+def test_a_request_that_the_old_exit_may_have_passed_on_is_not_repeated():
+    chain = Chain([LOSSY] * 2)
+    established(chain)
+    chain.links[1].back.is_down = True
+    client = chain.connect(b"pay", ends=True)
+    chain.run(lambda: len(chain.served) == 2)
+    chain.wait(0.1)
+    chain.start("exit")
+    chain.links[1].back.is_down = False
+    finish(chain, client)
+    chain.wait(2)
+    assert (client.outcome, len(chain.served)) == ("reset", 2)
+
+
+@pytest.mark.parametrize("end", ["entry", "exit"])
+def test_an_end_that_stops_tells_the_other(end):
+    chain = Chain([LOSSY] * 2)
+    client = established(chain)
+    chain.nodes[end].stop("stopped", chain.now)
+    chain.touch(end)
+    chain.wait(0.5)
+    assert (client.outcome, chain.served[0].outcome) == ("reset", "reset")
+
+
+@pytest.mark.parametrize("most", [1300, 1472])
+def test_records_grow_only_to_what_the_path_passes(most):
+    chain, sizes = Chain(["delay 5ms rate 20mbit"] * 2), set()
+
+    def passes(batch):
+        sizes.add(batch.rows.shape[1] * (len(batch.rows) > 1))
+        return batch.rows.shape[1] <= most
+
+    chain.links[1].forward.passes = chain.links[0].back.passes = passes
+    finish(chain, client := chain.connect(data := noise(300_000), ends=True))
+    assert client.received == data
+    assert max(sizes) == (1232 if most < 1472 else 1472)
+
+
+def test_random_trouble_never_gives_a_wrong_byte_or_a_false_end(soak):
+    for seed in range(300 if soak else 3):
+        rng = np.random.default_rng(seed)
+        links = [
+            f"loss {rng.integers(30)}% delay {rng.integers(1, 40)}ms {rng.integers(5)}ms "
+            f"rate {rng.integers(1, 20)}mbit"
+            for _ in range(rng.integers(1, 5))
+        ]
+        chain = Chain(links, seed=seed, timeout=20)
+        sent, has_lost_exit = {}, False
+        for _ in range(6):
+            data = rng.bytes(rng.choice([0, 1, 2000, 40_000]))
+            sent[chain.connect(data, ends=True)] = data
+            chain.wait(rng.exponential(0.1))
+            if (event := rng.integers(4)) == 0:
+                name = rng.choice(list(chain.nodes)[1:])
+                has_lost_exit |= name == "exit"
+                chain.start(name)
+            elif event == 1:
+                (link := rng.choice(chain.links)).cut()
+                chain.wait(rng.exponential(1))
+                link.cut(False)
+            elif event == 2:
+                rng.choice(chain.links).rebind()
+        chain.run(lambda: all(talker.outcome for talker in sent), limit=60)  # noqa: B023
+        for talker, data in sent.items():
+            assert data.startswith(talker.received), seed
+            assert talker.received == data if talker.outcome == "ended" else has_lost_exit, seed

@@ -1,0 +1,72 @@
+"""UDP tunnels with feedback, in virtual time."""
+
+from occnet.limits import MAX_DATAGRAM
+from occnet.protocol.tunnel.datagrams import Punctuality
+from tests.protocol.tunnel.chain import Chain, noise
+
+
+def started(links, **options):
+    chain = Chain(links, udp=True, **options)
+    chain.run(lambda: chain.entry.session)
+    return chain
+
+
+def test_boundaries_are_kept_and_replies_reach_their_flow():
+    chain = Chain(["loss 10% delay 5ms duplicate 5% rate 20mbit"] * 3, udp=True)
+    chain.echoes_datagrams = True
+    sent = [
+        (flow, noise(size, flow)) for flow, size in enumerate([0, 1, 1100, 1150, 1400, 9000, MAX_DATAGRAM, 5])
+    ]
+    for flow, data in sent:
+        chain.send(data, flow)
+    chain.wait(2)
+    for arrived in (chain.at_exit, chain.at_entry):
+        assert sorted((flow, data) for _, flow, data in arrived) == sent
+
+
+def test_a_link_without_loss_keeps_the_order():
+    chain = started(["delay 2ms"] * 3)
+    sent = [noise(10 + number * 37 % 900, number) for number in range(100)]
+    for number, data in enumerate(sent):
+        chain.send(data)
+        chain.wait(0.002 * (number % 3 == 0))
+    chain.wait(0.5)
+    assert [data for *_, data in chain.at_exit] == sent
+
+
+def test_what_was_sent_during_an_outage_is_dropped_and_counted():
+    chain = started(["delay 5ms"] * 3)
+    chain.send(b"before")
+    chain.wait(0.2)
+    chain.links[1].cut()
+    for _ in range(20):
+        chain.send(b"stale")
+        chain.wait(0.1)
+    chain.wait(1.5)
+    chain.links[1].cut(False)
+    chain.send(b"after")
+    chain.wait(8)
+    assert [data for *_, data in chain.at_exit] == [b"before", b"after"]
+    assert chain.exit.statistics().datagrams_lost == 20
+
+
+def test_more_than_the_link_takes_is_dropped_and_not_queued():
+    chain = started(["", "rate 1mbit"])
+    for _ in range(200):
+        for _ in range(5):
+            chain.send(round(chain.now * 1000).to_bytes(4) + bytes(1000))
+        chain.wait(0.02)
+    chain.wait(3)
+    assert max(time - int.from_bytes(data[:4]) / 1000 for time, _, data in chain.at_exit) < 1.5
+    assert 300 < len(chain.at_exit) < 700
+
+
+def test_lateness_is_judged_without_a_common_clock():
+    judge = Punctuality()
+    assert not judge.is_late(sent=500.0, now=7.0)
+    assert not judge.is_late(sent=501.0, now=8.9)
+    assert judge.is_late(sent=502.0, now=10.7)
+    assert not judge.is_late(sent=86_900.0, now=86_407.0 + 8)  # a day's drift
+    lasting = [judge.is_late(sent=86_901.0 + second, now=86_420.0 + second) for second in range(14)]
+    assert lasting[0]
+    assert not lasting[-1]
