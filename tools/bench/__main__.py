@@ -4,13 +4,13 @@ import argparse
 import sys
 
 from occnet.errors import OccnetError
-from tools.bench import codec, diode, mesh, peers, savings, scenarios, transport
+from tools.bench import codec, diode, mesh, peers, savings, scenarios, transport, tunnels
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m tools.bench", description=__doc__)
     suites = parser.add_subparsers(required=True, metavar="SUITE")
-    for suite in (peers, scenarios, savings, diode, mesh, transport, codec):
+    for suite in (peers, scenarios, savings, diode, mesh, tunnels, transport, codec):
         summary = (suite.__doc__ or "").splitlines()[0]
         options = suites.add_parser(
             suite.__name__.rpartition(".")[2], help=summary, description=suite.__doc__

@@ -20,7 +20,7 @@ from tools.kernel_line import KernelNetwork
 PROGRAMS = ("socat", "kcptun-client", "kcptun-server", "uftp", "uftpd", "udp-sender", "udp-receiver")
 
 _POLL = 0.005
-_TCP_PORT, _TUNNEL_PORT, _ENTRY_PORT = 9100, 9200, 9300
+TCP_PORT, _TUNNEL_PORT, _ENTRY_PORT = 9100, 9200, 9300
 _IPPROTO_MPTCP = 262
 _PAYLOAD_SHARE = 1472 / 1514
 
@@ -72,11 +72,11 @@ def tcp(trial: Trial, control: str, per_hop: bool) -> float | None:
             index,
             "socat",
             "-b65536",
-            f"TCP-LISTEN:{_TCP_PORT},reuseaddr",
-            f"TCP:{line.host(index + 1)}:{_TCP_PORT}",
+            f"TCP-LISTEN:{TCP_PORT},reuseaddr",
+            f"TCP:{line.host(index + 1)}:{TCP_PORT}",
         )
-        await_listener(line, index, _TCP_PORT)
-    return _stream(trial, f"{line.host(1 if per_hop else trial.links)}:{_TCP_PORT}")
+        await_listener(line, index, TCP_PORT)
+    return _stream(trial, f"{line.host(1 if per_hop else trial.links)}:{TCP_PORT}")
 
 
 def mptcp(trial: Trial, control: str) -> float | None:
@@ -89,15 +89,20 @@ def mptcp(trial: Trial, control: str) -> float | None:
     network.shell(trial.receiver, "echo 1 > /proc/sys/net/mptcp/add_addr_timeout")
     for link in network.topology.entering(trial.receiver)[1:]:
         network.shell(trial.receiver, f"ip mptcp endpoint add 10.77.{link}.2 signal")
-    return _stream(trial, f"{network.host(trial.receiver)}:{_TCP_PORT}", f",protocol={_IPPROTO_MPTCP}")
+    return _stream(trial, f"{network.host(trial.receiver)}:{TCP_PORT}", f",protocol={_IPPROTO_MPTCP}")
 
 
 def kcptun(trial: Trial, per_hop: bool) -> float | None:
-    line = trial.line
-    ends = list(range(trial.links + 1)) if per_hop else [0, trial.links]
-    settings = _KCPTUN.split()
+    return _stream(trial, f"127.0.0.1:{start_kcptun(trial.line, per_hop)}")
+
+
+def start_kcptun(line: KernelNetwork, per_hop: bool, *more_settings: str) -> int:
+    """Return the port at the line's start that leads to TCP_PORT at its end."""
+    links = len(line.wires)
+    ends = list(range(links + 1)) if per_hop else [0, links]
+    settings = [*_KCPTUN.split(), *more_settings]
     for near, far in pairwise(ends):
-        onward = _TCP_PORT if far == trial.links else _ENTRY_PORT
+        onward = TCP_PORT if far == links else _ENTRY_PORT
         line.spawn(far, "kcptun-server", f"-l=:{_TUNNEL_PORT}", f"-t=127.0.0.1:{onward}", *settings)
         line.spawn(
             near, "kcptun-client", f"-l=:{_ENTRY_PORT}", f"-r={line.host(far)}:{_TUNNEL_PORT}", *settings
@@ -105,7 +110,7 @@ def kcptun(trial: Trial, per_hop: bool) -> float | None:
     for near, far in pairwise(ends):
         await_listener(line, far, _TUNNEL_PORT)
         await_listener(line, near, _ENTRY_PORT)
-    return _stream(trial, f"127.0.0.1:{_ENTRY_PORT}")
+    return _ENTRY_PORT
 
 
 def uftp(trial: Trial) -> float | None:
@@ -168,9 +173,9 @@ CONTENDERS = (
 def _stream(trial: Trial, entry: str, socket_options: str = "") -> float | None:
     line, copy = trial.line, trial.out / trial.source.name
     copy.touch()
-    listening = f"TCP-LISTEN:{_TCP_PORT},reuseaddr{socket_options}"
+    listening = f"TCP-LISTEN:{TCP_PORT},reuseaddr{socket_options}"
     line.spawn(trial.receiver, "socat", "-u", "-b65536", listening, f"OPEN:{copy}")
-    await_listener(line, trial.receiver, _TCP_PORT)
+    await_listener(line, trial.receiver, TCP_PORT)
     started = time.monotonic()
     # The connection stays open: kcptun would drop what is still in the tunnel when it closes.
     line.spawn(0, "socat", "-u", "-b65536", f"OPEN:{trial.source},ignoreeof", f"TCP:{entry}{socket_options}")
