@@ -11,6 +11,10 @@ LOSSY = "loss 5% delay 2ms 1ms"
 SHAPES = {
     "link": "s>r",
     "line": "s>a a>b b>r",
+    "paths": "s>a s>r a>r",
+    "paths that meet": "s>a a>b a>c b>c c>r",
+    "copies": "s>q s>a a>r",
+    "paths, then copies": "s>a s>b a>b b>q b>r",
 }
 ONE_WAY = ["--one-way", "--rate=8mbit", "--expect-loss=15%"]
 EXTRAS = ["--compress=off", "--mtu=1280", "--mtu=700", "--order=random", "--k=64", "--no-offload"]
