@@ -1,7 +1,7 @@
 # Every target sets up what it needs, in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard occnet/coding/native/* occnet/daemon/net/*.c)
+BUILD_INPUTS := pyproject.toml setup.py $(shell find occnet -name '*.[ch]')
 
 .PHONY: demo test lint root-test install-test image compose-test portability-test sanitize fuzz bench clean
 
@@ -27,10 +27,11 @@ install-test: .venv/dev.stamp
 image: .venv/run.stamp
 	$(BIN)/python -m tools.image $(IMAGE_FLAGS)
 
+# With a Docker engine and Compose. As root, if no base image can be pulled: it then installs debootstrap.
 compose-test: .venv/dev.stamp image
 	$(BIN)/pytest -m compose --numprocesses 2
 
-# On Debian for x86-64, with qemu-user and the cross compilers that .ci/run installs.
+# On Debian for x86-64, with qemu-user and cross compilers; it names those that are missing.
 portability-test: .venv/dev.stamp
 	$(BIN)/python -m tools.portability $(PORTABILITY)
 

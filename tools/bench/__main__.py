@@ -1,6 +1,7 @@
 """Runs one suite of benchmarks. All but `codec` and `transport` need root."""
 
 import argparse
+import signal
 import sys
 
 from occnet.errors import OccnetError
@@ -18,6 +19,8 @@ def main() -> None:
         suite.configure(options)
         options.set_defaults(run=suite.run)
     arguments = parser.parse_args()
+    # So that namespaces and files are removed, as after Ctrl-C.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit("bench: stopped"))
     try:
         arguments.run(arguments)
     except OccnetError as error:
