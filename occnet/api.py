@@ -4,7 +4,7 @@ import os
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, closing
 from pathlib import Path
-from typing import Literal, NoReturn
+from typing import Literal, NoReturn, cast
 
 import trio
 
@@ -25,7 +25,7 @@ from occnet.daemon.tunnel.entry import Tunnel, open_entry, run_entry
 from occnet.daemon.tunnel.exit import run_exit, serve_streams
 from occnet.daemon.tunnel.stream import TunnelStream
 from occnet.events import Done, Event, Listening
-from occnet.files.file_objects import HasDescriptor, Pump, Reader, Writer, open_for_writing
+from occnet.files.file_objects import HasDescriptor, Pump, Reader, Writer, is_readable, open_for_writing
 from occnet.limits import DEFAULT_MEMORY, DEFAULT_TIMEOUT
 from occnet.netem.spec import NetemSpec, parse_netem
 from occnet.units import parse_rates
@@ -73,7 +73,7 @@ async def send(
     """
     paths = [source] if isinstance(source, str | os.PathLike) else source
     settings = SendSettings(
-        source=paths if isinstance(paths, HasDescriptor | Reader) else tuple(map(Path, paths)),
+        source=paths if is_readable(paths) else tuple(map(Path, cast(Sequence[_Path], paths))),
         exclude=(exclude,) if isinstance(exclude, str) else tuple(exclude),
         keep_going=keep_going,
         watch=watch,

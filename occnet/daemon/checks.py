@@ -69,6 +69,8 @@ def needing_latest_wire(settings: SendSettings) -> str | None:
     """An option in use that wire version 1 cannot carry."""
     options = {
         "--keep-going": settings.keep_going and not settings.watch,
+        # An older receiver also confirms files that it has discarded, or that were damaged on its disk.
+        "--remove-sent": settings.remove_sent,
         "--parity": settings.parity,
         "a list of paths": any(len(paths) > 1 for paths in branches_of(settings)),
         "--copy-to with feedback": settings.copy_to and not settings.one_way,

@@ -13,7 +13,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, TypeGuard
 
 from occnet.errors import TransferError, UsageError
 from occnet.files.disk import READ_SIZE
@@ -22,19 +22,21 @@ from occnet.files.trouble import trying_to
 _RETRY_INTERVAL = 0.01  # for an object that does not block
 
 
-@runtime_checkable
 class HasDescriptor(Protocol):
     def fileno(self) -> int: ...
 
 
-@runtime_checkable
 class Reader(Protocol):
     def read(self, size: int, /) -> Any: ...
 
 
-@runtime_checkable
 class Writer(Protocol):
     def write(self, data: bytes, /) -> Any: ...
+
+
+def is_readable(source: object) -> TypeGuard[HasDescriptor | Reader]:
+    """By `hasattr`, since wrappers such as `tempfile`'s have their methods only when asked."""
+    return hasattr(source, "fileno") or hasattr(source, "read")
 
 
 class Pump:
@@ -71,54 +73,58 @@ class Pump:
                 self._failure = f"cannot {action}: {error or type(error).__name__}"
 
 
-def open_for_reading(file: HasDescriptor | Reader) -> tuple[bytes, int | Pump]:
+def open_for_reading(given: HasDescriptor | Reader) -> tuple[bytes, int | Pump]:
     """The bytes that it had read ahead, and where the rest comes from."""
-    given, file = file, _unwrapped(file, "read")
-    if file is not given and isinstance(given, io.TextIOWrapper):
+    text, file = _layers_of(given, "read")
+    if hasattr(text, "reconfigure"):
         try:
-            given.reconfigure(errors=given.errors)  # refused once it holds decoded text
+            text.reconfigure(errors=text.errors)  # refused once it holds decoded text
         except io.UnsupportedOperation:
             raise UsageError(
                 "a text file that has been read from cannot be sent; open it as binary"
             ) from None
     if type(file) is io.BufferedReader and type(file.raw) is io.FileIO:
         return _read_ahead(file), file.fileno()
-    if isinstance(file, Reader) and not _is_plain(file, file.read):
+    if _needs_pump(file, "read"):
         return b"", Pump("read the input", lambda far: _copy_from(getattr(file, "read1", file.read), far))
     return b"", _descriptor_of(file)
 
 
-def open_for_writing(file: HasDescriptor | Writer) -> int | Pump:
-    given, file = file, _unwrapped(file, "write")
+def open_for_writing(given: HasDescriptor | Writer) -> int | Pump:
+    text, file = _layers_of(given, "write")
     with trying_to("write", "the output"):
-        if isinstance(given, io.TextIOWrapper):
-            given.flush()
+        if text is not None:
+            text.flush()
         if type(file) in (io.BufferedWriter, io.BufferedRandom) and type(file.raw) is io.FileIO:
             file.flush()
             file = file.raw
-    if isinstance(file, Writer) and not _is_plain(file, file.write):
+    if _needs_pump(file, "write"):
         return Pump("write the output", lambda far: _copy_to(file, far))
     return _descriptor_of(file)
 
 
-def _unwrapped(file: object, action: str) -> Any:
-    """The binary file inside a text file, or inside one of trio's."""
-    file = getattr(file, "wrapped", file)
+def _layers_of(given: object, action: str) -> tuple[Any, Any]:
+    """The text file if it is one, and the binary file."""
+    file = getattr(given, "wrapped", given)  # as trio's files have it
     if getattr(file, "closed", False):
         raise UsageError(f"cannot {action} a file that is closed")
-    if isinstance(file, io.TextIOBase) and not hasattr(file, "buffer"):
+    if isinstance(buffer := getattr(file, "buffer", None), io.IOBase):
+        return file, buffer
+    if isinstance(file, io.TextIOBase):
         raise UsageError(f"cannot {action} text; give a binary file")
-    return file.buffer if isinstance(file, io.TextIOWrapper) else file
+    return None, file
 
 
-def _is_plain(file: object, method: object) -> bool:
-    return type(file) is io.FileIO or inspect.iscoroutinefunction(method)
+def _needs_pump(file: object, method: str) -> bool:
+    if type(file) is io.FileIO or not hasattr(file, method):
+        return False
+    return not inspect.iscoroutinefunction(getattr(file, method))
 
 
-def _descriptor_of(file: object) -> int:
-    if not isinstance(file, HasDescriptor):
+def _descriptor_of(file: Any) -> int:
+    if not hasattr(file, "fileno"):
         raise UsageError(f"{type(file).__name__} is neither a path nor a file that occnet can use")
-    return file.fileno()
+    return int(file.fileno())
 
 
 def _read_ahead(file: io.BufferedReader) -> bytes:

@@ -51,6 +51,11 @@ def test_paths_may_follow_options(settings_of, line):
     assert settings_of(f"send {line}").source == (Path("a"), Path("b"), Path("-c"))
 
 
+def test_a_repeatable_option_comes_from_its_flags_or_from_the_lines_of_its_variable(settings_of):
+    assert settings_of("send a --to h:1", EXCLUDE="*.o\n\n!b,c").exclude == ("*.o", "!b,c")
+    assert settings_of("send a --to h:1 --exclude x --exclude y", EXCLUDE="*.o").exclude == ("x", "y")
+
+
 def test_options_come_from_the_environment(settings_of):
     found = settings_of(
         "relay", LISTEN="h:0", TO="h:1", NO_RECODE="1", NO_OFFLOAD="0", MEMORY="32MiB", KEY=""

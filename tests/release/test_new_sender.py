@@ -95,12 +95,20 @@ def test_an_option_that_needs_a_newer_node_is_named_with_that_node(new, chain, f
     assert not (out / "file").exists()
 
 
-def test_a_watched_folder_is_emptied_into_an_old_receiver(new, chain, out, tmp_path):
+def test_a_watched_folder_reaches_an_old_receiver(new, chain, out, tmp_path):
     (spool := tmp_path / "spool").mkdir()
     (spool / "kept.tmp").touch()
-    new.send(chain("old", keyed=True)[0], spool, "--watch", "--remove-sent", "--exclude=*.tmp", *KEY)
+    new.send(chain("old", keyed=True)[0], spool, "--watch", "--exclude=*.tmp", *KEY)
     for name in ("first", "second"):
         (spool / name).write_text(name)
-        wait_for(lambda name=name: not (spool / name).exists())
+        wait_for((out / "spool" / name).exists)
         assert (out / "spool" / name).read_text() == name
     assert not (out / "spool/kept.tmp").exists()
+
+
+def test_nothing_is_removed_on_an_old_receivers_word(new, chain, tmp_path):
+    (file := tmp_path / "only copy").write_text("precious")
+    sender = new.send(chain("old")[0], file, "--remove-sent")
+    assert sender.status == 1
+    assert "--remove-sent needs a newer one" in sender.messages[-1]
+    assert file.exists()

@@ -16,33 +16,31 @@ from occnet.units import format_size
 
 
 class Removal(NamedTuple):
-    """The result of `remove_sent`."""
+    """What became of the files that `remove_sent` was to remove."""
 
     removed: set[bytes]  # locations
-    failures: int
+    changed: list[UnsendableError]
+    failures: list[TransferError]
 
 
-async def remove_sent(source: FileSource, on_event: Callable[[Notice], None]) -> Removal:
+async def remove_sent(source: FileSource) -> Removal:
     """Call this only once every receiver has confirmed the transfer."""
-    removed, changed, failures = set(), [], []
+    return await trio.to_thread.run_sync(_remove_sent, source)
 
-    def remove() -> None:
-        for sent, digest in source.sent_whole():
-            trio.from_thread.check_cancelled()
-            try:
-                if remove_if_unchanged(sent, digest):
-                    removed.add(sent.location)
-                else:
-                    changed.append(
-                        f"keeping {os.fsdecode(sent.location)}, which has changed or is being written"
-                    )
-            except TransferError as error:
-                failures.append(str(error))
 
-    await trio.to_thread.run_sync(remove)
-    for message in changed + failures:
-        on_event(Notice(message=message))
-    return Removal(removed, len(failures))
+def _remove_sent(source: FileSource) -> Removal:
+    removal = Removal(set(), [], [])
+    for sent, digest in source.sent_whole():
+        trio.from_thread.check_cancelled()
+        try:
+            if remove_if_unchanged(sent, digest):
+                removal.removed.add(sent.location)
+            else:
+                reason = f"keeping {os.fsdecode(sent.location)}, which has changed or is open for writing"
+                removal.changed.append(UnsendableError(sent.location, reason))
+        except TransferError as error:
+            removal.failures.append(error)
+    return removal
 
 
 class Ending:
@@ -59,14 +57,18 @@ class Ending:
         if isinstance(end, Done):
             self._name(self._source.withdrawn)
             self._done = end
-            self.event = self._judge(end, "was interrupted before it had removed everything" * self._removes)
+            shortfall = "was interrupted while removing the files" if self._removes else None
+            self.event = self._judge(end, shortfall)
 
     async def finish(self) -> Done:
         """Call this if the transfer has arrived."""
         assert self._done
         if self._removes and isinstance(self._source, FileSource):
-            failures = (await remove_sent(self._source, self._on_event)).failures
-            self.event = self._judge(self._done, f"could not remove {failures} of the files" * bool(failures))
+            _, changed, failures = await remove_sent(self._source)
+            for error in (*changed, *failures):
+                self._on_event(Notice(message=str(error)))
+            shortfall = f"could not remove {len(failures)} of the files" if failures else None
+            self.event = self._judge(self._done, shortfall)
         if isinstance(self.event, Failed):
             raise TransferError(self.event.reason)
         return self._done
@@ -75,9 +77,12 @@ class Ending:
         for error in left_out:
             self._on_event(Notice(message=f"{error}; leaving it out"))
 
-    def _judge(self, done: Done, shortfall: str) -> Done | Failed:
+    def _judge(self, done: Done, shortfall: str | None) -> Done | Failed:
         names = (*(os.fsdecode(error.location) for error in self._source.left_out), *done.withdrawn_files)
-        if not (shortfalls := [f"left out {some_of(names)}"] * bool(names) + [shortfall] * bool(shortfall)):
+        shortfalls = [f"left out {some_of(names)}"] if names else []
+        if shortfall:
+            shortfalls.append(shortfall)
+        if not shortfalls:
             return done
         size = format_size(done.bytes)
         sent = f"delivered {size}" if done.confirmed else f"sent {size} one way"

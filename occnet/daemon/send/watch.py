@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import NoReturn, TypeVar
 
@@ -10,7 +10,7 @@ import trio
 from blake3 import blake3
 
 from occnet.daemon.runtime import OnEvent, Runtime, open_runtime
-from occnet.daemon.send.outcome import remove_sent
+from occnet.daemon.send.outcome import Removal, remove_sent
 from occnet.daemon.send.sender import send_source
 from occnet.daemon.settings import SendSettings
 from occnet.errors import RefusedError, TransferError
@@ -61,21 +61,28 @@ class _Service:
                 await self._send(watcher, shipment)
 
     async def _send(self, watcher: Watcher, shipment: Shipment) -> None:
-        source = FileSource(shipment.found, keep_going=True)
         try:
-            await send_source(self._settings, self._runtime, source, self._on_event, self._on_event)
-        except (RefusedError, UnsendableError):  # the second where a file cannot be withdrawn
+            source = FileSource(shipment.found, keep_going=True)
+        except TransferError:  # its list of names is too long
+            watcher.refuse(shipment)
+            return
+        try:
+            with closing(source):
+                await send_source(self._settings, self._runtime, source, self._on_event, self._on_event)
+        except (RefusedError, UnsendableError):  # the second where the wire version cannot withdraw a file
             watcher.refuse(shipment)
         except TransferError:
             self._on_event(Notice(message=f"trying again in {format_time(watcher.fail(shipment))}"))
         else:
-            removed: set[bytes] = set()
-            if self._settings.remove_sent:
-                removed = (await remove_sent(source, self._on_event)).removed
-            with trio.CancelScope(shield=True):  # or a restart would send the batch again
-                await self._call(lambda: watcher.succeed(shipment, source.withdrawn, removed))
-        finally:
-            source.close()
+            await self._succeed(watcher, shipment, source)
+
+    async def _succeed(self, watcher: Watcher, shipment: Shipment, source: FileSource) -> None:
+        removal = await remove_sent(source) if self._settings.remove_sent else Removal(set(), [], [])
+        self._warnings += map(str, removal.failures)
+        with trio.CancelScope(shield=True):  # or a restart would send the batch again
+            await self._call(
+                lambda: watcher.succeed(shipment, source.withdrawn + removal.changed, removal.removed)
+            )
 
     async def _call(self, blocking: Callable[[], _Result]) -> _Result:
         result = await trio.to_thread.run_sync(blocking)

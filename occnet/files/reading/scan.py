@@ -77,31 +77,34 @@ class Inspector:
         """None for what is neither a file, a folder nor a link."""
         if complaint := complaint_about(path):
             raise UnsendableError(location, f"cannot send {os.fsdecode(location)}: {complaint}")
-        entry = Entry(EntryKind.FOLDER, path, status.st_mode & PERMISSIONS, status.st_mtime_ns)
-        found = Found(entry, location, signature_of(status))
+        mode = status.st_mode & PERMISSIONS
         try:
             if stat.S_ISREG(status.st_mode):
-                return self._inspect_file(found, status)
+                return self._inspect_file(location, path, mode, status)
             if stat.S_ISLNK(status.st_mode):
-                return found._replace(entry=entry._replace(kind=EntryKind.LINK, target=os.readlink(location)))
+                entry = Entry(EntryKind.LINK, path, mode, status.st_mtime_ns, target=os.readlink(location))
+            elif stat.S_ISDIR(status.st_mode):
+                entry = Entry(EntryKind.FOLDER, path, mode, status.st_mtime_ns)
+            else:
+                return None
         except OSError as error:
             raise unreadable(location, error) from None
-        return found if stat.S_ISDIR(status.st_mode) else None
+        return Found(entry, location, signature_of(status))
 
-    def _inspect_file(self, found: Found, status: os.stat_result) -> Found:
-        size, sample, descriptor = status.st_size, None, _open(found.location)
+    def _inspect_file(self, location: bytes, path: bytes, mode: int, status: os.stat_result) -> Found:
+        size, signature, sample = status.st_size, signature_of(status), None
+        descriptor = _open(location)
         try:
             if (snapshot := take_snapshot(descriptor, status, self._room)) is not None:
-                size = len(snapshot)
+                size, signature = len(snapshot), (int.from_bytes(blake3(snapshot).digest(8)),)
                 self._room -= size
-                found = found._replace(signature=(int.from_bytes(blake3(snapshot).digest(8)),))
             elif self._may_grow:
                 sample = sample_of(descriptor, size)
         finally:
             os.close(descriptor)
-        _, path, mode, mtime_ns, _, _ = found.entry
-        entry = Entry(EntryKind.FILE, path, mode, mtime_ns, size)
-        return Found(entry, found.location, found.signature, snapshot, sample)
+        return Found(
+            Entry(EntryKind.FILE, path, mode, status.st_mtime_ns, size), location, signature, snapshot, sample
+        )
 
 
 def scan(
@@ -158,9 +161,11 @@ class _Walk:
         if not (is_alone and is_folder) and self._exclusion.covers(os.path.basename(root), is_folder):
             return
         if not is_alone and is_stream(root):
-            raise UsageError(
-                f"{os.fsdecode(root)} is a stream, which cannot be sent together with other paths"
-            )
+            reason = f"{os.fsdecode(root)} is a stream, which cannot be sent together with other paths"
+            if not self._keep_going:
+                raise UsageError(reason)
+            self.left_out.append(UnsendableError(root, reason))
+            return
         pending = [(root, top)]
         while pending:
             try:

@@ -88,7 +88,8 @@ class Backlog:
         """The chain has failed, which is no file's fault. Return the pause."""
         self._pause = min(_LONGEST_PAUSE, max(_FIRST_DELAY, 2 * self._pause))
         self._paused_until = now + self._pause
-        self._fresh = {file.path: (file, -math.inf) for file in batch.files} | self._fresh
+        # To the back, so that a receiver which is up gets everything while another is down.
+        self._fresh |= {file.path: (file, now) for file in batch.files}
         return self._pause
 
     def refuse(self, batch: Batch, now: float) -> None:

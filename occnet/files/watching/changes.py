@@ -25,6 +25,9 @@ _MASK = (
     _WRITES | _COMPLETIONS | _ROOT_LOST | flags.ATTRIB | flags.MOVED_FROM | flags.ONLYDIR | flags.EXCL_UNLINK
 )
 
+# The kernel merges the events of a file that is being written, unless each is read at once.
+_MERGING_TIME = 0.025
+
 _WALK_INTERVAL = 60.0
 _BLIND_WALK_INTERVAL = 1.0  # while a folder cannot be watched
 _WALKING_SHARE, _BLIND_WALKING_SHARE = 0.02, 0.2  # of the time, at most
@@ -74,8 +77,9 @@ class Changes:
         changes: dict[bytes, Change] = {}
         new_folders, has_gap = [], self._identify_root() != self._root_identity
         wait = max(0.0, min(patience, self._next_walk - time.monotonic()))
-        # The delay lets the kernel merge the events of a file that is being written.
-        for watch, mask, _, name in self._inotify.read(timeout=1000 * wait, read_delay=20):
+        if pause := min(wait, _MERGING_TIME):
+            time.sleep(pause)
+        for watch, mask, _, name in self._inotify.read(timeout=1000 * (wait - pause)):
             folder = self._folders.get(watch)
             if mask & flags.Q_OVERFLOW or (folder == b"" and mask & _ROOT_LOST):
                 has_gap = True

@@ -21,6 +21,7 @@ from occnet.files.watching.changes import Activity, Change, Changes
 from occnet.files.watching.ledger import Ledger, stamp_of
 from occnet.files.watching.settling import SETTLING_TIME, Unsettled
 from occnet.limits import MAX_ENTRIES
+from occnet.wire.manifest import PARTIAL_FOLDER
 
 _BUSY_PATIENCE, _IDLE_PATIENCE = 0.05, 0.25
 _REPORT_OPEN_AFTER = 60.0
@@ -68,10 +69,10 @@ class Watcher:
         self._patience = 0.0 if batch else _BUSY_PATIENCE if waiting else _IDLE_PATIENCE
         return shipment
 
-    def succeed(self, shipment: Shipment, withdrawn: Iterable[UnsendableError], removed: set[bytes]) -> None:
-        """`removed` holds locations."""
+    def succeed(self, shipment: Shipment, unfinished: Iterable[UnsendableError], removed: set[bytes]) -> None:
+        """`unfinished` are the files that must go again, and `removed` the locations that are gone."""
         files = {self._location(file.path): file for file in shipment.batch.files}
-        self._postpone([(files.pop(error.location), error) for error in withdrawn], shipment.batch)
+        self._postpone([(files.pop(error.location), error) for error in unfinished], shipment.batch)
         self._ledger.record({file.path: file.stamp for at, file in files.items() if at not in removed})
         self._backlog.succeed()
 
@@ -202,7 +203,9 @@ class Watcher:
             os.close(descriptor)
 
     def _is_excluded(self, path: bytes, is_folder: bool) -> bool:
-        return path == self._private or self._exclusion.covers(path, is_folder)
+        # The folder may be a receiver's --out, to pass on what arrives.
+        is_own = path == self._private or os.path.basename(path) == PARTIAL_FOLDER
+        return is_own or self._exclusion.covers(path, is_folder)
 
     def _location(self, path: bytes) -> bytes:
         return self._root + b"/" + path if path else self._root

@@ -1,4 +1,4 @@
-"""One-way pipes that lose a block. The first wire version has no parity that could make up for it."""
+"""One-way pipes that lose more than any parity can make up for."""
 
 import io
 import os
@@ -17,21 +17,24 @@ async def trickle(feed):
         await trio.sleep(0.05)
 
 
-@pytest.mark.parametrize("into", ["pipe", "folder"])
+@pytest.mark.parametrize(("into", "wire"), [("pipe", 1), ("pipe", 2), ("folder", 2)])
 @pytest.mark.parametrize("lost", ["start", "middle"])
-async def test_a_pipe_that_goes_on_behind_a_gap_fails_in_time(nursery, tmp_path, out, into, lost):
+async def test_a_pipe_that_goes_on_behind_a_gap_fails_in_time(nursery, tmp_path, out, into, wire, lost):
     source, feed = open_pipe()
     with source, feed, (tmp_path / "output").open("wb") as output:
-        receiver = await start_receiver(nursery, output if into == "pipe" else out, once=True, timeout=2)
+        outage = 2 * (lost == "middle" and wire > 1)  # it must take the parity too
+        destination = output if into == "pipe" else out
+        receiver = await start_receiver(nursery, destination, once=True, timeout=2 + 2 * outage)
         gate = Gate(nursery, receiver.address, is_open=lost != "start")
         async with trio.open_nursery() as sending:
-            Running(sending, occnet.send, source, gate.address, wire=1, **ONE_WAY)
+            Running(sending, occnet.send, source, gate.address, wire=wire, **ONE_WAY)
             sending.start_soon(trickle, feed)
             if lost == "middle":
                 await until(lambda: any(event.bytes for event in receiver.events.of(occnet.Progress)))
                 gate.is_open = False
             before = len(gate.seen)
             await until(lambda: len(gate.seen) > before + 60)
+            await trio.sleep(outage)
             gate.is_open = True
             with trio.fail_after(PATIENCE / 3):
                 assert f"{lost} of the stream is missing" in str(await receiver.end())
@@ -43,7 +46,7 @@ async def test_a_pipe_outlasts_the_timeout_while_it_pauses_and_while_one_block_c
     with source, feed, (tmp_path / "output").open("wb") as output:
         receiver = await start_receiver(nursery, output, timeout=3)
         feed.write(data := os.urandom(40_000))
-        Running(nursery, occnet.send, source, receiver.address, wire=1, **ONE_WAY | {"rate": "100kbit"})
+        Running(nursery, occnet.send, source, receiver.address, **ONE_WAY | {"rate": "100kbit"})
         await trio.sleep(4)
         feed.close()
         assert isinstance(await receiver.end(), occnet.Done)
@@ -54,7 +57,7 @@ async def test_what_waits_behind_a_gap_counts_against_the_memory(nursery):
     receiver = Daemon(["recv", "--discard", "--memory=16MiB", "--listen", "127.0.0.1:0"])
     try:
         gate = Gate(nursery, receiver.wait_for("listening")["address"], is_open=False)
-        options = ONE_WAY | {"rate": "80mbit", "code": occnet.Code.choose(k=256), "wire": 1}
+        options = ONE_WAY | {"rate": "80mbit", "code": occnet.Code.choose(k=256)}
         with io.FileIO("/dev/urandom") as endless:
             sender = Running(nursery, occnet.send, endless, gate.address, **options)
             await until(lambda: len(gate.seen) > 300)

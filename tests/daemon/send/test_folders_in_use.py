@@ -7,6 +7,7 @@ import subprocess
 import pytest
 
 import occnet
+from occnet.daemon.send import sender as sending
 from occnet.lab.testbed.line import Line, write_noise
 from tests.daemon.helpers import ONE_WAY, Running, start_receiver, until
 
@@ -28,14 +29,12 @@ def contents(folder):
 
 
 def after_the_scan(monkeypatch, meddle):
-    from occnet.daemon.send import sender
-
-    def open_and_meddle(*arguments, real=sender.open_source, **options):
+    def open_and_meddle(*arguments, real=sending.open_source, **options):
         source = real(*arguments, **options)
         meddle()
         return source
 
-    monkeypatch.setattr(sender, "open_source", open_and_meddle)
+    monkeypatch.setattr(sending, "open_source", open_and_meddle)
 
 
 def use(folder):
@@ -114,6 +113,7 @@ def test_the_command_fails_before_sending_or_keeps_going(folder, out):
         ({"remove_sent": True, **ONE_WAY}, "nothing confirms"),
         ({"remove_sent": True, "discard": True}, "--discard"),
         ({"keep_going": True, "wire": 1}, "--keep-going needs wire version 2"),
+        ({"remove_sent": True, "wire": 1}, "--remove-sent needs wire version 2"),
         ({"watch": True, "source": __file__}, "one folder"),
         ({"watch": True, "source": ["/proc", "/sys"]}, "one folder"),
     ],

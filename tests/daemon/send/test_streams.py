@@ -4,6 +4,7 @@ import gzip
 import io
 import os
 import subprocess
+import tempfile
 import zipfile
 
 import pytest
@@ -34,6 +35,13 @@ def zipped(path):
     return zipfile.ZipFile(path).open("member")
 
 
+def temporary(path):
+    file = tempfile.NamedTemporaryFile("w+")  # noqa: SIM115
+    file.write(DATA.decode())
+    file.seek(0)
+    return file
+
+
 def text(path):
     path.write_bytes(DATA)
     return path.open()
@@ -46,6 +54,7 @@ def text(path):
         gzipped,
         zipped,
         text,
+        temporary,
         lambda path: io.BytesIO(DATA),
         lambda path: io.BufferedReader(gzipped(path)),
     ],

@@ -2,11 +2,13 @@
 
 import os
 from contextlib import suppress
+from functools import partial
 
 import pytest
 
 import occnet
 from occnet.lab.testbed.line import Line
+from tests.daemon import helpers
 from tests.daemon.helpers import Running, start_receiver, until
 from tests.files.reading.test_scan import make
 from tests.files.streams import make_tree, snapshot
@@ -77,3 +79,42 @@ def test_a_watcher_outlasts_its_receiver(folder, out):
         assert "no progress" in watcher.wait_for("failed", skip=len(watcher.all("failed")))["reason"]
         line.start(1)
         wait_until(lambda: files_in(out / "drop") == {"new": "new", "status": "rewritten"})
+
+
+async def test_a_file_that_was_open_when_it_was_confirmed_is_removed_later(nursery, folder, out):
+    def open_at_the_last_moment(event):
+        if isinstance(event, occnet.Done) and not writers:
+            writers.append((folder / "file").open("a"))
+        elif isinstance(event, occnet.Notice) and "keeping" in event.message:
+            writers[0].close()
+
+    writers, receiver = [], await start_receiver(nursery, out)
+    options = {"watch": True, "remove_sent": True, "on_event": open_at_the_last_moment}
+    nursery.start_soon(partial(occnet.send, make(folder, "file"), receiver.address, **options))
+    await until(lambda: not os.listdir(folder))
+    assert writers[0].closed
+
+
+@pytest.mark.parametrize("mode", [{}, helpers.ONE_WAY], ids=["feedback", "one-way"])
+async def test_batch_after_batch_goes_over_two_paths_and_to_a_copy(nursery, folder, out, key, mode):
+    first, second = [await start_receiver(nursery, out / name, key=key) for name in "12"]
+    relays = [await nursery.start(partial(occnet.relay, key=key), "127.0.0.1:0", first.address) for _ in "ab"]
+    paths = [relay.address for relay in relays]
+    Running(nursery, occnet.send, folder, paths, copy_to=second.address, watch=True, key=key, **mode)
+    for name in "xyz":
+        (folder / name).write_text(os.urandom(100_000).hex())
+        await until(lambda: files_in(out / "1/drop") == files_in(out / "2/drop") == files_in(folder))
+
+
+async def test_a_file_is_removed_only_when_every_receiver_has_it(nursery, folder, out):
+    make(folder, "a", "b")
+    (make(out / "2/drop", "b") / "b").write_text("in the way")
+    first, second = [await start_receiver(nursery, out / name) for name in "12"]
+    options = {"copy_to": second.address, "watch": True, "remove_sent": True}
+    watcher = Running(nursery, occnet.send, folder, first.address, **options)
+    await watcher.events.wait_for(occnet.Failed, count=3)
+    assert os.listdir(folder) == ["b"]
+    assert files_in(out / "1/drop") == {"a": "a", "b": "b"}
+    (out / "2/drop/b").unlink()
+    await until(lambda: not os.listdir(folder))
+    assert files_in(out / "2/drop") == {"a": "a", "b": "b"}

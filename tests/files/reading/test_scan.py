@@ -51,9 +51,10 @@ def test_what_cannot_be_read_fails_the_scan_or_is_left_out(tmp_path, monkeypatch
     assert left_out.location == bytes(top / name)
 
 
-def test_keep_going_survives_a_named_path_that_is_gone_but_not_all_of_them(tmp_path):
+def test_keep_going_survives_named_paths_that_cannot_go_but_not_all_of_them(tmp_path):
     make(tmp_path, "a")
-    assert files_of(tmp_path / "a", tmp_path / "gone", keep_going=True) == ["a"]
+    os.mkfifo(tmp_path / "fifo")
+    assert files_of(tmp_path / "a", tmp_path / "gone", tmp_path / "fifo", keep_going=True) == ["a"]
     with pytest.raises(TransferError, match="nothing can be sent"):
         files_of(tmp_path / "lost", tmp_path / "gone", keep_going=True)
 

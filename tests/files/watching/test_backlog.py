@@ -54,3 +54,9 @@ def test_a_batch_that_the_chain_fails_stays_whole():
         assert backlog.fail(batch, now) == pause
         now += pause
         assert backlog.take(False, now - 0.1) is None
+
+
+def test_batches_take_turns_while_the_chain_fails():
+    backlog = backlog_of(2, MAX_BATCH_BYTES)
+    backlog.fail(first := backlog.take(False, 0), 0)
+    assert backlog.take(False, 1).files != first.files

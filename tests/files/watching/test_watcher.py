@@ -81,7 +81,7 @@ def overflow(root):
 
 
 def test_what_was_there_and_what_comes_is_sent_once(rig):
-    make(rig.root, "old", "a/old", "a.b")
+    make(rig.root, "old", "a/old", "a.b", ".occnet-partial/id/0")
     rig.start()
     assert rig.batches() == [["a", "a.b", "a/old", "old"]]
     make(rig.root, "a/new", "b/c/new")
