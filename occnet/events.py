@@ -51,6 +51,8 @@ class NextHopStatistics:
 
 @dataclass(frozen=True, kw_only=True)
 class Listening:
+    """The node's socket is bound, so others may start to send."""
+
     address: str
     metrics: str | None = None
 
@@ -77,6 +79,8 @@ class Notice:
 
 @dataclass(frozen=True, kw_only=True)
 class Done:
+    """A transfer has ended well. At a one-way sender, that means only that it has been sent."""
+
     transfer: str
     name: str
     bytes: int
@@ -100,6 +104,8 @@ class Done:
 
 @dataclass(frozen=True, kw_only=True)
 class Failed:
+    """A transfer, or the command itself, has ended badly."""
+
     reason: str
     transfer: str | None = None
     name: str | None = None

@@ -20,6 +20,8 @@ _ABSENT = object()
 
 
 class Parser(argparse.ArgumentParser):
+    """Raises UsageError where argparse would print and exit."""
+
     def __init__(self, **settings: Any) -> None:
         # An abbreviation that worked once would have to work for ever.
         super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **settings)

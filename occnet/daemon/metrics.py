@@ -102,6 +102,8 @@ def _answer(request_line: bytes, collector: Collector) -> bytes:
 
 
 class _NodeCollector(Collector):
+    """Turns a snapshot of the statistics into metrics, at each scrape."""
+
     def __init__(self, snapshot: Callable[[], Statistics]) -> None:
         self._snapshot = snapshot
 

@@ -14,6 +14,8 @@ from occnet.wire.versions import LATEST_VERSION
 
 @dataclass(frozen=True, kw_only=True)
 class NodeSettings:
+    """What every daemon has."""
+
     key: Path | None = None
     insecure: bool = False
     timeout: float = DEFAULT_TIMEOUT
@@ -23,6 +25,8 @@ class NodeSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class DownstreamSettings:
+    """What a node that sends has."""
+
     to: str  # HOST:PORT
     rate: float | None = None
     expect_loss: float | None = None
@@ -43,6 +47,8 @@ class MeshSettings(DownstreamSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class UpstreamSettings:
+    """What a node that listens has."""
+
     listen: str  # HOST:PORT
     netem_back: NetemSpec | None = None
     memory: int = DEFAULT_MEMORY
@@ -50,6 +56,8 @@ class UpstreamSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class SendSettings(NodeSettings, MeshSettings):
+    """The options of `occnet send`."""
+
     source: tuple[Path, ...] | OpenInput  # paths, a descriptor or a file object
     name: str | None = None
     exclude: tuple[str, ...] = ()
@@ -70,6 +78,8 @@ class SendSettings(NodeSettings, MeshSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class RelaySettings(NodeSettings, UpstreamSettings, MeshSettings):
+    """The options of `occnet relay`."""
+
     recode: bool = True
 
 
@@ -88,6 +98,8 @@ class ExitSettings(NodeSettings, UpstreamSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class ReceiveSettings(NodeSettings, UpstreamSettings):
+    """The options of `occnet recv`."""
+
     out: Path | int | None  # a folder, the descriptor of a pipe, or None to store nothing
     once: bool = False
     overwrite: bool = False

@@ -23,14 +23,20 @@ _RETRY_INTERVAL = 0.01  # for an object that does not block
 
 
 class HasDescriptor(Protocol):
+    """An object that stands for an open file of the system's."""
+
     def fileno(self) -> int: ...
 
 
 class Reader(Protocol):
+    """An object that gives bytes, whether or not it has a descriptor."""
+
     def read(self, size: int, /) -> Any: ...
 
 
 class Writer(Protocol):
+    """An object that takes bytes, whether or not it has a descriptor."""
+
     def write(self, data: bytes, /) -> Any: ...
 
 

@@ -25,6 +25,8 @@ Purpose = Literal[
 
 
 class EndSeal:
+    """Seals and opens one transfer's messages of one purpose."""
+
     def __init__(self, key: Key | None, transfer: int, purpose: Purpose) -> None:
         self._subject = transfer.to_bytes(8)
         self._cipher: AESGCM | None = None

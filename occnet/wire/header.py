@@ -30,6 +30,8 @@ _STEPS_PER_OCTAVE = 1024
 
 
 class Kind(IntEnum):
+    """What a datagram's body is."""
+
     DATA = 0
     PROBE = 1
     END = 2

@@ -27,12 +27,16 @@ _LONGEST_LOG_INTERVAL = 600.0
 
 
 class Report(Protocol):
+    """Where a daemon's events go."""
+
     def show(self, event: Event) -> None: ...
 
     def close(self) -> None: ...
 
 
 class JsonReport:
+    """One JSON object to a line."""
+
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
         self._gauges = _Gauges()
@@ -57,6 +61,8 @@ class JsonReport:
 
 
 class HumanReport:
+    """Bars on a terminal, and a short log anywhere else."""
+
     def __init__(self, *, sending: bool = False, bars: bool = True, ceiling: float | None = None) -> None:
         self._sending = sending
         self._ceiling = ceiling
