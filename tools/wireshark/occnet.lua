@@ -1,11 +1,15 @@
--- A Wireshark dissector for occnet's wire format, versions 1 and 2 (docs/wire.md).
+-- A Wireshark dissector for occnet's wire format, versions 1 and 2 (docs/wire.md, docs/wire-tunnels.md).
 -- Copy it to ~/.local/lib/wireshark/plugins/, or run: tshark -X lua_script:occnet.lua
 -- It finds occnet on any UDP port. Capture with --no-offload, or batches show as one long datagram.
 
 local occnet = Proto("occnet", "occnet")
 
-local KINDS = { [0] = "Data", "Probe", "End", "Feedback", "Refusal" }
-local STATES = { [0] = "answering", "silent", "another key", "block too large", "busy", "too many hops" }
+local KINDS = { [0] = "Data", "Probe", "End", "Feedback", "Refusal", "Tunnel packet", "Tunnel status", "Sizing" }
+local STATES = {
+    [0] = "answering", "silent", "another key", "block too large", "busy", "too many hops", "older version", "loop",
+    "closed", "not served",
+}
+local PURPOSES = { [0] = "probe", "answer", "part" }
 local MAGIC, VERSIONS, KEYED, SHORTEST = 0xCC, { true, true }, 0x08, 33
 
 local fields, registered = {}, {}
@@ -21,14 +25,14 @@ local function layout(entries)
         local name, size = entry[1], entry[2]
         if not fields[name] then
             local make = size > 4 and ProtoField.uint64 or ProtoField.uint32
-            local is_id = name == "link" or name == "transfer" or name == "inlet"
+            local is_id = name == "link" or name == "transfer" or name == "inlet" or name == "status.link"
             declare(name, make("occnet." .. name, entry[3], is_id and base.HEX or base.DEC, entry[4]))
         end
     end
     return entries
 end
 
-local IDS = layout { { "hop", 1, "Hop" }, { "link", 4, "Link id" }, { "transfer", 8, "Transfer id" } }
+local IDS = layout { { "link", 4, "Link id" }, { "transfer", 8, "Transfer id" } }
 local DATA = layout {
     { "chunk", 2, "Chunk" }, { "sequence", 6, "Sequence number" }, { "block", 4, "Block" }, { "k", 2, "k" },
     { "aperture", 2, "Aperture" }, { "stride", 2, "Stride" }, { "rate", 2, "Rate, 2^(n/1024) bit/s" },
@@ -60,6 +64,7 @@ local FEEDBACK = layout {
 }
 local FEEDBACK2 = layout { { "inlet", 8 }, { "counter", 4 }, { "highest", 6 } }
 local CORE, WIDE = { "lag", "received", "clock", "waited", "complete", "room" }, { received = true, clock = true }
+for _, name in ipairs { "stop", "undescribed", "distance", "length" } do WIDE["ack." .. name] = true end
 local HOP = layout {
     { "report.state", 1, "State", STATES }, { "report.busy", 1, "Busy, in 255ths" },
     { "report.loss", 2, "Loss, in 65535ths" }, { "report.capacity", 2, "Capacity, 2^(n/1024) bit/s" },
@@ -70,7 +75,27 @@ local HOLDING = layout {
     { "holding.block", 4, "Block" }, { "holding.start", 2, "All held below" }, { "holding.length", 2, "Length" },
 }
 local REFUSAL = layout { { "reason", 1, "Reason", STATES } }
+local TUNNEL = layout {
+    { "loss", 1 }, { "sequence", 6 }, { "tunnel.start", 6, "First symbol" },
+    { "tunnel.above_floor", 2, "Start minus floor" }, { "rate", 2 },
+}
+local STATUS = layout { { "sequence", 6 }, { "status.link", 4, "Link that is reported on" } }
+layout {
+    { "ack.stop", 6, "Highest symbol, plus 1" }, { "ack.undescribed", 6, "Stop minus described" },
+    { "ack.gaps", 4, "Gaps" }, { "ack.distance", 6, "Gap's distance" }, { "ack.length", 6, "Gap's length" },
+    { "ack.room", 4, "Room, symbols" }, { "status.troubled", 1, "First link that does not answer" },
+    { "status.report_length", 2, "Link report's length" },
+}
+local SIZING = layout {
+    { "sizing.purpose", 1, "Purpose", PURPOSES }, { "sizing.part", 1, "Part" },
+    { "sizing.size", 2, "Size of the whole" }, { "sizing.serial", 8, "Serial" },
+}
 
+local TUNNEL_FLAGS, STATUS_FLAGS = { "bulk", "note", "perishable", "towards_entry" }, { "asks", "towards_entry" }
+for name, mask in pairs { bulk = 1, note = 2, perishable = 4, asks = 1, towards_entry = 128, forked = 128 } do
+    declare(name, ProtoField.bool("occnet." .. name, (name:gsub("_", " ")), 8, nil, mask))
+end
+declare("hop", ProtoField.uint8("occnet.hop", "Hop", base.DEC, nil, 0x7F))
 declare("version", ProtoField.uint8("occnet.version", "Version"))
 declare("kind", ProtoField.uint8("occnet.kind", "Kind", base.DEC, KINDS, 0x07))
 local FLAGS = { "keyed", "one_way", "random_order", "flush", "outer_code" }
@@ -195,8 +220,9 @@ local SECTIONS = {
     [9] = numbers("straggler.behind", "straggler.age"),
 }
 
-local function feedback2(tvb, tree, stop)
-    local at, values = read_varints(tvb, tree, read(tvb, tree, 16, FEEDBACK2), CORE)
+-- A tunnel's status holds one of these too, at another offset.
+local function feedback2(tvb, tree, stop, start)
+    local at, values = read_varints(tvb, tree, read(tvb, tree, start or 16, FEEDBACK2), CORE)
     while at < stop do
         local after, kind = varint(tvb, at)
         local body, size = varint(tvb, after)
@@ -215,20 +241,56 @@ local function refusal(tvb, tree)
     return ": " .. (STATES[values.reason] or "unknown")
 end
 
-local BODIES = { [0] = data, control, control, feedback, refusal }
+local function direction(tvb, tree, flags)
+    for _, name in ipairs(flags) do tree:add(fields[name], tvb(16, 1)) end
+    return tvb(16, 1):bitfield(0, 1) == 1 and " towards the entry" or " towards the exit"
+end
+
+local function tunnel_packet(tvb, tree, stop)
+    local towards = direction(tvb, tree, TUNNEL_FLAGS)
+    local at, header = read(tvb, tree, 17, TUNNEL)
+    at = bytes(tvb, tree, at, "vector", tvb(2, 1):bitfield(3, 1) == 1 and 32 or 8)
+    bytes(tvb, tree, at, "symbol", stop - at)
+    return string.format("%s, from symbol %.0f", towards, header["tunnel.start"])
+end
+
+local function tunnel_status(tvb, tree)
+    local towards = direction(tvb, tree, STATUS_FLAGS)
+    local at, values = read(tvb, tree, 18, STATUS)
+    for _, lane in ipairs { "Prompt lane", "Bulk lane" } do
+        local branch, start = tree:add(tvb(at, 1), lane), at
+        at, values = read_varints(tvb, branch, at, { "ack.stop", "ack.undescribed", "ack.gaps" })
+        for _ = 1, values["ack.gaps"] do at = read_varints(tvb, branch, at, { "ack.distance", "ack.length" }) end
+        at = read_varints(tvb, branch, at, { "ack.room" })
+        branch:set_len(at - start)
+    end
+    at, values = read_varints(tvb, tree, at, { "report.state", "status.troubled", "report.payload", "status.report_length" })
+    local size = values["status.report_length"]
+    if size > 0 then feedback2(tvb, tree:add(tvb(at, size), "Link report"), at + size, at) end
+    return towards
+end
+
+local function sizing(tvb, tree)
+    local _, values = read(tvb, tree, 16, SIZING)
+    return ": " .. (PURPOSES[values["sizing.purpose"]] or "unknown")
+end
+
+local BODIES = { [0] = data, control, control, feedback, refusal, tunnel_packet, tunnel_status, sizing }
 
 local function dissect(tvb, pinfo, root)
     if tvb:len() < SHORTEST or tvb(0, 1):uint() ~= MAGIC or not VERSIONS[tvb(1, 1):uint()] then return false end
     local kind = tvb(2, 1):bitfield(5, 3)
-    if not KINDS[kind] then return false end
     local tree = root:add(occnet, tvb())
     tree:add(fields.version, tvb(1, 1))
     tree:add(fields.kind, tvb(2, 1))
     for _, name in ipairs(FLAGS) do tree:add(fields[name], tvb(2, 1)) end
-    local _, ids = read(tvb, tree, 3, IDS)
+    tree:add(fields.hop, tvb(3, 1))
+    tree:add(fields.forked, tvb(3, 1))
+    read(tvb, tree, 4, IDS)
     local tag_size = math.floor(tvb(2, 1):uint() / KEYED) % 2 == 1 and 16 or 4
     pinfo.cols.protocol = "occnet"
-    pinfo.cols.info = KINDS[kind] .. " on link " .. string.format("%d", ids.hop) .. BODIES[kind](tvb, tree, tvb:len() - tag_size)
+    local heading = string.format("%s on link %d", KINDS[kind], tvb(3, 1):bitfield(1, 7))
+    pinfo.cols.info = heading .. BODIES[kind](tvb, tree, tvb:len() - tag_size)
     bytes(tvb, tree, tvb:len() - tag_size, "tag", tag_size)
     return true
 end
