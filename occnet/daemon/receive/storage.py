@@ -12,7 +12,7 @@ from occnet.daemon.receive.unpacker import Unpacker
 from occnet.daemon.receive.worker import Worker, in_thread
 from occnet.daemon.settings import ReceiveSettings
 from occnet.files.storing.destination import Destination
-from occnet.files.storing.journal import ReplayJournal
+from occnet.files.storing.journal import PIPE_SCOPE, ReplayJournal
 from occnet.protocol.node import Context
 from occnet.protocol.receiver.states import FINAL, Purpose
 from occnet.protocol.receiver.transfer import Job, ReceiverTransfer
@@ -39,7 +39,7 @@ class Storage:
         self._nowhere = Destination(None, overwrite=False, max_size=settings.max_size)
         self._replays = None
         if context.key and self._keeps:
-            scope = os.fsencode(settings.out.resolve()) if isinstance(settings.out, Path) else b"-"
+            scope = os.fsencode(settings.out.resolve()) if isinstance(settings.out, Path) else PIPE_SCOPE
             self._replays = ReplayGuard(ReplayJournal(settings.state_dir, context.key.fingerprint, scope))
 
     def dispatch(self, job: Job, nursery: trio.Nursery) -> None:

@@ -4,6 +4,9 @@ A transfer is refused if it has been delivered before, or if a later one has sin
 Times are the senders' own, and sealed. The journal is bounded, and forgets by becoming stricter. The time of
 a forgotten file passes to its top-level name, where it stands for everything below; that is all that
 version 1 kept. The time of a forgotten name or transfer becomes a floor under every transfer.
+
+Receivers on one machine share a journal by default, and `--copy-to` gives each the same transfer. So one that
+a receiver with another output has delivered while this one was running is a copy, and not a replay.
 """
 
 import os
@@ -18,6 +21,8 @@ from occnet.errors import TransferError
 from occnet.files.state import state_folder
 from occnet.limits import MAX_ENTRIES
 from occnet.wire.manifest import Entry, EntryKind
+
+PIPE_SCOPE = b"-"
 
 _FORMAT_VERSION = 2
 _MAX_ROWS = 100_000
@@ -57,16 +62,18 @@ class ReplayJournal:
         """`scope` is where names are delivered: the same name in another folder is another file."""
         self.path = state_folder(state_dir) / f"replay-{key_fingerprint}.sqlite"
         self._scope = scope
+        self._output = os.urandom(8) if scope == PIPE_SCOPE else b""  # no two pipes are the same
         with self._transaction() as database:
             version = database.execute("PRAGMA user_version").fetchone()[0]
             if version > _FORMAT_VERSION:
                 raise TransferError(f"the replay journal {self.path} was written by a newer occnet")
             for statement in _SCHEMA:
                 database.execute(statement)
+            self._earlier_rows = database.execute("SELECT max(rowid) FROM seen").fetchone()[0] or 0
 
     def check(self, transfer: int) -> None:
         with self._transaction() as database:
-            _check_is_new(database, transfer)
+            self._check_is_new(database, transfer)
 
     def admit(self, transfer: int, started_ns: int, entries: list[Entry]) -> None:
         """Record a transfer that is about to be delivered, or refuse it."""
@@ -74,7 +81,7 @@ class ReplayJournal:
         keys = {entry.path: self._key(entry.path) for entry in entries}
         tops = {path: keys.get(top := path.partition(b"/")[0]) or self._key(top) for path in keys}
         with self._transaction() as database:
-            _check_is_new(database, transfer)
+            self._check_is_new(database, transfer)
             later = dict(database.execute(_LATER_THAN, {"time": started_ns}))
             undone = {
                 path: time
@@ -87,13 +94,25 @@ class ReplayJournal:
                 raise OutdatedError(message, max(floor, *undone.values()))
             if started_ns <= floor:
                 raise OutdatedError("the transfer is older than all that the receiver remembers", floor)
-            database.execute("INSERT INTO seen VALUES (?, ?)", (transfer.to_bytes(8), started_ns))
+            for what in (transfer.to_bytes(8), self._delivery(transfer)):
+                database.execute("INSERT OR IGNORE INTO seen VALUES (?, ?)", (what, started_ns))
             # Folders are shared, so delivering one says nothing against other senders' files in it.
             files = (entry.path for entry in entries if entry.kind != EntryKind.FOLDER)
             database.executemany(
                 "INSERT INTO files VALUES (?, ?, ?)", ((keys[path], tops[path], started_ns) for path in files)
             )
             _forget_the_oldest(database)
+
+    def _check_is_new(self, database: sqlite3.Connection, transfer: int) -> None:
+        delivered = "SELECT 1 FROM seen WHERE what = ? OR (what = ? AND rowid <= ?)"
+        if database.execute(
+            delivered, (self._delivery(transfer), transfer.to_bytes(8), self._earlier_rows)
+        ).fetchone():
+            raise ReplayError("it is a replay of a transfer that has been delivered")
+
+    def _delivery(self, transfer: int) -> bytes:
+        """Stands for a transfer at this output. No path begins with a NUL."""
+        return self._key(b"\0" + self._output + transfer.to_bytes(8))
 
     def _key(self, path: bytes) -> bytes:
         return blake3(self._scope + b"\0" + path).digest(16)
@@ -115,11 +134,6 @@ class ReplayJournal:
 def _time_of(database: sqlite3.Connection, what: bytes) -> int:
     row = database.execute("SELECT started_ns FROM seen WHERE what = ?", (what,)).fetchone()
     return int(row[0]) if row else -1
-
-
-def _check_is_new(database: sqlite3.Connection, transfer: int) -> None:
-    if _time_of(database, transfer.to_bytes(8)) >= 0:
-        raise ReplayError("it is a replay of a transfer that has been delivered")
 
 
 def _forget_the_oldest(database: sqlite3.Connection) -> None:

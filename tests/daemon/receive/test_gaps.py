@@ -22,7 +22,7 @@ async def trickle(feed):
 async def test_a_pipe_that_goes_on_behind_a_gap_fails_in_time(nursery, tmp_path, out, into, wire, lost):
     source, feed = open_pipe()
     with source, feed, (tmp_path / "output").open("wb") as output:
-        outage = 2 * (lost == "middle" and wire > 1)  # it must take the parity too
+        outage = 2 * (wire > 1)  # it must take the parity too
         destination = output if into == "pipe" else out
         receiver = await start_receiver(nursery, destination, once=True, timeout=2 + 2 * outage)
         gate = Gate(nursery, receiver.address, is_open=lost != "start")

@@ -28,6 +28,23 @@ def test_it_refuses_replays_and_older_versions_after_a_restart(tmp_path):
     ReplayJournal(tmp_path, "key", b"/elsewhere").admit(4, 100, entries("a"))
 
 
+@pytest.mark.parametrize("scopes", [(b"/one", b"/other"), (journal.PIPE_SCOPE,) * 2])
+def test_receivers_that_run_side_by_side_each_take_their_copy_once(tmp_path, scopes):
+    for receiver in [ReplayJournal(tmp_path, "key", scope) for scope in scopes]:
+        receiver.admit(1, 200, entries("a"))
+        with pytest.raises(ReplayError):
+            receiver.admit(1, 200, entries("a"))
+    with pytest.raises(ReplayError):
+        ReplayJournal(tmp_path, "key", b"/started later").check(1)
+
+
+def test_two_receivers_with_one_folder_count_as_one(tmp_path):
+    first, second = (ReplayJournal(tmp_path, "key", b"/out") for _ in range(2))
+    first.admit(1, 200, entries("a"))
+    with pytest.raises(ReplayError):
+        second.check(1)
+
+
 def test_a_name_from_version_1_stands_for_all_that_is_below_it(tmp_path):
     with closing(sqlite3.connect(tmp_path / "replay-key.sqlite")) as old, old:
         old.execute("CREATE TABLE seen (what BLOB PRIMARY KEY, started_ns INTEGER NOT NULL)")
