@@ -9,12 +9,17 @@ from occnet.cli.parsing import checked, whole_number
 from occnet.daemon.settings import NodeSettings, rate_settings
 from occnet.errors import UsageError
 from occnet.limits import DEFAULT_MEMORY, DEFAULT_TIMEOUT
-from occnet.netem.spec import parse_netem
 from occnet.units import format_size, parse_loss, parse_rate, parse_rates, parse_share, parse_size, parse_time
 
 _Settings = TypeVar("_Settings", bound=NodeSettings)
 
 Group = argparse._ActionsContainer
+
+
+def _parse_netem(text: str) -> object:
+    from occnet.netem.spec import parse_netem  # here, so that a daemon without a shim starts sooner
+
+    return parse_netem(text)
 
 
 def parse_path(text: str) -> Path:
@@ -29,7 +34,7 @@ ADDRESS: dict[str, Any] = {"metavar": "HOST:PORT"}
 COUNT: dict[str, Any] = {"metavar": "N", "type": whole_number}
 FILE: dict[str, Any] = {"metavar": "FILE", "type": checked(parse_path)}
 LOSS: dict[str, Any] = {"metavar": "P%", "type": checked(parse_loss)}
-NETEM: dict[str, Any] = {"metavar": "SPEC", "type": checked(parse_netem)}
+NETEM: dict[str, Any] = {"metavar": "SPEC", "type": checked(_parse_netem)}
 RATE: dict[str, Any] = {"metavar": "RATE", "type": checked(parse_rate)}
 RATES: dict[str, Any] = {"metavar": "RATE", "type": checked(parse_rates)}
 SHARE: dict[str, Any] = {"metavar": "P%", "type": checked(parse_share)}

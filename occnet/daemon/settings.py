@@ -1,18 +1,23 @@
-"""What each daemon is told. Rates are bits per second, times are seconds and losses are 0 to 1."""
+"""What each daemon is told. Rates are bits per second, times are seconds and losses are 0 to 1.
+
+Each method that a dataclass generates adds to the start-up time, so these have only what they need.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from occnet.coding.code import Code
 from occnet.files.reading.stream import OpenInput
 from occnet.limits import DEFAULT_MEMORY, DEFAULT_TIMEOUT
-from occnet.netem.spec import NetemSpec
 from occnet.wire.versions import LATEST_VERSION
 
+if TYPE_CHECKING:
+    from occnet.netem.spec import NetemSpec
 
-@dataclass(frozen=True, kw_only=True)
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class NodeSettings:
     """What every daemon has."""
 
@@ -23,21 +28,21 @@ class NodeSettings:
     offload: bool = True
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class DownstreamSettings:
     """What a node that sends has."""
 
     to: str  # HOST:PORT
     rate: float | None = None
     expect_loss: float | None = None
-    netem: NetemSpec | None = None
+    netem: "NetemSpec | None" = None
     trace: Path | None = None
     schedule: Path | None = None
     link: int | None = None
     record: Path | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class MeshSettings(DownstreamSettings):
     """For a node that may have several next hops. `to` and each of `copy_to` are paths, joined by commas."""
 
@@ -45,16 +50,16 @@ class MeshSettings(DownstreamSettings):
     rates: tuple[float, ...] = ()  # one for each next hop, in place of `rate`
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class UpstreamSettings:
     """What a node that listens has."""
 
     listen: str  # HOST:PORT
-    netem_back: NetemSpec | None = None
+    netem_back: "NetemSpec | None" = None
     memory: int = DEFAULT_MEMORY
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class SendSettings(NodeSettings, MeshSettings):
     """The options of `occnet send`."""
 
@@ -76,14 +81,14 @@ class SendSettings(NodeSettings, MeshSettings):
     compress: str = "auto"  # or "off"
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class RelaySettings(NodeSettings, UpstreamSettings, MeshSettings):
     """The options of `occnet relay`."""
 
     recode: bool = True
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class EntrySettings(NodeSettings, MeshSettings):
     one_way: bool = False
     mtu: int | None = None
@@ -91,12 +96,12 @@ class EntrySettings(NodeSettings, MeshSettings):
     state_dir: Path | None = None  # None: under XDG_STATE_HOME
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ExitSettings(NodeSettings, UpstreamSettings):
     state_dir: Path | None = None  # None: under XDG_STATE_HOME
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ReceiveSettings(NodeSettings, UpstreamSettings):
     """The options of `occnet recv`."""
 

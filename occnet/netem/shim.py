@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Protocol
 
 from occnet.datagrams import Datagrams
 from occnet.errors import UsageError
-from occnet.netem.spec import NetemSpec
 
 if TYPE_CHECKING:
     from occnet.netem.schedules.record import Recorder
+    from occnet.netem.spec import NetemSpec
 
 
 class Shim(Protocol):
@@ -41,7 +41,7 @@ class Shim(Protocol):
 
 def open_shim(
     *,
-    spec: NetemSpec | None,
+    spec: "NetemSpec | None",
     trace: Path | None,
     schedule: Path | None,
     link: int | None,
@@ -65,6 +65,7 @@ def open_shim(
     from occnet.netem.emulator import Emulator
     from occnet.netem.schedules.replay import Replay
     from occnet.netem.schedules.schedule import read_link
+    from occnet.netem.spec import NetemSpec
     from occnet.netem.trace import read_trace
 
     if schedule is not None:
