@@ -1,7 +1,4 @@
-"""What each daemon is told. Rates are bits per second, times are seconds and losses are 0 to 1.
-
-Each method that a dataclass generates adds to the start-up time, so these have only what they need.
-"""
+"""What each daemon is told. Rates are bits per second, times are seconds and losses are 0 to 1."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,11 +10,11 @@ from occnet.files.reading.stream import OpenInput
 from occnet.limits import DEFAULT_MEMORY, DEFAULT_TIMEOUT
 from occnet.wire.versions import LATEST_VERSION
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # a daemon without a shim starts sooner without it
     from occnet.netem.spec import NetemSpec
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@dataclass(frozen=True, kw_only=True)
 class NodeSettings:
     """What every daemon has."""
 
@@ -28,7 +25,7 @@ class NodeSettings:
     offload: bool = True
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@dataclass(frozen=True, kw_only=True)
 class DownstreamSettings:
     """What a node that sends has."""
 
@@ -42,7 +39,7 @@ class DownstreamSettings:
     record: Path | None = None
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@dataclass(frozen=True, kw_only=True)
 class MeshSettings(DownstreamSettings):
     """For a node that may have several next hops. `to` and each of `copy_to` are paths, joined by commas."""
 
@@ -50,7 +47,7 @@ class MeshSettings(DownstreamSettings):
     rates: tuple[float, ...] = ()  # one for each next hop, in place of `rate`
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@dataclass(frozen=True, kw_only=True)
 class UpstreamSettings:
     """What a node that listens has."""
 
@@ -59,7 +56,7 @@ class UpstreamSettings:
     memory: int = DEFAULT_MEMORY
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@dataclass(frozen=True, kw_only=True)
 class SendSettings(NodeSettings, MeshSettings):
     """The options of `occnet send`."""
 
@@ -81,14 +78,14 @@ class SendSettings(NodeSettings, MeshSettings):
     compress: str = "auto"  # or "off"
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@dataclass(frozen=True, kw_only=True)
 class RelaySettings(NodeSettings, UpstreamSettings, MeshSettings):
     """The options of `occnet relay`."""
 
     recode: bool = True
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@dataclass(frozen=True, kw_only=True)
 class EntrySettings(NodeSettings, MeshSettings):
     one_way: bool = False
     mtu: int | None = None
@@ -96,12 +93,12 @@ class EntrySettings(NodeSettings, MeshSettings):
     state_dir: Path | None = None  # None: under XDG_STATE_HOME
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@dataclass(frozen=True, kw_only=True)
 class ExitSettings(NodeSettings, UpstreamSettings):
     state_dir: Path | None = None  # None: under XDG_STATE_HOME
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@dataclass(frozen=True, kw_only=True)
 class ReceiveSettings(NodeSettings, UpstreamSettings):
     """The options of `occnet recv`."""
 
