@@ -84,7 +84,7 @@ def test_once_fails_if_stopped_before_a_transfer(occnet):
     ("stopped", "flags"), [("sender", ["--once"]), ("receiver", ["--once"]), ("receiver", [])]
 )
 def test_stopping_one_end_tells_the_other(occnet, file, tmp_path, stopped, flags):
-    file.write_bytes(bytes(20 << 20))
+    file.write_bytes(os.urandom(20 << 20))
     receiver = occnet.recv(*flags)
     sender = occnet("send", file, "--to", receiver.address, "--rate", "2mbit", "--timeout", "10min", "--json")
     wait_for(lambda: any(event["bytes"] for event in sender.events("progress")))

@@ -94,7 +94,7 @@ def test_a_slow_reader_slows_the_sender(tmp_path):
     with (tmp_path / "zeros").open("wb") as zeros:
         zeros.truncate(300 * MIB)
     with Line([""], "-") as line, (tmp_path / "zeros").open("rb") as zeros:
-        sender = line.send("-", stdin=zeros)
+        sender = line.send("-", "--compress=off", stdin=zeros)
         sender.wait_for("progress", skip=1)
         assert os.lseek(zeros.fileno(), 0, os.SEEK_CUR) < 120 * MIB
         assert sum(map(len, iter(lambda: line.receiver.process.stdout.read(MIB), b""))) == 300 * MIB

@@ -19,6 +19,9 @@ from occnet.wire.keys import Key
 from occnet.wire.piece import Piece
 from occnet.wire.versions import FIRST_VERSION
 
+# One-way blocks are long, and the line stands idle while the first is compressed.
+_MOST_FOR_FIRST_BLOCK = 9
+
 
 class _Filling(NamedTuple):
     """What has been read into a block."""
@@ -118,6 +121,8 @@ class Packer:
         if request.round:
             return self._levels[request.number] if request.number < len(self._levels) else 0
         level = self._compressor.level_for(request.rate) if self._compressor else 0
+        if self._one_way and not request.number:
+            level = min(level, _MOST_FOR_FIRST_BLOCK)
         if self._repeats:
             self._levels.append(level)
         return level

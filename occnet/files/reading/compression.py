@@ -29,6 +29,8 @@ class _Rung(NamedTuple):
 _LADDER = (_Rung(16, 3.5e6), _Rung(9, 25e6), _Rung(6, 50e6), _Rung(3, 130e6), _Rung(1, 220e6))
 # The compressor must outrun the line by this much, or the search for the line's rate would find its own.
 _HEADROOM = 2.0
+# A change of level ends the frame, and loses its history. So the level in use may eat into the headroom.
+_LOYALTY = 1.5
 _USUAL_RATIO = 4.0
 _SHORTEST_TELLING = 64 << 10
 
@@ -58,8 +60,9 @@ class Compressor:
     def level_for(self, rate: float) -> int:
         """The strongest level that keeps a line of so many bits a second busy. 0 if none is a gain."""
         needed = _HEADROOM * rate / 8 / self._pace
+        running = self._running and self._running[0]
         for level, speed in _LADDER:
-            if speed >= needed * self._ratio:
+            if speed * (_LOYALTY if level == running else 1) >= needed * self._ratio:
                 return level
         # The line may then wait for the compressor, and still carry more than without.
         return _LADDER[-1].level if _LADDER[-1].speed >= needed else 0
@@ -72,11 +75,12 @@ class Compressor:
         sample = space[:size] if level >= _SAMPLED_BELOW_LEVEL else _sample_of(space[:size])
         if len(zstandard.compress(sample, 1)) >= (1 - _LEAST_SAVING) * len(sample):
             return Form.PLAIN, size
-        started = time.thread_time()
         form, stream = self._frame_for(level, size, recorder)
-        frame, plain, step = bytearray(), 0, size
+        frame, plain, step, seconds = bytearray(), 0, size, 0.0
         while True:
+            started = time.thread_time()
             frame += stream.compress(space[:step]) + stream.flush(zstandard.COMPRESSOBJ_FLUSH_BLOCK)
+            seconds += time.thread_time() - started
             if not plain and len(frame) + _FRAME_MARGIN >= size:
                 return Form.PLAIN, size
             plain += step
@@ -91,7 +95,7 @@ class Compressor:
         else:
             self._running = level, stream
         space[: len(frame)] = frame
-        self._learn(level, plain, len(frame), time.thread_time() - started)
+        self._learn(level, plain, len(frame), seconds)
         return form, len(frame)
 
     def _frame_for(

@@ -51,23 +51,25 @@ class Adoption:
         """
         for stream_id, log_size in self._open_attempts.items():
             with suppress(OSError, TransferError), self._visit(stream_id) as other:
-                if other.is_ours or (other.restartable and other.log_size == log_size):
+                if other.lock() or (other.restartable and other.log_size == log_size):
                     other.remove()
 
     def _take_from(self, other: Partial, ours: dict[bytes, Slot]) -> None:
         theirs = [slot for slot in self._layout_of(other).filled if slot.entry.kind == EntryKind.FILE]
         pairs = [(old, ours[old.entry.path]) for old in theirs if old.entry.path in ours]
         is_earlier_attempt = bool(pairs) and 2 * len(pairs) >= len(theirs)
+        # No sooner: a lock that is taken just to look would shut out a transfer that is about to resume.
+        is_ours = is_earlier_attempt and other.lock()
         for old, new in pairs:
             unchanged = (old.size, old.entry.mtime_ns) == (new.size, new.entry.mtime_ns)
             if (unchanged or (self._grown and new.size > old.size)) and (
                 other.have.count(old.start, old.stop) > self._partial.have.count(new.start, new.stop)
             ):
                 with suppress(FileNotFoundError):
-                    self._take_file(other, old, new, is_earlier_attempt and other.is_ours and other.placed)
+                    self._take_file(other, old, new, is_ours and other.placed)
                 self._progress()
         self._partial.flush()
-        if is_earlier_attempt and other.is_ours:
+        if is_ours:
             other.remove()
         elif is_earlier_attempt:
             self._open_attempts[other.stream_id] = other.log_size

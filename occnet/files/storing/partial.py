@@ -41,7 +41,7 @@ _REJECTED, _MADE, _RESTARTABLE, _HEAD, _TAIL, _DIGEST = b"R", b"M", b"T", b"A", 
 
 
 class Partial:
-    """One stream's folder. With `visit`, it is neither made nor changed, and may be in use elsewhere."""
+    """One stream's folder. With `visit`, it is not made or locked, and may be in use elsewhere."""
 
     def __init__(self, out: int, stream_id: bytes, *, visit: bool = False) -> None:
         self.stream_id = stream_id
@@ -52,8 +52,7 @@ class Partial:
         self.folder = _open_folder(out, self._name) if visit else _make_folder(out, self._name)
         try:
             self._log = os.open(_LOG, FILE_FLAGS, dir_fd=self.folder) if visit else self.open_file(_LOG)
-            self.is_ours = _lock(self._log)
-            if not (self.is_ours or visit):
+            if not (visit or self.lock()):
                 raise TransferError("another receiver is storing the same files in this folder")
             self.log_size = self._load()
             if not visit:
@@ -61,6 +60,14 @@ class Partial:
         except BaseException:
             self.close()
             raise
+
+    def lock(self) -> bool:
+        """A filesystem without locks is used without: two writers can spoil an attempt, but not a file."""
+        try:
+            fcntl.flock(self._log, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return not isinstance(error, BlockingIOError)
+        return True
 
     def open_file(self, name: bytes, flags: int = 0) -> int:
         """One of our files, made if need be. Whatever else has taken its name is removed."""
@@ -245,15 +252,6 @@ def remove_stale(out: int) -> None:
         if time.time() - status.st_mtime > STALE_AFTER:
             with suppress(OSError, TransferError):
                 Partial(out, stream_id).remove()
-
-
-def _lock(descriptor: int) -> bool:
-    """A filesystem without locks is used without: two writers can spoil an attempt, but not a file."""
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        return not isinstance(error, BlockingIOError)
-    return True
 
 
 def _open_folder(out: int, name: str) -> int:

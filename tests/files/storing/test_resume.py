@@ -5,6 +5,7 @@ import os
 import pytest
 
 from occnet.errors import RefusedError
+from occnet.files.storing import adoption
 from tests.files.attempts import Attempt, contents, send, send_one_way, write_files
 
 SIZE = 2 << 20
@@ -82,6 +83,19 @@ def test_another_senders_progress_is_left_alone(tmp_path, out):
     Attempt(first, out).advance(12).close()
     send(second, out)
     assert send(first, out) < 100_000
+
+
+def test_a_transfer_can_resume_while_another_looks_at_its_state(tmp_path, out, monkeypatch):
+    def resume_meanwhile(*arguments):
+        monkeypatch.undo()
+        resumed.append(send(first, out))
+        return adoption.read_at(*arguments)
+
+    first, second, resumed = *(write_files(tmp_path / name, 5, 50_000) for name in ("first", "second")), []
+    Attempt(first, out).advance(12).close()
+    monkeypatch.setattr(adoption, "read_at", resume_meanwhile)
+    send(second, out)
+    assert resumed[0] < 100_000
 
 
 def test_one_way_attempts_at_other_levels_fill_each_others_gaps(tmp_path, out):
