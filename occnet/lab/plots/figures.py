@@ -85,9 +85,9 @@ _FIGURE_2 = [_papers(4, chunks, aperture) for chunks, aperture in ((1, 1024), (2
 _FIGURE_3 = [[_papers(links, chunks, 16) for chunks in (64, 128, 256, 512, 1024)] for links in (1, 2)]
 _EFFICIENCY = [_lossy(code) for code in (_SWEEP, *map(_random_like_sweep, (1, 2, 4)))]
 _OUTAGE = [
-    _interrupted(0.0, 10, 20, 35, 50, 80, 200, 4500),
-    _interrupted(0.03, 10, 1000, 1500, 1700, 1850, 2000, 4500),
-    _interrupted(0.06, 10, 3000, 3400, 3700, 4000, 4500),
+    _interrupted(0.0, 10, 35, 50, 80, 4500),
+    _interrupted(0.03, 10, 1850, 2000, 2200),
+    _interrupted(0.06, 10, 3700, 4000),
 ]
 
 
