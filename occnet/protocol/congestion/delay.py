@@ -22,7 +22,7 @@ import math
 
 from occnet.protocol.congestion.extremes import RecentMaximum
 from occnet.protocol.congestion.loss_trials import LossTrials
-from occnet.protocol.congestion.measurements import LinkMeasurements, look_back
+from occnet.protocol.congestion.measurements import LinkMeasurements, Totals, look_back
 from occnet.protocol.congestion.parameters import (
     BUSY,
     INITIAL_RATE,
@@ -40,6 +40,8 @@ from occnet.protocol.congestion.parameters import (
     PROBE_GAIN,
     RATE_SAMPLE,
     RETREAT,
+    SMOOTHING,
+    SPAN_STEPS,
     STARTUP_GAIN,
 )
 from occnet.protocol.congestion.queue_gauge import QueueGauge
@@ -54,6 +56,8 @@ class DelayController:
         self._rate = INITIAL_RATE
         self._ceiling: float | None = None
         self._is_starting = True
+        self._totals = Totals()
+        self._allowed = self._used = 0.0  # bits, as running means
         self._start()
 
     def limit_to(self, ceiling: float | None) -> None:
@@ -85,14 +89,14 @@ class DelayController:
             self._start()
         gauge = self._gauge
         gauge.update(self._rate, now)
-        span = min(MAX_SPAN, max(link.step if self._is_starting else MIN_SPAN, link.least_rtt / 2))
+        shortest = link.step if self._is_starting else max(MIN_SPAN, SPAN_STEPS * link.step)
+        span = min(MAX_SPAN, max(shortest, link.least_rtt / 2))
         start, newest = look_back(link.points, span, RATE_SAMPLE), link.points[-1]
         elapsed = newest.time - start.time
         if elapsed <= 0 or (newest.packets - start.packets < RATE_SAMPLE / 2 and elapsed < MAX_SPAN):
             return
         consumed = newest.rate_since(start)
-        sending, busy = newest.sent - start.sent, newest.busy - start.busy
-        was_busy = busy >= BUSY * sending
+        was_busy = newest.busy - start.busy >= BUSY * (newest.sent - start.sent)
         round_time = link.least_rtt + span + link.report_gap + link.step
 
         self._trials.update(
@@ -101,20 +105,35 @@ class DelayController:
         self._tcp.update(self._trials.random_loss, now)
         self._watch_queue(consumed, was_busy, round_time, now)
 
-        rate = consumed * self._gain(round_time, now)
+        rounds = (now - self._totals.time) / round_time
+        rate = consumed * self._gain(round_time, now) / self._achieved(now)
         rate = min(
             rate, PROBE_GAIN * self._cap(now), self._ceiling or max(self._rate, self._trials.most_credible)
         )
+        least = self._rate * self._least_share(was_busy, rounds)
+        self._rate = min(max(rate, least, MIN_RATE), self._ceiling or math.inf)
+
+    def _achieved(self, now: float) -> float:
+        """The share of its rate that the node manages to send.
+
+        On a crowded machine it misses some of its turns. Unless the rate makes up for that, less is consumed
+        in each round, and the rate shrinks for ever.
+        """
+        before, self._totals = self._totals, self._link.totals(now)
+        self._allowed += (self.pace(now) * (self._totals.busy - before.busy) - self._allowed) * SMOOTHING
+        self._used += (8 * (self._totals.size - before.size) - self._used) * SMOOTHING
+        missed = self._allowed - self._used - 8 * self._link.frame
+        return max(MAX_CUT, 1 - missed / self._allowed) if missed > 0 else 1.0
+
+    def _least_share(self, was_busy: bool, rounds: float) -> float:
+        """How much of the rate must stay. What the link consumes is its capacity only if it was kept busy."""
+        link, gauge = self._link, self._gauge
         if gauge.queue < gauge.target:
-            if self._is_starting or not was_busy:
-                rate = max(
-                    rate, self._rate
-                )  # the link was not asked for more, so this says nothing against it
-        elif not was_busy:
-            has_idled = sending - busy > gauge.queue
-            if has_idled or 8 * link.in_flight < MIN_USE * self._rate * (link.least_rtt + gauge.target):
-                return  # too little is ours to be the cause
-        self._rate = min(max(rate, MIN_RATE), self._ceiling or math.inf)
+            return 1.0 if self._is_starting or not was_busy else 0.0
+        if was_busy:
+            return 0.0
+        is_ours = 8 * link.in_flight >= MIN_USE * self._rate * (link.least_rtt + gauge.target)
+        return math.pow(MAX_CUT, rounds) if is_ours else 1.0
 
     def _start(self) -> None:
         self._epoch = self._link.epoch

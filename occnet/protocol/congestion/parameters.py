@@ -21,9 +21,10 @@ MIN_RATE = 4e3
 
 # Measuring
 
-# A rate is measured over half a round trip, within these bounds. The shorter is ten of a node's steps, so
-# that a step more or less matters little. The longer keeps a long link's news fresh.
+# A rate is measured over half a round trip, within these bounds. The longer keeps a long link's news fresh.
 MIN_SPAN, MAX_SPAN = 0.04, 0.2
+# It takes at least this many of the node's steps, so that a step more or less matters little.
+SPAN_STEPS = 6
 # It also takes this many packets, or on a slow link as many as come in `MAX_SAMPLE_TIME`.
 RATE_SAMPLE = 8
 MAX_SAMPLE_TIME = 1.0
@@ -39,19 +40,19 @@ MIN_USE = 0.5
 
 # Steering by delay
 
-# The queue to aim for. The least is above the noise of scheduling. The most rides out a cellular link's
-# swings, and only a link with that much jitter gets it.
+# The queue to aim for. The least is above the noise of scheduling. Only a link whose jitter would pass for
+# that much queue gets the most, and one whose capacity swings gets up to half of it.
 MIN_TARGET, MAX_TARGET = 0.015, 0.4
 # A long link needs this share of its round trip, since corrections come late.
 TARGET_PER_RTT = 1 / 6
-# An unsteady link needs this many times its jitter, so that the queue seldom runs dry.
-TARGET_PER_JITTER = 14.0
+# Jitter that keeps order passes for a queue of up to half this many times what is measured of it.
+TARGET_PER_JITTER = 20.0
 # Jitter is the median over this many reports, so that a few hiccups of either node do not count.
 JITTER_SAMPLE = 15
 # Where the capacity swings, the queue keeps filling and running dry. The target is then this share of the
 # median of the last few peaks. A steady link's peaks are hardly above its target, so it gains nothing by
 # this.
-TARGET_PER_PEAK, PEAK_SAMPLE = 0.6, 3
+TARGET_PER_PEAK, PEAK_SAMPLE = 0.5, 3
 # Growth in a round while the queue is nearly empty, as in BBR.
 PROBE_GAIN = 1.25
 # After this many rounds of pushing, up or down, with no effect on the queue, the link has changed.
@@ -112,3 +113,5 @@ TCP_MAX_LOSS = 0.015
 REPORT_QUEUE, REPORT_SAMPLE = 0.05, 3
 # They then get this share of what the path was seen to carry. The rest drains the queue.
 REPORT_SHARE = 0.6
+# A loss is listed about this many times before a report shows it repaired.
+REPORTS_PER_LOSS = 3

@@ -6,7 +6,10 @@ shortest queue that keeps the link busy and can be told from noise.
 Most of the noise is *jitter*. A queue changes smoothly from report to report, so jitter is measured as the
 delay's second difference. The worst jitter counts for as long as the base does, because the base is the
 luckiest packet of that time: where jitter keeps order, every later packet waits for the unluckiest before it,
-and seems queued by the whole spread. A cellular link's swings show as jitter too, and get the same remedy.
+and seems queued by the whole spread.
+
+A cellular link's capacity swings faster than the node can follow, so its queue keeps filling and running dry.
+The target then rises with the *peaks*, until the queue lasts through a fast spell.
 """
 
 from collections import deque
@@ -52,7 +55,7 @@ class QueueGauge:
     def update(self, rate: float, now: float) -> None:
         link = self._link
         delay = link.points[-1].delay
-        excess = self._delay.add(delay, now, MIN_SPAN) - self._base.add(delay, now, MEMORY)
+        excess = self._delay.add(delay, now, MIN_SPAN + link.step) - self._base.add(delay, now, MEMORY)
         self._foreign = min(self._foreign, excess)
         self.queue = excess - self._foreign
 
@@ -62,7 +65,10 @@ class QueueGauge:
         graininess = 2 * link.step
         jitter = TARGET_PER_JITTER * self._worst_jitter(graininess + packet_time, now)
         noise = max(MIN_TARGET, graininess, TARGET_PER_RTT * link.least_rtt, jitter, link.reordering / 2)
-        self.target = min(MAX_TARGET, max(noise, TARGET_PER_PEAK * self._usual_peak(now))) + 2 * packet_time
+        self.target = (
+            min(MAX_TARGET, max(noise, TARGET_PER_PEAK * min(MAX_TARGET, self._usual_peak(now))))
+            + 2 * packet_time
+        )
 
         of_late = self._longest_of_late.add(self.queue, now, MAX_SAMPLE_TIME)
         self.is_roomy = max(self.target, of_late) < ROOMY * self._longest.add(self.queue, now, MEMORY)

@@ -7,6 +7,9 @@ sent.
 When the reports' delay rises and stays up, the path is busy all the time, so they arrive at its capacity. The
 next hop is asked, in a probe, to keep to a share of that. The limit wears off, so a path that has widened, or
 that was never thin, is soon used freely again; on a thin one the delay rises and the limit is set anew.
+
+A path may be too thin even for the lists of lost packets. Coded repairs, which need no list, then take their
+place: see `can_list_losses`.
 """
 
 from collections import deque
@@ -15,7 +18,14 @@ from typing import NamedTuple
 
 from occnet.datagrams import FRAME_OVERHEAD_IPV4
 from occnet.protocol.congestion.extremes import RecentMinimum
-from occnet.protocol.congestion.parameters import MEMORY, REPORT_QUEUE, REPORT_SAMPLE, REPORT_SHARE, TCP_ROUND
+from occnet.protocol.congestion.parameters import (
+    MEMORY,
+    REPORT_QUEUE,
+    REPORT_SAMPLE,
+    REPORT_SHARE,
+    REPORTS_PER_LOSS,
+    TCP_ROUND,
+)
 from occnet.protocol.congestion.rising_limit import RisingLimit
 from occnet.wire.data import MAX_REPORT_RATE
 from occnet.wire.feedback import LinkReport
@@ -42,12 +52,17 @@ class ReturnPath:
         self._bits = 0
         self._calmest = RecentMinimum()
         self._limit = RisingLimit()
+        self._round = TCP_ROUND
         self._told = 0.0
         self._far_end: int | None = None
 
     def report_rate(self, now: float) -> float | None:
         """In bits per second of whole frames. None if there has never been cause for a limit."""
-        return min(MAX_REPORT_RATE, self._limit.at(now, TCP_ROUND)) if self._limit.is_set else None
+        return min(MAX_REPORT_RATE, self._limit.at(now, self._round)) if self._limit.is_set else None
+
+    def can_list_losses(self, packet_rate: float, loss: float) -> bool:
+        """Whether reports have room for that. It takes a byte for each loss, or a bit for each packet."""
+        return not self._limit.is_set or REPORTS_PER_LOSS * packet_rate * min(1.0, 8 * loss) < self._told
 
     def take_requests(self) -> int:
         """How many probes to send just to tell the next hop of `report_rate`."""
@@ -76,5 +91,7 @@ class ReturnPath:
             )
             self._limit.set(REPORT_SHARE * capacity, now)
             self._told, self._requests = REPORT_SHARE * capacity, _COPIES_OF_A_CUT
+            # The limit must not rise faster than a flood would show.
+            self._round = max(TCP_ROUND, (now - self._groups[0].time) / REPORT_SHARE)
             # Only a further rise is a reason to cut again: this one may have been a change of route.
             self._calmest.clear()

@@ -18,7 +18,7 @@ from occnet.datagrams import NextHopId
 from occnet.protocol.congestion.delay import DelayController
 from occnet.protocol.congestion.measurements import LinkMeasurements
 from occnet.protocol.inbound.previous_hop import PreviousHop
-from occnet.protocol.node import TICK, Route
+from occnet.protocol.node import CATCH_UP, TICK, Route
 from occnet.protocol.outbound.pacer import Pacer
 
 FRAME, PROBE = 1510, 266
@@ -109,46 +109,54 @@ class Cubic:
 
 
 class ModelLink:
-    """A sender and the far end of its link. `demand` is the rate that it has to send, and may be changed."""
+    """A sender and the far end of its link. `demand` is the rate that it has to send, and may be changed.
 
-    def __init__(self, link, seed=0, *, ceiling=None, tcp_from=None, stalls=0.0, report_interval=0.012):
+    `stalls` is how many times a second each end is kept from running.
+    """
+
+    def __init__(
+        self, link, seed=0, *, ceiling=None, tcp_from=None, stalls=0.0, step=TICK, report_interval=0.012
+    ):
         link.rng.seed(seed)
         self.link, self.now = link, 0.0
         self.demand, self.frame = math.inf, FRAME
         self.measurements = LinkMeasurements(0)
+        self.measurements.step = step
         self.controller = DelayController(self.measurements)
         self.controller.limit_to(ceiling)
         self.tcp = None if tcp_from is None else Cubic(link, tcp_from)
-        self.sent, self.arrivals, self.delays = [], [], []  # of data packets
+        self.sent, self.arrivals, self._delays = [], [], []  # of data packets
         self._stalls, self._report_interval = stalls, report_interval
-        self._pacer = Pacer(self.controller.pace(0.0), Route(NextHopId(0)))
+        self._route = Route(NextHopId(0), step=step, room=CATCH_UP + step)
+        self._pacer = Pacer(self.controller.pace(0.0), self._route)
         self._far_end = None
         self._numbers = count()
         self._forward, self._back = [], deque()
         self._waiting = 0.0  # packets
-        self._next_report = self._last_sent = self._next_probe = self._wire_free = self._stalled_until = 0.0
+        self._next_report = self._last_sent = self._next_probe = self._wire_free = 0.0
+        self._stalled_until = [0.0, 0.0]  # the sender and the far end
         self._is_asked = False
 
-    def run(self, until, *others):
-        """`others` are further senders on the same link, whose clocks are at the same time."""
+    def run(self, until):
         while self.now < until:
-            for each in (self, *others):
-                each.step()
+            self.step()
         return self
 
     def step(self):
-        if self._stalls and self.link.rng.random() < self._stalls * TICK:
-            self._stalled_until = self.now + self.link.rng.uniform(0.005, 0.04)
-        self._waiting = min(self._waiting + self.demand * TICK / 8 / self.frame, 4096)
-        if self.now >= self._stalled_until:
+        for end in range(2 if self._stalls else 0):
+            if self.now >= self._stalled_until[end] and self.link.rng.random() < self._stalls * TICK:
+                self._stalled_until[end] = self.now + self.link.rng.uniform(0.005, 0.06)
+        self._waiting = min(self._waiting + self.demand * TICK / 8 / self.frame, 256)
+        if self.now >= self._stalled_until[0]:
             self._send()
         if self.tcp:
             self.tcp.run_until(self.now + TICK)
         self.now += TICK
-        self._receive()
+        if self.now >= self._stalled_until[1]:
+            self._receive()
 
     def usual_delay(self, start):
-        return float(np.median([d for d, t in zip(self.delays, self.arrivals, strict=True) if t >= start]))
+        return float(np.median([d for d, t in zip(self._delays, self.arrivals, strict=True) if t >= start]))
 
     def carried(self, start, stop):
         """In bit/s, as are the next two."""
@@ -176,15 +184,17 @@ class ModelLink:
             self._last_sent, self._next_probe = now, now + 0.01
             # As the driver does, it sends in bursts of a millisecond.
             spacing, start = 8 * frame / pacer.rate, max(now, self._wire_free)
-            spacing *= spacing < TICK
+            spacing *= (spacing < TICK) * min(
+                1.0, self._route.room / max(start - now + packets * spacing, 1e-9)
+            )
             burst = max(2, min(8, int(0.001 * pacer.rate / 8 / frame)))
-            self._wire_free = min(now + 3 * TICK, start + packets * spacing)
+            self._wire_free = start + packets * spacing
             measurements.note_sent(packets, frame, now, start + (packets - 1) * spacing, spacing)
             for index in range(packets):
                 self.sent.append(now)
                 if arrival := self._put(start + index // burst * burst * spacing, frame):
                     self.arrivals.append(arrival)
-                    self.delays.append(arrival - now)
+                    self._delays.append(arrival - now)
         elif window <= 0 and now >= self._next_probe:
             self._next_probe = now + max(0.01, min(1.0, (now - self._last_sent) / 2), 16 * FRAME / pacer.rate)
             measurements.note_sent(1, PROBE, now, max(now, self._wire_free), 0.0)
@@ -214,18 +224,6 @@ class ModelLink:
             report = self._far_end.link_report(now, 0)
             if self.link.rng.random() >= self.link.back_loss:
                 self._back.append((now + self.link.back, report))
-
-
-def cellular(seed, seconds, mean=8e6, spread=0.8, hold=0.2, gaps=0.0):
-    """A trace whose rate is drawn afresh about every `hold` seconds. It is nil in `gaps` of them."""
-    rng, now, chances = random.Random(seed), 0.0, []
-    while now < seconds:
-        stop, rate = now + rng.expovariate(1 / hold), mean * rng.lognormvariate(-(spread**2) / 2, spread)
-        if rng.random() >= gaps:
-            while (now := now + rng.expovariate(rate / 12000)) < stop:
-                chances.append(round(now, 3))
-        now = stop
-    return chances
 
 
 def _rate(times, start, stop):

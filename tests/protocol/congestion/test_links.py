@@ -1,0 +1,108 @@
+"""The controller alone, on the links that are hard for it."""
+
+import math
+
+import pytest
+
+from tests.protocol.congestion.model import FRAME, Bottleneck, ModelLink
+from tools.bench.cellular import cellular_trace
+
+SHALLOW = {"burst": 3100, "buffer": 7600}
+
+
+def token_bucket(rate):
+    """The kernel line's."""
+    return {"rate": rate, "burst": 32768, "buffer": 32768 + rate / 8 * 0.05}
+
+
+def use_and_excess(sender, seconds):
+    """The share of the link's rate that was used, and what was offered over what got through the queue."""
+    link = sender.run(seconds).link
+    carried = sender.carried(link.delay, seconds) / (1 - link.late_loss)
+    return carried / link.rate, sender.offered(0, seconds - link.delay) * (1 - link.loss) / carried
+
+
+@pytest.mark.parametrize(
+    ("seconds", "link"),
+    [
+        (3, {"rate": 50e6, **SHALLOW}),
+        (6, {"rate": 20e6, "delay": 0.02, "back": 0.02, **SHALLOW}),
+        (10, {"rate": 10e6, "late_loss": 0.2, **SHALLOW}),
+        (8, {"rate": 10e6, "burst": 100_000, "buffer": 1600, "delay": 0.01}),
+    ],
+)
+def test_a_shallow_queue_or_a_policer_is_filled_and_not_flooded(seconds, link):
+    use, excess = use_and_excess(ModelLink(Bottleneck(**link)), seconds)
+    assert use > 0.9
+    assert excess < 1.2
+
+
+@pytest.mark.parametrize(
+    "link",
+    [
+        {"delay": 0.3, "jitter": 0.076, "loss": 0.1},
+        {"delay": 0.3, "jitter": 0.076, "loss": 0.1, "back": 0.3},
+        {"delay": 0.1, "jitter": 0.04, "normal": True, "back": 0.1},
+    ],
+)
+def test_jitter_that_keeps_order_is_not_taken_for_a_queue(link):
+    assert use_and_excess(ModelLink(Bottleneck(rate=10e6, **link)), 15)[0] > 0.82
+
+
+@pytest.mark.parametrize("rate", [32e3, 100e3, 250e3])
+def test_a_slow_link_is_not_flooded_at_the_start(rate):
+    sender = ModelLink(Bottleneck(rate=rate, delay=0.02, back=0.02)).run(10)
+    assert (sender.offered(0, 2) - rate) * 2 / 8 < 20 * FRAME
+    assert sender.carried(0, 10) > 0.8 * rate
+
+
+@pytest.mark.parametrize("share", [0.01, 0.25])
+def test_packets_that_jump_the_queue_do_not_hide_it(share):
+    sender = ModelLink(Bottleneck(rate=10e6, delay=0.03, reorder=share, back=0.03)).run(6)
+    assert 9e6 < sender.carried(0, 6) < sender.offered(0, 6) < 1.1 * sender.carried(0, 6)
+    assert sender.usual_delay(3) < 0.5
+
+
+@pytest.mark.parametrize("swings", [{}, {"hold": 0.05, "spread": 1.0}, {"hold": 0.5, "gaps": 0.15}])
+def test_a_cellular_link_is_kept_busy(swings):
+    chances = cellular_trace(0, 30, **swings)
+    sender = ModelLink(Bottleneck(chances=chances, loss=0.05, delay=0.02, back=0.02)).run(15)
+    assert sum(time < 15 for time in sender.arrivals) > 0.9 * sum(chance < 15 for chance in chances)
+
+
+def test_a_steady_link_keeps_a_short_queue():
+    assert ModelLink(Bottleneck(rate=10e6, delay=0.025, back=0.025, loss=0.1)).run(8).usual_delay(4) < 0.055
+
+
+@pytest.mark.parametrize(
+    ("start", "link"),
+    [
+        (0, token_bucket(10e6)),
+        (2, token_bucket(10e6)),
+        (1, {"rate": 10e6, "delay": 0.02, "back": 0.02, "buffer": 50_000}),
+    ],
+)
+def test_neither_tcp_nor_the_node_is_pushed_out(start, link):
+    sender = ModelLink(Bottleneck(**link), tcp_from=start).run(16)
+    assert 0.3 < sender.tcp_carried(4, 16) / 10e6 < 0.75
+
+
+@pytest.mark.parametrize(("demand", "frame"), [(0, FRAME), (8e3, 200), (3e5, 200), (5e6, FRAME)])
+def test_an_underused_link_neither_loses_its_rate_nor_inflates_it(demand, frame):
+    sender = ModelLink(Bottleneck(rate=10e6, loss=0.1, delay=0.025, jitter=0.01, back=0.025)).run(3)
+    sender.demand, sender.frame = demand, frame
+    assert 0.8 * 10e6 < sender.run(12).controller.pace(12) < 1.6 * 10e6
+    sender.demand, sender.frame = math.inf, FRAME
+    assert sender.run(13).carried(12.1, 13) > 0.85 * 10e6
+
+
+@pytest.mark.parametrize("demand", [math.inf, 7e6])
+def test_the_rate_does_not_dwindle_on_a_crowded_machine(demand):
+    sender = ModelLink(Bottleneck(late_loss=0.2, back_loss=0.2, **token_bucket(10e6)), stalls=30, step=0.022)
+    sender.demand = demand
+    assert sender.run(10).carried(2, 10) > 0.85 * 0.8 * min(demand, 10e6)
+
+
+def test_reports_that_are_far_apart_are_enough():
+    link = Bottleneck(rate=10e6, loss=0.01, delay=0.02, back=0.1)
+    assert use_and_excess(ModelLink(link, report_interval=0.15), 12)[0] > 0.9
