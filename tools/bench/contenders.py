@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from occnet.errors import OccnetError
+from tools.bench.keys import with_new_key
 from tools.kernel_line import KernelNetwork
 
 PROGRAMS = ("socat", "kcptun-client", "kcptun-server", "uftp", "uftpd", "udp-sender", "udp-receiver")
@@ -56,7 +57,9 @@ def occnet(trial: Trial, one_way: bool = False, recode: bool = True) -> float | 
     flags = (
         ["--one-way", f"--rate={wire.rate:.0f}bit", f"--expect-loss={100 * wire.loss:f}%"] if one_way else []
     )
-    with trial.line.occnet(trial.out, relay_flags=[] if recode else ["--no-recode"]) as line:
+    with trial.line.occnet(
+        trial.out, relay_flags=[] if recode else ["--no-recode"], **with_new_key(trial.out)
+    ) as line:
         try:
             goodput = line.measure(trial.source, *flags, timeout=2 * trial.cut_off).goodput
         except OccnetError:

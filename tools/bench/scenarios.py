@@ -5,18 +5,20 @@ import subprocess
 import sysconfig
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from statistics import median
+from typing import Any
 
-from occnet.errors import OccnetError
 from occnet.lab.testbed.line import Line, write_noise
-from occnet.wire.keys import Key
+from tools.bench.cases import Case, run_cases
+from tools.bench.cellular import cellular_trace
 from tools.bench.contenders import Trial, tcp
 from tools.bench.disturbance import junk
+from tools.bench.keys import with_new_key
 from tools.bench.watching import watched_folder
-from tools.kernel_line import KernelLine, Wire, scratch_folder
+from tools.kernel_line import KernelLine, Wire
 
 _MIB = 1 << 20
 _SECONDS = 20.0
@@ -32,10 +34,12 @@ def on_kernel(
     flags: Sequence[str] = (),
     size: int | None = None,
     versus_bbr: bool = False,
+    keyed: bool = False,
+    routers: Sequence[int] = (),
 ) -> str:
     with KernelLine(wires) as kernel:
         source = write_noise(folder / "sample", size or int(kernel.min_cut * 0.9 * _SECONDS / 8))
-        with kernel.occnet(folder / "out") as line:
+        with kernel.occnet(folder / "out", routers=routers, **_options(folder, keyed)) as line:
             goodput = line.measure(source, *flags).goodput
         links = [kernel.counters(link) for link in range(len(wires))]
         result = _share(goodput, kernel.min_cut)
@@ -52,9 +56,15 @@ def on_kernel(
 
 
 def on_shims(
-    folder: Path, specs: list[str], back: str, size: int, cut: float, flags: Sequence[str] = ()
+    folder: Path,
+    specs: list[str],
+    back: str,
+    size: int,
+    cut: float,
+    flags: Sequence[str] = (),
+    keyed: bool = False,
 ) -> str:
-    return _share(_goodput(folder, specs, back, size, flags), cut)
+    return _share(_goodput(folder, specs, back, size, flags, keyed), cut)
 
 
 def reordering(folder: Path, flags: Sequence[str]) -> str:
@@ -71,6 +81,12 @@ def on_trace(folder: Path, trace: Path) -> str:
         measured = line.measure(write_noise(folder / "sample", size), "--trace", trace)
     cut = sum(chance < measured.seconds for chance in chances) * 1500 * 8 * 0.95 / measured.seconds
     return _share(measured.goodput, cut)
+
+
+def cellular(folder: Path) -> str:
+    chances = cellular_trace(1, 2 * _SECONDS, spread=1.0, gaps=0.1)
+    (trace := folder / "trace").write_text("".join(f"{round(1000 * chance)}\n" for chance in chances))
+    return on_trace(folder, trace)
 
 
 def steps(folder: Path) -> str:
@@ -92,10 +108,11 @@ def steps(folder: Path) -> str:
     return f"of the link's rate: {', '.join(shares)}"
 
 
-def beside_cubic(folder: Path) -> str:
+def beside_cubic(folder: Path, wires: Sequence[Wire] = (Wire(),)) -> str:
+    """The nodes between the wires are routers."""
     source, shares = write_noise(folder / "sample", 128 * _MIB), []
     (folder / "tcp").mkdir()
-    with KernelLine([Wire()]) as kernel, kernel.occnet(folder / "out") as line:
+    with KernelLine(wires) as kernel, kernel.occnet(folder / "out", routers=range(1, len(wires))) as line:
         trial = Trial(kernel, source, folder / "tcp", _SECONDS)
         competitor = threading.Thread(target=lambda: shares.append(tcp(trial, "cubic", per_hop=False) or 0.0))
         competitor.start()
@@ -114,12 +131,11 @@ def small_file(folder: Path) -> str:
 
 
 def keys(folder: Path) -> str:
-    Key.generate().save(folder / "key")
     source, goodputs = write_noise(folder / "sample", 64 * _MIB), []
-    for name, flags in (("plain", []), ("keyed", ["--key", folder / "key"])):
+    for keyed in (False, True):
         with (
             KernelLine([Wire(loss=0.2)] * 4) as kernel,
-            kernel.occnet(folder / name, flags, recv_flags=["--state-dir", folder]) as line,
+            kernel.occnet(folder / str(keyed), **_options(folder, keyed)) as line,
         ):
             goodputs.append(line.measure(source, *_RATED).goodput)
     return f"{goodputs[1] / 1e6:.1f} Mbit/s, {goodputs[1] / goodputs[0]:.1%} of the goodput without"
@@ -149,10 +165,17 @@ def standard_library(folder: Path) -> str:
     return f"{measured.size >> 20} MiB in {measured.seconds:.1f} s; diff -r finds {found}"
 
 
+def thin_return(limit: int, links: int = 1, keyed: bool = False) -> Case:
+    forward, back = ["loss 1% rate 20mbit delay 20ms"] * links, f"rate 20kbit delay 20ms limit {limit}"
+    return "15 Mbit/s", partial(on_shims, specs=forward, back=back, size=64 * _MIB, cut=19.8e6, keyed=keyed)
+
+
+_SHALLOW = Wire(1e9), Wire(limit=7600, burst=3100)
+_JITTERY = "loss 10% delay 300ms 76ms"
 _DELAYED = "loss 10% delay 80ms"
 _BURSTY = "--rate=50mbit", "--one-way", "--expect-loss=10%", "--expect-outage=200ms"
 
-SCENARIOS: dict[str, tuple[str, Callable[[Path], str]]] = {
+SCENARIOS: dict[str, Case] = {
     "rated": ("34 Mbit/s", partial(on_kernel, wires=[Wire(loss=0.2)] * 4, flags=_RATED, size=64 * _MIB)),
     "one-way": ("32 Mbit/s", partial(on_kernel, wires=[Wire(loss=0.2)] * 8, flags=_ONE_WAY, size=64 * _MIB)),
     **{
@@ -181,8 +204,29 @@ SCENARIOS: dict[str, tuple[str, Callable[[Path], str]]] = {
             cut=45e6,
         ),
     ),
+    **{
+        f"keyed-{links}": (
+            "86%",
+            partial(on_kernel, wires=[Wire(loss=0.2)] * links, size=32 * _MIB, keyed=True),
+        )
+        for links in (4, 8)
+    },
+    "shallow": ("38 Mbit/s", partial(on_kernel, wires=_SHALLOW, routers=[1], size=64 * _MIB)),
+    **{f"thin-{limit}": thin_return(limit) for limit in (10, 100, 1000)},
+    "thin-relays": thin_return(100, links=3, keyed=True),
+    "ordered-jitter": (
+        "75%",
+        partial(on_shims, specs=[f"{_JITTERY} rate 10mbit"], back=_JITTERY, size=24 * _MIB, cut=10e6),
+    ),
+    "128kbit": (
+        "80%",
+        partial(on_shims, specs=["rate 128kbit delay 20ms"], back="", size=300_000, cut=128e3),
+    ),
+    "cellular": ("85%", cellular),
     "steps": ("followed in 3 s", steps),
     "cubic": ("a third for cubic", beside_cubic),
+    "cubic-router": ("a third for cubic", partial(beside_cubic, wires=[Wire(1e9), Wire()])),
+    "cubic-shallow": ("a third for cubic", partial(beside_cubic, wires=_SHALLOW)),
     "small-file": ("1 s", small_file),
     "reordering": ("95%", partial(reordering, flags=_RATED)),
     "reordering-one-way": ("95%", partial(reordering, flags=(*_RATED, "--one-way", "--expect-loss=0%"))),
@@ -219,23 +263,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if unknown := set(arguments.names) - set(SCENARIOS):
-        raise OccnetError(f"there is no scenario {', '.join(unknown)}")
-    chosen = {name: SCENARIOS[name] for name in arguments.names or (() if arguments.trace else SCENARIOS)}
-    chosen |= {trace.name: ("70%", partial(on_trace, trace=trace)) for trace in arguments.trace}
-    print("| scenario | measured | aim |\n|---|---|---|")
-    for name, (aim, measure) in chosen.items():
-        with scratch_folder() as folder:
-            try:
-                result = measure(Path(folder))
-            except OccnetError as error:
-                result = f"FAILED: {error}"
-        print(f"| {name} | {result} | {aim} |", flush=True)
+    traces = {trace.name: ("85%", partial(on_trace, trace=trace)) for trace in arguments.trace}
+    run_cases(SCENARIOS | traces, [*arguments.names, *traces])
 
 
-def _goodput(folder: Path, specs: list[str], back: str, size: int, flags: Sequence[str]) -> float:
-    with Line(specs, folder / "out", back=[back] * len(specs), flags=["--timeout=10s"]) as line:
+def _goodput(
+    folder: Path, specs: list[str], back: str, size: int, flags: Sequence[str], keyed: bool = False
+) -> float:
+    with Line(
+        specs, folder / "out", back=[back] * len(specs), **_options(folder, keyed, "--timeout=10s")
+    ) as line:
         return line.measure(write_noise(folder / "sample", size), f"--name={time.time_ns()}", *flags).goodput
+
+
+def _options(folder: Path, keyed: bool, *flags: str) -> dict[str, Any]:
+    return with_new_key(folder, *flags) if keyed else {"flags": flags}
 
 
 def _share(goodput: float, cut: float) -> str:
