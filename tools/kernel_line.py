@@ -147,6 +147,17 @@ class KernelNetwork:
                     add rule netdev {device} loss {drop}'""",
             )
 
+    def drop_beyond(self, link: int, mtu: int) -> None:
+        """Have a link lose every fragment and every larger packet without a word, in both directions."""
+        for index, device in self.ends(link):
+            self.shell(
+                index,
+                f"""nft 'add table netdev m{device}; flush table netdev m{device}
+                    add chain netdev m{device} in {{ type filter hook ingress device {device} priority -2; }}
+                    add rule netdev m{device} in ip length gt {mtu} drop
+                    add rule netdev m{device} in ip frag-off & 0x3fff != 0 drop'""",
+            )
+
     def counters(self, link: int) -> dict[str, int]:
         """Packets offered to the link, those that its rate let through, and those sent upstream."""
         east, west = (

@@ -64,9 +64,17 @@ def explain_stall(
 def mtu_advice(link: int, max_payload: int, packet_size: int, route: Route) -> str | None:
     if not 0 < max_payload < packet_size:
         return None
-    mtu = max_payload + route.frame_overhead - _ETHERNET_HEADER
+    mtu = _mtu_for(max_payload, route)
     return f"link {link} cuts each packet into fragments, which multiplies its loss; send with --mtu {mtu}"
 
 
 def far_end(index: int, route: Route) -> str:
     return f"the node after relay {index} (link {index + 1})" if index else route.name
+
+
+def explain_narrow_link(link: int, max_payload: int, route: Route) -> str:
+    return f"link {link} is narrow, so packets are now made as with --mtu {_mtu_for(max_payload, route)}"
+
+
+def _mtu_for(max_payload: int, route: Route) -> int:
+    return max_payload + route.frame_overhead - _ETHERNET_HEADER

@@ -22,6 +22,7 @@ from occnet.events import Done, Failed, Notice
 from occnet.files.reading.compression import expected_size
 from occnet.files.reading.source import Source, open_source
 from occnet.limits import MAX_BLOCK_BYTES, MIN_MTU
+from occnet.protocol.path_mtu.symbols import SMALLEST_SYMBOL
 from occnet.protocol.sender.base import Sender, TransferSpec
 from occnet.protocol.sender.feedback import FeedbackSender
 from occnet.protocol.sender.one_way import OneWaySender
@@ -34,7 +35,6 @@ OnEnd = Callable[[Done | Failed], None]
 
 _ETHERNET_HEADER = 14
 _USUAL_MTU = 1500
-_SMALLEST_SYMBOL = 128
 
 _MAX_STALE_RETRIES = 3
 _MAX_ATTEMPTS = 100
@@ -76,6 +76,7 @@ async def send_source(
         manifest_size=source.manifest_size,
         symbol_size=_symbol_size(settings, code, runtime),
         code=code,
+        fixed_symbols=True,
         fixed_k=settings.code is not None,
         assumptions=LinkAssumptions(settings.rate, settings.expect_loss, settings.expect_outage),
         version=settings.wire,
@@ -215,13 +216,13 @@ def _conclude(
 
 
 def _symbol_size(settings: SendSettings, code: Code, runtime: Runtime) -> int:
-    """Every path carries the same symbols, so they are as small as the narrowest needs."""
+    """Every path carries the same symbols, so they start as small as the narrowest first link needs."""
     routes = runtime.context.routes
     headers = max(route.frame_overhead for route in routes) - _ETHERNET_HEADER
     first_links = [max(MIN_MTU, route.max_payload + headers) for route in routes if route.max_payload]
     mtu = settings.mtu or min([_USUAL_MTU, *first_links])
     size = symbol_size_for(mtu - headers, code.aperture, runtime.context.seal.size)
-    if size < _SMALLEST_SYMBOL:
+    if size < SMALLEST_SYMBOL:
         raise UsageError(f"an aperture of {code.aperture} leaves no room for a symbol in an MTU of {mtu}")
     if settings.code and (needed := Block.size_at_relay(layout_of(code), size)) > MAX_BLOCK_BYTES:
         raise UsageError(

@@ -151,6 +151,11 @@ class LinkMeasurements:
             _Batch(self._next - 1, self._size, frame, leaves, self._busy_until(leaves), spacing)
         )
 
+    def begin_epoch(self) -> None:
+        self.epoch += 1
+        self.points.clear()
+        self.tallies.clear()
+
     def note_feedback(self, report: LinkReport, now: float) -> bool:
         """Return whether the report adds a point."""
         previous = self._latest
@@ -158,9 +163,7 @@ class LinkMeasurements:
             return False
         self._latest, self.reordering = report, report.reordering
         if previous and self._breaks_with(previous, report):
-            self.epoch += 1
-            self.points.clear()
-            self.tallies.clear()
+            self.begin_epoch()
         highest = self._point(report.highest, report.clock)
         self.acknowledged_size = max(self.acknowledged_size, highest.size)
         point = highest

@@ -3,12 +3,13 @@
 from occnet.datagrams import Datagrams
 from occnet.protocol.congestion.delay import DelayController
 from occnet.protocol.congestion.measurements import LinkMeasurements, Totals
-from occnet.protocol.congestion.parameters import INITIAL_WINDOW, MISSED_REPORTS
+from occnet.protocol.congestion.parameters import INITIAL_RATE, INITIAL_WINDOW, MISSED_REPORTS
 from occnet.protocol.congestion.return_path import ReturnPath
 from occnet.protocol.node import NEVER, Context, Route
 from occnet.protocol.outbound.link import Link
 from occnet.protocol.outbound.pacer import Pacer
 from occnet.protocol.outbound.probe_trains import ProbeTrains
+from occnet.protocol.path_mtu.black_holes import BlackHoleDetector
 from occnet.wire.feedback import HopReport, HopState, LinkReport
 
 # After this long out of use, what was learnt about the link is no longer trusted.
@@ -36,6 +37,9 @@ class FeedbackLink(Link):
         self._flows = 0
         self._emptied = -NEVER
         self._unfragmented = 0
+        self._sizing = context.sizing
+        self._size_limit: int | None = None
+        self._black_holes = BlackHoleDetector(self.builder.next_sequence)
         self.return_path = ReturnPath()
         self._trains = ProbeTrains()
         self._last_heard = NEVER
@@ -84,6 +88,7 @@ class FeedbackLink(Link):
 
     def note_sent(self, batch: Datagrams, now: float) -> None:
         super().note_sent(batch, now)
+        self._black_holes.note_sent(*batch.rows.shape)
         leaves = max(now, self.route.free_at - batch.spacing)
         self.measurements.note_sent(len(batch.rows), self.frame_of(batch), now, leaves, batch.spacing)
 
@@ -97,6 +102,7 @@ class FeedbackLink(Link):
     def hear(self, report: LinkReport, size: int, now: float) -> None:
         """Take in a report that came in a datagram of `size` bytes."""
         self._unfragmented = report.unfragmented
+        self._watch_size(report, now)
         self._last_heard = now
         self._trains.note_answer(report)
         self.return_path.note_report(report, size, now)
@@ -125,9 +131,18 @@ class FeedbackLink(Link):
 
     @property
     def max_payload(self) -> int:
-        """The interface's figure is exact. Fragments come in steps of 8, but show a narrow router too."""
-        local = min(0xFFFF, self.route.max_payload or 0xFFFF)
+        """The interface and a search give exact figures. Fragments show a router, but in steps of 8."""
+        local = min(self._size_limit or 0xFFFF, self.route.max_payload or 0xFFFF)
         return self._unfragmented if 0 < self._unfragmented <= local - 8 else local
+
+    def _watch_size(self, report: LinkReport, now: float) -> None:
+        if doubted := self._black_holes.hear(report):
+            self._sizing.doubt(self.route.id, doubted, now)
+        before, self._size_limit = self._size_limit, self._sizing.limit_to(self.route.id)
+        if self._size_limit and self._size_limit < (before or NEVER):  # the losses were not congestion
+            self.measurements.begin_epoch()
+            if self.pacer.rate < 2 * INITIAL_RATE:
+                self.controller = DelayController(self.measurements)
 
     def _start_afresh(self, now: float) -> None:
         self.measurements = LinkMeasurements(self.builder.next_sequence)

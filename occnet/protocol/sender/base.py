@@ -33,6 +33,7 @@ class TransferSpec:
     version: int = LATEST_VERSION
     parity: float | None = None  # one-way: as a share of the data, if the user has given it
     files: int = 1
+    fixed_symbols: bool = False  # with feedback: whether symbols keep their size on a narrow path
     expected_size: int | None = None  # one-way: about what holes and compression will leave of the stream
     rates: tuple[float, ...] = ()  # one for each next hop, if `assumptions` does not hold for all
 
@@ -46,6 +47,7 @@ class Request(NamedTuple):
     round: int = 0
     until: int | None = None  # where in the stream the block ends at the latest
     rate: float = 0.0  # of the line, which decides how hard the block is compressed
+    symbol_size: int | None = None  # if not the transfer's first
 
 
 class SealedBlock(NamedTuple):

@@ -15,10 +15,11 @@ from occnet.datagrams import Datagrams, NextHopId
 from occnet.errors import OlderNodeError, TransferError
 from occnet.events import Hop, Statistics
 from occnet.protocol.congestion.extremes import RecentMaximum
-from occnet.protocol.diagnosis import explain_refusal, mtu_advice
+from occnet.protocol.diagnosis import explain_narrow_link, explain_refusal, mtu_advice
 from occnet.protocol.mesh.fanout import Fanout
 from occnet.protocol.mesh.next_hops import NextHops
 from occnet.protocol.node import NEVER, Context
+from occnet.protocol.path_mtu.symbols import SymbolSizer
 from occnet.protocol.sender.base import Request, SealedBlock, Sender, TransferSpec
 from occnet.protocol.sender.destinations import Survey
 from occnet.protocol.sender.roster import Roster
@@ -74,6 +75,7 @@ class FeedbackSender(Sender):
         self._supplied_bytes = 0
         self._unsettled: OrderedDict[int, int] = OrderedDict()  # for each block, the bytes supplied before it
         self._packet_size = 0
+        self._symbols = SymbolSizer(spec.symbol_size, spec.code.aperture, context.seal.size)
         self._last: SealedBlock | None = None
         # What the network carries to the fastest receiver, at its recent best.
         self._line_rate = self._next_hops.own_rate or self._fanout.outlook().rate
@@ -85,7 +87,14 @@ class FeedbackSender(Sender):
             return None
         self._has_read = True
         held = held_by_all([member.receipt.held for member in self._roster.active])
-        return Request(self._next_number, self._block_size(), held, until=self._until, rate=self._line_rate)
+        return Request(
+            self._next_number,
+            self._block_size(),
+            held,
+            until=self._until,
+            rate=self._line_rate,
+            symbol_size=self._symbols.size,
+        )
 
     def supply(self, request: Request, block: SealedBlock, now: float) -> None:
         if self.outcome:
@@ -230,9 +239,7 @@ class FeedbackSender(Sender):
             return self.spec.code.k
         if self._first_content == NEVER:  # let the receiver have the manifest soon, and answer it
             return min(_LARGEST_BLOCK, _SMALLEST_BLOCK + self.spec.manifest_size // 4096)
-        symbols = int(
-            min(self._line_rate / 8 * _BLOCK_SECONDS, self._blind_bytes / 4) / self.spec.symbol_size
-        )
+        symbols = int(min(self._line_rate / 8 * _BLOCK_SECONDS, self._blind_bytes / 4) / self._symbols.size)
         return max(_SMALLEST_BLOCK, min(_LARGEST_BLOCK, 1 << symbols.bit_length() >> 1))
 
     def _free_settled_blocks(self) -> None:
@@ -283,11 +290,23 @@ class FeedbackSender(Sender):
         for depth, _, link in survey.links:
             if link.hop.state == HopState.OLDER_VERSION and survey.is_line:
                 raise OlderNodeError(explain_refusal(link.hop.state, depth - 1, route, keyed=False))
-        depth, _, narrowest = min(survey.links, key=lambda each: each[2].hop.max_payload)
-        if advice := mtu_advice(depth, narrowest.hop.max_payload, self._packet_size, route):
-            self.context.notice(
-                "mtu", advice if survey.is_line else f"to {narrowest.name}, {advice}", now, NEVER
-            )
+        self._fit_packets(now)
+
+    def _fit_packets(self, now: float) -> None:
+        """Make further symbols fit the narrowest link, or if their size is fixed, say that they do not."""
+        survey, route = self._survey, self.context.routes[0]
+        if self.spec.fixed_symbols or self.spec.version == FIRST_VERSION:
+            depth, _, link = min(survey.links, key=lambda each: each[2].hop.max_payload)
+            words = mtu_advice(depth, link.hop.max_payload, self._packet_size, route)
+        elif (
+            at := self._symbols.follow([each[2].hop for each in survey.links], survey.is_line, now)
+        ) is None:
+            return
+        else:
+            depth, _, link = survey.links[at]
+            words = explain_narrow_link(depth, link.hop.max_payload, route)
+        if words:
+            self.context.notice("mtu", words if survey.is_line else f"to {link.name}, {words}", now, NEVER)
 
     def _close_links(self, now: float) -> None:
         orders = list(self._roster.links_to_close())
