@@ -70,13 +70,15 @@ class Fanout:
         self.paths = [path for branch in self.branches for path in branch]
         self._trail: tuple[int, ...] = ()
         self._reviewed = now
-        self._is_flushing = False
+        self._is_flushing = self._has_news = False
         self._live = self.paths
         self._asleep: list[Path] = []  # those of branches that are down altogether
         self.review(now)
 
     @property
     def review_due(self) -> float:
+        if self._has_news:
+            return self._reviewed
         holds_blocks = len(self.paths) > 1 and any(path.flow.queue.blocks for path in self.paths)
         return self._reviewed + _REVIEW_INTERVAL if holds_blocks else NEVER
 
@@ -98,10 +100,11 @@ class Fanout:
 
     def take_report(self, flow: FeedbackFlow, now: float) -> None:
         next(path for path in self.paths if path.flow is flow).take_report(now)
-        self.review(now)
+        self._has_news = True
 
     def review(self, now: float) -> None:
         elapsed, self._reviewed = now - self._reviewed, now
+        self._has_news = False
         self._live, self._asleep = [], []
         for branch in self.branches:
             for path in branch:

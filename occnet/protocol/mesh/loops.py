@@ -21,6 +21,7 @@ _LOOP = (
     "there is a loop in the --to or --copy-to of the relays from here on"
 )
 _NOTICE_INTERVAL = 10.0
+_MOST_PROBES_READ = 8  # of one batch; a long train of them says nothing
 _NOTHING_SAID = ProbeBody()
 
 
@@ -58,7 +59,8 @@ class LoopGuard:
     def _read(self, arrival: Arrival) -> ProbeBody:
         """Of a batch of probes, one with a closure matters most, and that one is the longest."""
         admission = self._relay.admission
-        bodies = (admission.body_of(arrival._replace(rows=row[None])) or b"" for row in arrival.rows[::-1])
+        latest = arrival.rows[::-1][:_MOST_PROBES_READ]
+        bodies = (admission.body_of(arrival._replace(rows=row[None])) or b"" for row in latest)
         try:
             return parse_probe(max(bodies, key=len))
         except MalformedError:

@@ -38,7 +38,9 @@ class Path:
     @property
     def is_finished(self) -> bool:
         """Whether nothing beyond it wants any more."""
-        return self.is_closed or self.report.complete == ALL_BLOCKS
+        return (
+            self.is_closed or self.flow.refusal == HopState.NOT_SERVED or self.report.complete == ALL_BLOCKS
+        )
 
     @property
     def map(self) -> NetworkMap:

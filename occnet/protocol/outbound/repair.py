@@ -15,7 +15,7 @@ from occnet.coding.orders import draw
 from occnet.coding.packets import Plan
 from occnet.protocol.node import NEVER
 from occnet.wire.data import BlockHeader
-from occnet.wire.feedback import ALL_BLOCKS, EMPTY, FULL, LinkReport, TransferReport
+from occnet.wire.feedback import ALL_BLOCKS, EMPTY, FULL, LinkReport, PivotSet, TransferReport
 from occnet.wire.header import Prefix
 
 _UNSENT = -1
@@ -40,7 +40,9 @@ class Outgoing:
         self.due = _NO_ROWS  # pivots to send
         self.sent_as = np.full(block.layout.k, _UNSENT, np.int64)  # each row's latest sequence number
         self.first_sent: int | None = None
+        self.last_sent = _UNSENT
         self.delivered = False
+        self.agrees_with: PivotSet | None = None  # a report that says this again changes nothing
         self.repairs: Plan | None = None
 
     @property
@@ -73,6 +75,7 @@ class RepairQueue:
                 self.blocks = dict(sorted(self.blocks.items()))
             else:
                 self._flushing = prefix.flush and not prefix.random_order
+        outgoing.agrees_with = None
         if prefix.random_order:
             self._credit += NEVER if pivots is None else len(pivots) * _RANDOM_HEADROOM
         elif pivots is None:
@@ -97,7 +100,10 @@ class RepairQueue:
             if outgoing.first_sent is not None and outgoing.first_sent > link_report.highest:
                 self._room -= outgoing.size
             if number < report.complete or number in report.described:
-                self.revise(outgoing, report, link_report.frontier)
+                pivot_set = report.pivots_of(number)
+                if pivot_set != outgoing.agrees_with:
+                    self.revise(outgoing, pivot_set, link_report.frontier)
+                    outgoing.agrees_with = pivot_set if outgoing.last_sent <= link_report.frontier else None
         if self.report and report.described != range(ALL_BLOCKS):
             # One part of a long report leaves what the other parts said as it was.
             elsewhere = {
@@ -132,6 +138,7 @@ class RepairQueue:
         self, outgoing: Outgoing, most: int, sequence: int, loss: float, rng: np.random.Generator
     ) -> Plan:
         """Plan packets that will go out with the numbers from `sequence` on."""
+        outgoing.agrees_with = None
         if outgoing.first_sent is None:
             outgoing.first_sent = sequence
             self._room -= outgoing.size
@@ -145,6 +152,7 @@ class RepairQueue:
             return plan
         pivots, outgoing.due = outgoing.due[:most], outgoing.due[most:]
         outgoing.sent_as[pivots] = np.arange(sequence, sequence + len(pivots))
+        outgoing.last_sent = sequence + len(pivots) - 1
         return outgoing.block.plain(pivots)
 
     def plan_early_repairs(self, loss: float, next_sequence: int) -> None:
@@ -166,9 +174,8 @@ class RepairQueue:
     def _undelivered(self) -> Iterator[Outgoing]:
         return (outgoing for outgoing in self.blocks.values() if not outgoing.delivered)
 
-    def revise(self, outgoing: Outgoing, report: TransferReport, frontier: int) -> None:
+    def revise(self, outgoing: Outgoing, pivot_set: PivotSet, frontier: int) -> None:
         """Work out afresh which of a block's rows are due."""
-        pivot_set = report.pivots_of(outgoing.header.block)
         was_delivered, outgoing.delivered = outgoing.delivered, pivot_set == FULL
         if outgoing.delivered:
             outgoing.due, outgoing.repairs = _NO_ROWS, None

@@ -19,7 +19,7 @@ from occnet.coding.packets import Plan
 from occnet.protocol.node import NEVER
 from occnet.protocol.outbound.repair import Outgoing, RepairQueue
 from occnet.wire.data import BlockHeader
-from occnet.wire.feedback import TransferReport
+from occnet.wire.feedback import PivotSet
 from occnet.wire.header import Prefix
 
 _NOBODY = -1
@@ -105,8 +105,8 @@ class SharedQueue(RepairQueue):
         self.allowance -= len(plan) * size
         return plan
 
-    def revise(self, outgoing: Outgoing, report: TransferReport, frontier: int) -> None:
-        super().revise(outgoing, report, frontier)
+    def revise(self, outgoing: Outgoing, pivot_set: PivotSet, frontier: int) -> None:
+        super().revise(outgoing, pivot_set, frontier)
         if len(outgoing.due):
             claims = self._claims[outgoing.header.block]
             if len(lost := outgoing.due[claims.holders[outgoing.due] == self._position]):

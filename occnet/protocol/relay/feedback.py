@@ -70,7 +70,7 @@ class FeedbackRelayTransfer(ReportingTransfer):
 
     def take_report(self, flow: FeedbackFlow, now: float) -> None:
         self._fanout.take_report(flow, now)
-        self._catch_up(now)
+        self.node.set_timer(self, now)  # the rest is done once for all the reports of a step
 
     def on_timer(self, now: float) -> None:
         self._fanout.review(now)

@@ -36,6 +36,10 @@ class Destination(NamedTuple):
         """Unlike one that has not answered just yet."""
         return any(link.hop.state != HopState.ANSWERING for link in self.way)
 
+    @property
+    def is_for_tunnels(self) -> bool:
+        return any(link.hop.state == HopState.NOT_SERVED for link in self.way)
+
     def after(self, link: MeshLink) -> "Destination":
         """As the node at the start of that link sees it."""
         turn = (link.id.position,) if link.siblings > 1 else ()
@@ -56,7 +60,7 @@ class Survey:
 
     def __init__(self, network: NetworkMap, receivers: Container[int]) -> None:
         self.conflict: str | None = None  # what is wrong with the way that the nodes are connected
-        self.has_unknown_paths = False
+        self.has_paths = self.has_unknown_paths = False
         self.links: list[tuple[int, str, MeshLink]] = []  # each with its depth and the name of its start
         self._network = network
         self._receivers = receivers
@@ -80,6 +84,8 @@ class Survey:
             if depth <= 2 * MAX_HOPS and (links := self._network.leaving(node)):
                 branches = [list(paths) for _, paths in groupby(links, lambda link: link.branch)]
                 found = [each for paths in branches for each in self._from_paths(paths, name, depth)]
+                if depth > 1:  # a relay may feed a tunnel's exit too, which is no receiver
+                    found = [each for each in found if not each.is_for_tunnels] or found
                 self._beyond[node] = self._without_twins(found)[:MAX_MESH_LINKS]
         return self._beyond[node]
 
@@ -90,6 +96,7 @@ class Survey:
             views.append([each.after(link) for each in self._from_node(link.end, link.name, depth + 1)])
         if len(views) == 1:
             return views[0]
+        self.has_paths = True
         self._compare(links, views)
         known: dict[int, Destination] = {}
         for each in (each for view in views for each in view if each.receiver):

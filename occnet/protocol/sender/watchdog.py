@@ -124,7 +124,9 @@ class Watchdog:
                 if link.id not in needed and link.id not in self._troubled:
                     route, keyed = self._context.routes[0], bool(self._context.key)
                     cause = explain_refusal(state, depth - 1, route, keyed, link.name)
-                    message = f"{cause}; using the other paths"
+                    message = (
+                        f"{cause}; using the other {'next hops' if state == HopState.NOT_SERVED else 'paths'}"
+                    )
                 if message or link.id in self._troubled:
                     troubled.add(link.id)
             if message:
