@@ -14,7 +14,7 @@ def statistics(line, node):
     return next(event for event in line.events(node) if event["event"] == "statistics")
 
 
-def test_both_paths_of_the_diamond_carry_a_share(each_compose, variables, tmp_path):
+def test_both_paths_of_the_diamond_carry_a_share(variables, tmp_path):
     with ComposeLine(DIAMOND, variables | {"LINE_RATE": "5mbit"}) as line:
         line.start()
         assert set(line.wait().values()) == {0}

@@ -112,3 +112,17 @@ def test_nothing_is_removed_on_an_old_receivers_word(new, chain, tmp_path):
     assert sender.status == 1
     assert "--remove-sent needs a newer one" in sender.messages[-1]
     assert file.exists()
+
+
+def test_an_old_receiver_among_copies_fails_alone_and_is_named(new, chain, file, out, tmp_path):
+    older = chain("old", out=tmp_path / "older")[0]
+    sender = new.send(chain("new")[0], file, "--copy-to", older)
+    assert sender.status == 1
+    assert f"{older} speaks only wire version 1" in sender.messages[-1]
+    assert (out / "file").read_bytes() == file.read_bytes()
+
+
+def test_a_path_through_an_old_relay_is_left_unused(new, old, chain, file, out):
+    address, _ = chain("new")
+    succeeded(new.send(f"{old.relay(address).address},{address}", file))
+    assert (out / "file").read_bytes() == file.read_bytes()

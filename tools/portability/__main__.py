@@ -33,6 +33,7 @@ _EMULATED_TESTS = (
     "tests/coding/test_kernels.py",
     "tests/coding/test_native_arguments.py",
     "tests/wire/test_golden.py",
+    "tests/wire/test_hop_seal.py",
 )
 
 # Without the imports, an extension that failed to load would have its twin tested, and the run would pass.
