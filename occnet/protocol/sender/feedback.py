@@ -33,6 +33,7 @@ from occnet.wire.versions import FIRST_VERSION
 
 # With feedback a short block costs nothing, and it is the unit of progress and of resuming.
 _BLOCK_SECONDS = 0.1
+_LONGEST_BLOCK_SECONDS = 1.0
 _SMALLEST_BLOCK = 32
 _LARGEST_BLOCK = 4096
 
@@ -45,6 +46,8 @@ _MAX_UNSETTLED_BYTES = 96 << 20
 _MAX_UNSETTLED_BLOCKS = 256
 _MAX_BLOCKS_FOR_STRAGGLERS = 1024
 _BLOCKS_READ_AHEAD = 3
+# These are read just in time, so that each is compressed for the best guess of the line's rate.
+_FIRST_BLOCKS = 8
 
 # Even the shortest transfer gives its other paths this long to show that they lead to the same place.
 _PATHS_PATIENCE = 0.5
@@ -79,6 +82,7 @@ class FeedbackSender(Sender):
         self._last: SealedBlock | None = None
         # What the network carries to the fastest receiver, at its recent best.
         self._line_rate = self._next_hops.own_rate or self._fanout.outlook().rate
+        self._latest_rate = self._line_rate
         self._line_rates = RecentMaximum()
         self._line_rtt = 0.0
 
@@ -87,14 +91,11 @@ class FeedbackSender(Sender):
             return None
         self._has_read = True
         held = held_by_all([member.receipt.held for member in self._roster.active])
-        return Request(
-            self._next_number,
-            self._block_size(),
-            held,
-            until=self._until,
-            rate=self._line_rate,
-            symbol_size=self._symbols.size,
-        )
+        # The latest rate, since a shaper's first burst flatters a slow line. But a stall must not put a slow
+        # level of compression on a long block.
+        k, symbol_size = self._block_size(), self._symbols.size
+        rate = max(self._latest_rate, 8 * k * symbol_size / _LONGEST_BLOCK_SECONDS)
+        return Request(self._next_number, k, held, until=self._until, rate=rate, symbol_size=symbol_size)
 
     def supply(self, request: Request, block: SealedBlock, now: float) -> None:
         if self.outcome:
@@ -124,7 +125,7 @@ class FeedbackSender(Sender):
                     roster.hear(sealed, now)
                 if (outlook := self._fanout.outlook(with_backlog=False)).rate:
                     self._line_rate = self._line_rates.add(outlook.rate, now, _RATE_MEMORY)
-                    self._line_rtt = outlook.rtt
+                    self._latest_rate, self._line_rtt = outlook.rate, outlook.rtt
         if roster.is_stale and not self.outcome:
             self._review(now)
         self._free_settled_blocks()
@@ -223,10 +224,11 @@ class FeedbackSender(Sender):
             return False
         ahead = max((member.receipt.settled for member in self._roster.active), default=0)
         most = self._line_rate / 8 * (_SECONDS_AHEAD + _ROUND_TRIPS_AHEAD * self._line_rtt)
+        read_ahead = _BLOCKS_READ_AHEAD if self._next_number >= _FIRST_BLOCKS else 1
         return self._next_number - ahead < 2 or (
             self._next_number - ahead < _MAX_UNSETTLED_BLOCKS
             and self._bytes_from(ahead) < most
-            and self._next_number - self._fanout.latest_begun() <= _BLOCKS_READ_AHEAD
+            and self._next_number - self._fanout.latest_begun() <= read_ahead
         )
 
     def _bytes_from(self, number: int) -> int:
