@@ -1,8 +1,6 @@
 """Marks an unforeseen error with the transfer in whose work it arose, and puts it into one line."""
 
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 _MARK = "occnet_transfer"
@@ -10,14 +8,20 @@ _PACKAGE = Path(__file__).parents[1]
 _LONGEST_DETAIL = 200
 
 
-@contextmanager
-def blaming(transfer: int) -> Iterator[None]:
+class blaming:  # noqa: N801 - used like a function; a generator would cost much more in each step
     """The error passes on as it is. Of nested blocks the innermost counts."""
-    try:
-        yield
-    except Exception as error:
-        vars(error).setdefault(_MARK, transfer)
-        raise
+
+    __slots__ = ("_transfer",)
+
+    def __init__(self, transfer: int) -> None:
+        self._transfer = transfer
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if isinstance(error, Exception):
+            vars(error).setdefault(_MARK, self._transfer)
 
 
 def culprit_of(error: Exception) -> int | None:

@@ -47,6 +47,8 @@ MIN_REPORT_RATE, MAX_REPORT_RATE = 500.0, 100e6
 
 # Beyond this many runs of equal rows, sorting a batch costs less than handling each run.
 _MOST_RUNS = 6
+# Up to this many rows, plain Python is quicker than numpy, whose every call has a fixed cost.
+FEW_ROWS = 24
 
 
 class LinkAssumptions(NamedTuple):
@@ -164,7 +166,7 @@ def number(rows: Bytes, first: int) -> None:
 
 def groups_of(rows: Bytes, field: slice) -> list[Selection]:
     """Split a batch by a 16-byte field. Rows that agree in it stay in order."""
-    if len(rows) == 1:
+    if len(rows) <= FEW_ROWS and (fields := rows[:, field].tobytes()) == fields[:16] * len(rows):
         return [slice(None)]
     words = rows[:, field].view(np.uint64)
     edges = _edges(words)

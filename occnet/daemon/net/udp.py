@@ -99,6 +99,8 @@ class UdpSocket:
         runs, error = read_runs(self.socket, self._buffer.data, _DRAIN_READS)
         if error not in (0, errno.EAGAIN):
             self.error = OSError(error, os.strerror(error))
+        if not runs:
+            return [], error == errno.EAGAIN
         groups: dict[tuple[Any, ...], list[list[int]]] = {}
         at = 0
         for size, count, ancillary, source in runs:

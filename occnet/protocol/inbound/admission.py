@@ -61,7 +61,8 @@ class Admission:
         if rows.shape[1] < data.SHORTEST_DATAGRAM:
             self._context.drop("short", len(rows))
             return
-        if len(rows) > 1 and not (ours := rows[:, 0] == MAGIC).all():
+        if rows[:, 0].tobytes().count(MAGIC) < len(rows):
+            ours = rows[:, 0] == MAGIC
             self._context.drop("foreign", len(rows) - int(ours.sum()))
             rows = rows[ours]
         for group in data.groups_of(rows, slice(PREFIX_SIZE)) if len(rows) else ():
@@ -117,7 +118,7 @@ class Admission:
             return None
         same_kind_of_seal = bool(head[FLAGS_AT] & KEYED) == context.seal.keyed
         good = context.seal.verify(rows) if same_kind_of_seal else None
-        if good is None or not good.all():
+        if good is None or 0 in good.tobytes():
             bad = len(rows) - (0 if good is None else int(good.sum()))
             context.drop("corrupt" if same_kind_of_seal and not context.seal.keyed else "other_key", bad)
             if good is None or bad == len(rows):

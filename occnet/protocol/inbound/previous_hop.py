@@ -6,7 +6,7 @@ replays, counts the loss, and learns how long a missing packet may still turn up
 
 from bisect import bisect_right
 from collections import deque
-from operator import itemgetter
+from operator import itemgetter, lt
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from occnet.datagrams import FRAME_OVERHEAD_IPV4
 from occnet.protocol.inbound.stragglers import Stragglers
+from occnet.wire.data import FEW_ROWS
 from occnet.wire.feedback import LinkReport, Straggler
 
 # Packets further behind than this count as replays. It is 0.2 s of a gigabit link.
@@ -68,18 +69,24 @@ class PreviousHop:
     ) -> NDArray[np.intp] | None:
         """Record authentic datagrams. Return the positions of the fresh ones, or None if all are."""
         fresh = None
-        if sequences[0] <= self._highest or (sequences[1:] <= sequences[:-1]).any():
+        few: list[int] = sequences.tolist() if len(sequences) <= FEW_ROWS else []
+        if few and self._highest < few[0] and few[-1] - few[0] < _WINDOW and all(map(lt, few, few[1:])):
+            self._stragglers.note_orderly(len(few))
+            self._clear_up_to(highest := few[-1])
+            for sequence in few:
+                self._seen[sequence % _WINDOW] = True
+        elif few or sequences[0] <= self._highest or (sequences[1:] <= sequences[:-1]).any():
             fresh = self._unseen(sequences)
             if not len(fresh):
                 return fresh
-            self._stragglers.note_disorderly(sequences[np.sort(fresh)], self._highest, now)
+            # A node reads its socket size by size, so what came in the same step has overtaken nothing.
+            self._stragglers.note_disorderly(sequences[np.sort(fresh)], self._highest_before(now), now)
             sequences = sequences[fresh]
             self._note_lateness(int(sequences.min()), now)
-            highest = int(sequences.max())
+            self._mark(sequences, highest := int(sequences.max()))
         else:
             self._stragglers.note_orderly(len(sequences))
-            highest = int(sequences[-1])
-        self._mark(sequences, highest)
+            self._mark(sequences, highest := int(sequences[-1]))
         self.received += len(sequences)
         self.reordering *= 0.5 ** ((now - self.last_heard) / _REORDERING_HALF_LIFE)
         self.last_heard = now
@@ -104,7 +111,9 @@ class PreviousHop:
         self._counter = (self._counter + 1) & 0xFFFF_FFFF
         came = self._history[-1][0]
         frontier = max(self.frontier(now, self.patience), self._lowest - 1, self._highest - _WINDOW)
-        beyond = int(np.count_nonzero(self._seen[np.arange(frontier + 1, self._highest + 1) % _WINDOW]))
+        beyond = 0
+        if frontier < self._highest:
+            beyond = int(np.count_nonzero(self._seen[np.arange(frontier + 1, self._highest + 1) % _WINDOW]))
         straggler = self._stragglers.latest
         return LinkReport(
             self._identity,
@@ -137,11 +146,20 @@ class PreviousHop:
         self._booked_until = max(self._booked_until, now) + bits / self.report_rate
         return self._booked_until
 
-    def _mark(self, sequences: NDArray[np.int64], highest: int) -> None:
+    def _highest_before(self, now: float) -> int:
+        history = self._history
+        return history[-2][1] if len(history) > 1 and history[-1][0] == now else self._highest
+
+    def _clear_up_to(self, highest: int) -> None:
         if highest > self._highest:
             start = (self._highest + 1) % _WINDOW
             stop = start + min(_WINDOW, highest - self._highest)
-            self._seen[start:stop] = self._seen[: max(0, stop - _WINDOW)] = False
+            self._seen[start:stop] = False
+            if stop > _WINDOW:
+                self._seen[: stop - _WINDOW] = False
+
+    def _mark(self, sequences: NDArray[np.int64], highest: int) -> None:
+        self._clear_up_to(highest)
         self._seen[sequences[sequences > highest - _WINDOW] % _WINDOW] = True
 
     def _unseen(self, sequences: NDArray[np.int64]) -> NDArray[np.intp]:
