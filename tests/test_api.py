@@ -18,6 +18,11 @@ PROMISED = {
     "relay": "listen to rate expect_loss netem netem_back key insecure timeout on_event task_status copy_to",
     "receive": """listen out once overwrite max_size netem_back key insecure state_dir timeout on_event
         task_status salvage""",
+    "open_tunnel": "to rate one_way expect_loss mtu memory netem key state_dir timeout on_event",
+    "serve_tunnel": "handler listen memory netem_back key insecure state_dir timeout on_event task_status",
+    "tunnel_entry": """accept to rate one_way expect_loss mtu memory netem key insecure state_dir timeout
+        on_event task_status""",
+    "tunnel_exit": "connect listen memory netem_back key insecure state_dir timeout on_event task_status",
     "Code": "k aperture chunks order",
     "Encoder": "code data seed",
     "Recoder": "code symbol_size expect_loss seed",
@@ -38,19 +43,22 @@ PROMISED = {
     "Statistics": """role kernel packets_received packets_innovative packets_sent packets_recoded
         feedback_received feedback_sent drops kernel_drops inbound_loss outbound_loss rate_bps transfers_open
         transfers_done transfers_failed buffer_bytes cpu_seconds peak_memory_bytes netem netem_back
-        symbols_recovered parity_used_ratio next_hops receivers""",
+        symbols_recovered parity_used_ratio next_hops receivers tunnels_open connections_open connections_done
+        connections_failed datagrams_sent datagrams_delivered datagrams_lost tunnel_bytes_sent
+        tunnel_bytes_received""",
 }
 
 
 def test_the_public_surface_is_what_was_promised():
-    assert set(occnet.__all__) == {*PROMISED, "Event", "OccnetError", "TransferError", "UsageError"}
+    never_called = {"Event", "OccnetError", "TransferError", "UsageError", "Tunnel", "TunnelStream"}
+    assert set(occnet.__all__) == {*PROMISED, *never_called}
     for name, parameters in PROMISED.items():
         assert list(inspect.signature(getattr(occnet, name)).parameters) == parameters.split(), name
 
 
-@pytest.mark.parametrize("number", range(3))
+@pytest.mark.parametrize("number", range(5))
 def test_the_examples_print_what_the_docs_say(number, tmp_path, monkeypatch):
-    assert len(EXAMPLES) == 3
+    assert len(EXAMPLES) == 5
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     result = subprocess.run(
         [sys.executable, "-c", EXAMPLES[number]], cwd=tmp_path, capture_output=True, text=True, timeout=60

@@ -9,7 +9,6 @@ whatever stands at the free pivots, so one loss is mended without waiting for th
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,13 +19,8 @@ from occnet.datagrams import Bytes
 # The decoder keeps this many apertures, for repairs that come late or wait for further ones.
 _HISTORY = 3
 
-
-class Combination(NamedTuple):
-    """A sum of symbols. Bit j of the vector stands for symbol `start` + j."""
-
-    start: int
-    vector: int
-    symbol: bytes
+# A start, a vector and the sum of the symbols that it names: bit j stands for symbol `start` + j.
+Combination = tuple[int, int, bytes]
 
 
 def combine(
@@ -56,34 +50,38 @@ class SlidingDecoder:
 
     def add(self, combinations: Sequence[Combination]) -> list[tuple[int, bytes]]:
         """The symbols that are new, by number. One from before the history may have been given out before."""
-        found, changed = [], False
-        for combination in combinations:
-            start, vector, symbol = combination
-            self._slide(start + vector.bit_length())
-            if vector == 1 and start not in self._symbols:
-                found.append((start, symbol))
-                self._keep(start, symbol)
-                changed = True
-            elif start >= self._base and self._lacks(combination):
-                self._repairs.append(combination)
-                changed = True
-        if changed and self._repairs:
-            self._repairs = [repair for repair in self._repairs[-self._aperture :] if self._lacks(repair)]
-            found += self._solve() if self._repairs else ()
+        found = []
+        for at in range(0, len(combinations), self._aperture):
+            found += self._add_some(combinations[at : at + self._aperture])
         return found
 
     def forget(self) -> None:
         """Free the history of a stream that has fallen quiet."""
         self._symbols, self._repairs, self._known, self.held_bytes = {}, [], 0, 0
 
-    def _lacks(self, repair: Combination) -> bool:
-        return bool(repair.vector & ~(self._known >> repair.start - self._base))
+    def _add_some(self, combinations: Sequence[Combination]) -> list[tuple[int, bytes]]:
+        held = self._symbols
+        plain = {start: symbol for start, vector, symbol in combinations if vector == 1 and start not in held}
+        repairs = [each for each in combinations if each[1] != 1]
+        if not (plain or repairs):
+            return []
+        self._slide(max([*plain, *map(_stop_of, repairs)]))
+        self._keep(plain)
+        if repairs or self._repairs:
+            useful = [each for each in self._repairs + repairs if each[0] >= self._base and self._lacks(each)]
+            self._repairs = useful[-self._aperture :]
+        return [*plain.items(), *self._solve().items()] if self._repairs else list(plain.items())
 
-    def _keep(self, number: int, symbol: bytes) -> None:
-        if number >= self._base:
-            self._symbols[number] = symbol
-            self._known |= 1 << number - self._base
-            self.held_bytes += len(symbol)
+    def _lacks(self, repair: Combination) -> bool:
+        return bool(repair[1] & ~(self._known >> repair[0] - self._base))
+
+    def _keep(self, symbols: dict[int, bytes]) -> None:
+        base = self._base
+        if symbols and min(symbols) < base:
+            symbols = {number: symbol for number, symbol in symbols.items() if number >= base}
+        self._symbols |= symbols
+        self._known |= sum([1 << number - base for number in symbols])
+        self.held_bytes += sum(map(len, symbols.values()))
 
     def _slide(self, stop: int) -> None:
         """The base moves half an aperture or more at a time, so that moving it is rare."""
@@ -92,31 +90,33 @@ class SlidingDecoder:
             self._known >>= min(base - self._base, self._known.bit_length())
             self._base = base
             self._symbols = {number: symbol for number, symbol in self._symbols.items() if number >= base}
-            self._repairs = [repair for repair in self._repairs if repair.start >= base]
             self.held_bytes = sum(map(len, self._symbols.values()))
 
-    def _solve(self) -> list[tuple[int, bytes]]:
+    def _solve(self) -> dict[int, bytes]:
         repairs, held = self._repairs, self._symbols
-        first = min(repair.start for repair in repairs)
-        stop = max(repair.start + repair.vector.bit_length() for repair in repairs)
+        first = min(start for start, _, _ in repairs)
+        stop = max(map(_stop_of, repairs))
         plain = [number for number in range(first, stop) if number in held]
-        starts = np.array([n - first for n in plain] + [r.start - first for r in repairs], np.int32)
-        symbols = _padded([held[number] for number in plain] + [repair.symbol for repair in repairs])
+        starts = np.array([n - first for n in plain] + [start - first for start, _, _ in repairs], np.int32)
+        symbols = _padded([held[number] for number in plain] + [symbol for _, _, symbol in repairs])
         size = self._aperture // 8
         vectors = np.zeros((len(starts), size), np.uint8)
         vectors[: len(plain), 0] = 1
-        vectors[len(plain) :] = _padded([repair.vector.to_bytes(size, "little") for repair in repairs])
+        vectors[len(plain) :] = _padded([vector.to_bytes(size, "little") for _, vector, _ in repairs])
 
         basis = Basis.empty(stop - first, self._aperture, symbols.shape[1])
         pivots = basis.insert(starts, vectors, symbols)[len(plain) :].tolist()
         columns = [column for column in _determined(basis) if first + column not in held]
         solution = basis.solve_with(0) if columns else symbols
-        found = [(first + column, solution[column].tobytes()) for column in columns]
-        for number, symbol in found:
-            self._keep(number, symbol)
+        found = {first + column: solution[column].tobytes() for column in columns}
+        self._keep(found)
         landed = zip(repairs, pivots, strict=True)
         self._repairs = [repair for repair, pivot in landed if pivot >= 0 and self._lacks(repair)]
         return found
+
+
+def _stop_of(combination: Combination) -> int:
+    return combination[0] + combination[1].bit_length()
 
 
 def _determined(basis: Basis) -> list[int]:

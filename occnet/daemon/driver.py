@@ -26,6 +26,7 @@ _OVERFLOW = (
     "raise net.core.rmem_max, or lower the sender's --rate"
 )
 _OVERFLOW_NOTICE_INTERVAL = 60.0
+_FEW_PACKETS = 8  # no buffer that overflowed holds so few
 
 
 class Driver:
@@ -64,7 +65,9 @@ class Driver:
             if after_step(trio.current_time()):
                 return
             now = trio.current_time()
-            gathered_at = self._tempo.end_step(now, self._batch_size(), self._reserve(now))
+            gathered_at = self._tempo.end_step(
+                now, self._batch_size(), self._reserve(now), node.context.last_hurried
+            )
             if not drained or sent >= MAX_BATCH:  # there is more where that came from
                 await trio.lowlevel.checkpoint()
             elif gathered_at is not None:
@@ -101,7 +104,7 @@ class Driver:
                     self._tempo.note(batch)
                     for whole in node.context.sizing.receive(batch, now):
                         node.receive(whole, now)
-                if isinstance(source, UdpSocket) and batches:
+                if count > _FEW_PACKETS and isinstance(source, UdpSocket):
                     self._notice_overflow(node, source, batches, now)
         if self.uplink and count > 1:
             node.context.unfragmented, self.uplink.unfragmented = self.uplink.unfragmented, 0
@@ -113,6 +116,7 @@ class Driver:
             node.context.notice("overflow", _OVERFLOW, now, _OVERFLOW_NOTICE_INTERVAL)
 
     def _transmit(self, node: Node, now: float) -> int:
+        node.context.tick = self._tempo.tick
         for next_hop, downlink in self.downlinks.items():
             self._update_route(downlink, self.shims.get(next_hop), now)
         count = 0
@@ -176,6 +180,8 @@ class Driver:
         return min(node.deadline(), node.context.sizing.deadline(), self._shim_deadline())
 
     def _shim_deadline(self) -> float:
+        if not (self.shims or self.shim_back):
+            return NEVER
         deadlines = (shim.deadline() for shim in self._all_shims())
         return min((deadline for deadline in deadlines if deadline is not None), default=NEVER)
 

@@ -3,7 +3,8 @@
 A step has a fixed cost whatever its size, so the best rest depends on what the node carries:
 
 - A few small packets are each answered at once.
-- Bulk is left to gather for a *tick*, while the send queues spread out what the last step made.
+- Bulk is left to gather for a *tick*, while the send queues spread out what the last step made. Ticks
+  are shorter while a tunnel's keystrokes or datagrams pass among it.
 - Nobody waits for an answer to a one-way file. A node that carries nothing else is *patient*: its ticks are
   long, and it fills its send queues well ahead, so that they keep the link busy while it is kept waiting.
 - On a *crowded* machine, a node that carries only files takes long ticks too. Its steps come late anyway, and
@@ -24,6 +25,7 @@ TIMER_RESOLUTION = 0.001
 # passes the first bound only when the processor is what limits the rate.
 _EASY_SHARE, _LONG_TICK = 0.075, 0.014
 _HARD_SHARE = 0.18
+_AWAITED_SHARE = 0.3
 _COST_GAIN = 1 / 16
 
 # A step carries bulk if it moves a packet of this size, or this many packets.
@@ -73,15 +75,20 @@ class Tempo:
             if prefix.kind in STREAM_KINDS:
                 self._last_tunnel = self._began
 
-    def end_step(self, now: float, most: float, reserve: float | None) -> float | None:
+    def end_step(
+        self, now: float, most: float, reserve: float | None, last_awaited: float = -NEVER
+    ) -> float | None:
         """Until when to let packets gather, `most` at most, or None to wake for the first.
 
         `reserve` is for how long the node has work in hand, or None if its packets cannot be spread out.
+        `last_awaited` is when someone last waited for a packet that the node carried.
         """
         self._cost += (now - self._began - self._cost) * _COST_GAIN
         self.tick = max(
             TICK, min(self._cost / _EASY_SHARE, _LONG_TICK), min(self._cost / _HARD_SHARE, LONGEST_TICK)
         )
+        if now < last_awaited + _MEMORY:
+            self.tick = max(TICK, min(self.tick, self._cost / _AWAITED_SHARE))
         since = self._began - self._previous
         self.ahead, self._due = 0.0, NEVER
         if (crowded := self._crowded_tick(since, now)) > self.tick:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from occnet.coding.sliding import Combination, SlidingDecoder, combine
+from occnet.coding.sliding import SlidingDecoder, combine
 
 APERTURE = 64
 
@@ -30,7 +30,7 @@ def repairs(symbols, stop, count, rng):
     leads = np.full(count, stop - start - 1, np.int32)
     vectors, sums = combine(symbols[start:stop], leads, leads, APERTURE, rng)
     return [
-        Combination(start, int.from_bytes(vector.tobytes(), "little"), symbol.tobytes())
+        (start, int.from_bytes(vector.tobytes(), "little"), symbol.tobytes())
         for vector, symbol in zip(vectors, sums, strict=True)
     ]
 
@@ -41,10 +41,10 @@ def test_each_symbol_comes_out_once_and_as_soon_as_it_can(seed):
     symbols = [rng.bytes(rng.integers(1, 50)) for _ in range(180)]
     decoder, found, vectors = SlidingDecoder(APERTURE), {}, []
     for stop in range(6, len(symbols) + 1, 6):
-        sent = [Combination(number, 1, symbols[number]) for number in range(stop - 6, stop)]
+        sent = [(number, 1, symbols[number]) for number in range(stop - 6, stop)]
         sent += repairs(symbols, stop, 2, rng)
         batch = [sent[index] for index in rng.permutation(len(sent)) if rng.random() > 0.25]
-        vectors += [each.vector << each.start for each in batch]
+        vectors += [vector << start for start, vector, _ in batch]
         for number, symbol in decoder.add(batch):
             assert number not in found
             found[number] = symbol
@@ -56,6 +56,6 @@ def test_each_symbol_comes_out_once_and_as_soon_as_it_can(seed):
 def test_the_history_is_bounded_whatever_the_numbers():
     decoder = SlidingDecoder(APERTURE)
     for start in (0, 1 << 47):
-        decoder.add([Combination(start + number, 1, bytes(10)) for number in range(1000)])
-        decoder.add([Combination(start + 2000, 3 + 2 * number, bytes(10)) for number in range(500)])
+        decoder.add([(start + number, 1, bytes(10)) for number in range(1000)])
+        decoder.add([(start + 2000, 3 + 2 * number, bytes(10)) for number in range(500)])
     assert decoder.held_bytes <= 4 * APERTURE * 10

@@ -22,12 +22,10 @@ from occnet.wire.stream.frames import (
     Ceiling,
     Census,
     Data,
-    Fits,
     Fragment,
     Frame,
     Goodbye,
     Ping,
-    Probe,
     Reset,
     Stop,
     Window,
@@ -98,7 +96,7 @@ def frame_seeds() -> list[bytes]:
             Fragment(1, 2, 3, 8, 0, b"some"),
             Acknowledgement(Lane.BULK, ack),
         ),
-        *(Ping(), Fits(1400), Ceiling(900), Census(ack), Goodbye(), Probe(5)),
+        *(Ping(), Ceiling(900), Census(ack), Goodbye()),
     ]
     packed = list(map(pack_frame, examples))
     return [BETWEEN.join(packed[:8]), BETWEEN.join(packed[6:]), b"".join(packed)]

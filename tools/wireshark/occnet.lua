@@ -91,8 +91,8 @@ local SIZING = layout {
     { "sizing.size", 2, "Size of the whole" }, { "sizing.serial", 8, "Serial" },
 }
 
-local TUNNEL_FLAGS, STATUS_FLAGS = { "bulk", "note", "perishable", "towards_entry" }, { "asks", "towards_entry" }
-for name, mask in pairs { bulk = 1, note = 2, perishable = 4, asks = 1, towards_entry = 128, forked = 128 } do
+local TUNNEL_FLAGS, STATUS_FLAGS = { "bulk", "note", "perishable", "hurried", "towards_entry" }, { "asks", "towards_entry" }
+for name, mask in pairs { bulk = 1, note = 2, perishable = 4, hurried = 8, asks = 1, towards_entry = 128, forked = 128 } do
     declare(name, ProtoField.bool("occnet." .. name, (name:gsub("_", " ")), 8, nil, mask))
 end
 declare("hop", ProtoField.uint8("occnet.hop", "Hop", base.DEC, nil, 0x7F))

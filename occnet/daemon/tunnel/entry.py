@@ -113,7 +113,6 @@ def _new_entry(settings: EntrySettings, transport: Transport, runtime: Runtime) 
     spec = EntrySpec(
         transport=transport,
         max_payload=(settings.mtu or max(MIN_MTU, min([_USUAL_MTU, *first_links]))) - headers,
-        is_payload_certain=settings.mtu is not None,
         rate=settings.rates or settings.rate,
         expected_loss=settings.expect_loss,
         memory=settings.memory,

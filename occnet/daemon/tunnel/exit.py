@@ -113,6 +113,9 @@ async def _serve_connections(
 
 
 async def _connect(connection: Connection, target: Address, runtime: Runtime, timeout: float) -> None:
+    if connection.is_broken:
+        connection.abort()
+        return
     try:
         with trio.fail_after(timeout):
             stream = await trio.open_tcp_stream(target.host, target.port)

@@ -35,7 +35,7 @@ class Relay(ListeningNode[FeedbackRelayTransfer | OneWayRelayTransfer]):
         super().__init__(context, memory, timeout)
         self.link_number: int | None = None  # of the link that it sends on
         self._next_hops = NextHops(context, rate, expected_loss)
-        self._tunnels = RelayedTunnels(context, self.admission, self._next_hops.branches, memory, timeout)
+        self._tunnels = RelayedTunnels(context, self.admission, list(self._next_hops), memory, timeout)
         self._notices = {hop: hop.open_one_way() for hop in self._next_hops}
         self._latest_notice = 0
 

@@ -7,7 +7,7 @@ from occnet.datagrams import Datagrams
 from occnet.protocol.node import Context
 from occnet.protocol.outbound.link import Link
 from occnet.wire.header import Kind, Prefix
-from occnet.wire.stream.packets import Lane, Traits, aperture_for, pack_packets, packet_size, symbol_of
+from occnet.wire.stream.packets import Lane, Traits, aperture_for, pack_packets, packet_size, symbols_of
 from occnet.wire.stream.status import Status, pack_status
 
 # A note may be the first that a restarted neighbour hears, so it pays for a status in return.
@@ -34,8 +34,8 @@ class StreamBuilder:
         return self.link.builder.stamp(rows)
 
     def note(self, record: bytes) -> Datagrams:
-        symbol = symbol_of(record).ljust(_LEAST_NOTE, b"\0")
-        return self.packets(None, 0, [Combination(0, 1, symbol)])._replace(is_data=False)
+        symbol = symbols_of([record])[0].ljust(_LEAST_NOTE, b"\0")
+        return self.packets(None, 0, [(0, 1, symbol)])._replace(is_data=False)
 
     def status(self, status: Status) -> bytes:
         """Still to be stamped."""

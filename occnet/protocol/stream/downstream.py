@@ -11,7 +11,7 @@ from occnet.protocol.stream.port import Port
 from occnet.protocol.stream.queue import Sink
 from occnet.protocol.stream.side import Side
 from occnet.wire.feedback import HopState
-from occnet.wire.header import FLAGS_AT, KIND_MASK, PREFIX_SIZE, STREAM_KINDS, Prefix
+from occnet.wire.header import FLAGS_AT, KIND_MASK, PREFIX_SIZE, STREAM_KINDS, Kind, Prefix
 from occnet.wire.stream.packets import Traits
 
 _ROUND_INTERVAL = 1.0
@@ -49,7 +49,11 @@ class Downstream:
 
 
 class DownstreamSide(Side):
-    """Keeps to one path while it leads all the way, and then takes the first other that does."""
+    """Keeps to one path while it leads all the way, and then takes the first other that does.
+
+    A tunnel has one exit. So it passes over branches that are silent or refuse it, as a receiver does,
+    but once records have come back from one, it stays with that branch's paths.
+    """
 
     def __init__(
         self, downstream: Downstream, prefix: Prefix, traits: Traits, sink: Sink, most_bytes: int, now: float
@@ -58,6 +62,7 @@ class DownstreamSide(Side):
         self._downstream = downstream
         self._tunnel = prefix.transfer
         self._next_round = now
+        self._branch: int | None = None
         self.by_next_hop = {
             path.id: Port(self._context, path, prefix, traits, sink, now) for path in downstream.paths
         }
@@ -74,6 +79,8 @@ class DownstreamSide(Side):
     def receive(self, arrival: Arrival, next_hop: NextHopId, now: float) -> None:
         if port := self.by_next_hop.get(next_hop):
             port.receive(arrival, now)
+            if self._branch is None and arrival.prefix.kind == Kind.STREAM:
+                self._branch = port.link.route.branch
 
     def step(self, now: float) -> None:
         if len(self.ports) > 1 and self.active and not _leads_on(self.active, now):
@@ -87,7 +94,9 @@ class DownstreamSide(Side):
             path.tunnels.pop(self._tunnel, None)
 
     def _fail_over(self, failed: Port, now: float) -> None:
-        if other := next((port for port in self.ports if _leads_on(port, now)), None):
+        branch = self._branch if failed.outlook(now).state else failed.link.route.branch
+        candidates = [port for port in self.ports if branch in (None, port.link.route.branch)]
+        if other := next((port for port in candidates if _leads_on(port, now)), None):
             self._use(other)
             self._hand_back(failed)
             failed.ask()
@@ -95,7 +104,7 @@ class DownstreamSide(Side):
         elif now >= self._next_round:
             # Word that a path has come back is sent only once, and may have been lost.
             self._next_round = now + _ROUND_INTERVAL
-            for port in self.ports:
+            for port in candidates:
                 port.ask()
 
 

@@ -3,23 +3,21 @@
 from abc import abstractmethod
 from collections import deque
 from dataclasses import dataclass
+from operator import itemgetter
 
 from occnet.coding.sliding import Combination, SlidingDecoder
 from occnet.datagrams import Datagrams
-from occnet.errors import MalformedError
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.outbound.scheduler import Flow, Scheduler
 from occnet.protocol.stream.builder import StreamBuilder
 from occnet.protocol.stream.numbers import Arrivals, settle
 from occnet.protocol.stream.queue import RecordQueue
 from occnet.protocol.stream.repairs import Protection, RepairWindow
-from occnet.wire.stream.packets import MAX_SPAN, Lane, StreamPacket, record_of, symbol_of, symbol_size_of
+from occnet.wire.stream.packets import MAX_SPAN, Lane, records_of, symbol_size_of, symbols_of
 from occnet.wire.stream.status import LaneReport
 
 # What may be sent before the neighbour has said how much room it has.
 _FIRST_ROOM = 64
-# One-way, a symbol may be overtaken by this many.
-_ONE_WAY_MEMORY = 8192
 
 
 class CodingLane(Flow):
@@ -62,7 +60,7 @@ class CodingLane(Flow):
     def take(self, most: int, now: float) -> Datagrams:
         size, floor = self._next_symbol_size(), self.floor
         combinations: list[Combination] = []
-        while len(combinations) < most and self._next_symbol_size() == size:
+        while not combinations or (len(combinations) < most and self._next_symbol_size() == size):
             sequence = self.link.builder.next_sequence + len(combinations)
             combinations += self._take_alike(most - len(combinations), sequence, now)
         self.last_sent = now
@@ -82,10 +80,10 @@ class CodingLane(Flow):
         return symbol_size_of(self.queue.entries[0][1]) if self.queue else 0
 
     def _number(self, entries: list[tuple[float, bytes]], now: float) -> list[Combination]:
-        start, symbols = self._next, [symbol_of(record) for _, record in entries]
+        start, symbols = self._next, symbols_of([record for _, record in entries])
         self._next += len(symbols)
         self.repairs.add(start, symbols, self.protection, now)
-        return [Combination(start + offset, 1, symbol) for offset, symbol in enumerate(symbols)]
+        return [(number, 1, symbol) for number, symbol in enumerate(symbols, start)]
 
     def _take_repairs(self, most: int) -> list[Combination]:
         repairs = self.repairs.take(most)
@@ -151,12 +149,13 @@ class FeedbackLane(CodingLane):
     def hand_back(self, queue: RecordQueue) -> None:
         """Leave what is unacknowledged to another link."""
         given_up, self._unacknowledged = list(self._unacknowledged.values()), {}
-        queue.give_back([(sent.queued, record_of(sent.symbol)) for sent in given_up])
+        records = records_of(sent.symbol for sent in given_up)
+        queue.give_back([(sent.queued, record) for sent, record in zip(given_up, records, strict=True)])
         self._release(given_up)
 
     def _release(self, done: list[_Sent]) -> None:
         if done:
-            self.held_bytes -= sum(len(sent.symbol) for sent in done)
+            self.held_bytes -= sum([len(sent.symbol) for sent in done])
             self.repairs.forget_below(self.floor)
 
     def _next_lost(self) -> _Sent | None:
@@ -172,16 +171,16 @@ class FeedbackLane(CodingLane):
         return self.repairs.size() if self.repairs.is_due else 0
 
     def _take_alike(self, most: int, sequence: int, now: float) -> list[Combination]:
-        if sent := self._next_lost():
+        if self._lost and (sent := self._next_lost()):
             sent.sequence, sent.is_lost = sequence, False
-            return [Combination(self._lost.popleft(), 1, sent.symbol)]
+            return [(self._lost.popleft(), 1, sent.symbol)]
         if not (self.queue and self._next < self._limit):
             return self._take_repairs(most)
         entries = self.queue.pop_alike(min(most, self._limit - self._next), now)
         combinations = self._number(entries, now)
         for offset, ((queued, _), (number, _, symbol)) in enumerate(zip(entries, combinations, strict=True)):
             self._unacknowledged[number] = _Sent(symbol, queued, sequence + offset)
-        self.held_bytes += len(combinations) * len(combinations[0].symbol)
+        self.held_bytes += len(combinations) * len(combinations[0][2])
         return combinations
 
 
@@ -193,20 +192,11 @@ class LaneReceiver:
         self.arrivals = Arrivals()
         self._context = context
 
-    def take(self, packets: list[StreamPacket], has_floor: bool) -> list[bytes]:
-        arrivals, records = self.arrivals, []
-        combinations = sorted((packet.combination for packet in packets), key=_last_symbol)
-        floor = max(packet.floor for packet in packets)
-        arrivals.give_up_below(floor if has_floor else floor - _ONE_WAY_MEMORY)
-        for number, symbol in sorted(self.decoder.add(combinations)):
-            try:
-                if arrivals.add(number):
-                    records.append(record_of(symbol))
-            except MalformedError:
-                self._context.drop("malformed")
+    def take(self, combinations: list[Combination], floor: int) -> list[bytes]:
+        self.arrivals.give_up_below(floor)
+        is_new = self.arrivals.add
+        combinations.sort(key=itemgetter(0))
+        found = sorted(self.decoder.add(combinations))
+        records = records_of([symbol for number, symbol in found if is_new(number)])
         self._context.counters.packets_innovative += len(records)
         return records
-
-
-def _last_symbol(combination: Combination) -> int:
-    return combination.start + combination.vector.bit_length()

@@ -22,7 +22,8 @@ class Arrivals:
         """Whether it is new."""
         if number < self.stop:
             return self._missing.pop(number, False)
-        self.expect(number)
+        if number > self.stop:
+            self.expect(number)
         self.stop = number + 1
         return True
 

@@ -49,7 +49,7 @@ class OneWayLane(CodingLane):
         stated = traits.assumptions.loss if hop.own_loss is None else hop.own_loss
         loss = min(_MOST_LOSS, (stated or 0.0) * _LOSS_FACTOR + _LOSS_MARGIN)
         super().__init__(builder, lane, protection_for(loss, *_RISKS[lane], builder.aperture), _QUIET)
-        self.queue = RecordQueue()
+        self.queue = RecordQueue(lane)
         self.rate = pace * (hop.own_rate or traits.assumptions.rate or 0.0)
         self.link.controller.limit_to(self.rate)
         self.notes: list[bytes] = []

@@ -30,10 +30,9 @@ from occnet.wire.stream.packets import Lane, Traits
 from occnet.wire.stream.status import LaneReport, Outlook, Status, parse_status
 
 # A status costs both nodes a step. While a few prompt records come and none is missing, it waits for a pause.
-_STATUS_DELAY = 0.003
 _LAZY_PAUSE, _LAZY_DELAY, _LAZY_PACKETS = 0.04, 0.15, 96
 _LAZY_SIZE = 512  # a longer packet counts as many, since the link's rate control then needs prompt reports
-_STATUS_INTERVAL = 0.012
+_STATUS_INTERVAL = 0.01
 _STATUS_BITS = 8 * 160
 _STATUS_SHARE = 0.3  # of the link's rate, at most
 _MOST_GAPS = 200
@@ -49,7 +48,7 @@ _MOST_NOTES = 8
 
 # By lane: the risk of waiting for the second repairs, and that of waiting for a resend.
 _RISKS = {Lane.PROMPT: (5e-4, 2e-5), Lane.BULK: (1.0, 1e-3)}
-_QUIET = {Lane.PROMPT: 0.05, Lane.BULK: 0.025}
+_QUIET = {Lane.PROMPT: 0.05, Lane.BULK: 0.06}
 # On a shorter link, mixing older records into a new one's repairs costs more time than it can save.
 _RTT_WORTH_MIXING = 0.015
 _LOSS_SAMPLE = 2000  # packets
@@ -125,7 +124,7 @@ class Port:
     def refuse(self, reason: HopState, now: float) -> None:
         # Anyone could have said that the key is wrong, so that counts only while nothing better is heard.
         if reason != HopState.OTHER_KEY or not self.is_confirmed or self.is_silent(now):
-            self.refusal, self._deadline = reason, -NEVER
+            self.refusal, self._deadline, self._wants_answer = reason, -NEVER, False
 
     def send_notes(self, records: list[bytes]) -> None:
         if self.is_confirmed or not self._backward:
@@ -161,7 +160,7 @@ class Port:
             or prompt.stop >= self._half_used
             or self._unreported > _LAZY_PACKETS
         ):
-            self._owe_status(now + _STATUS_DELAY)
+            self._owe_status(now)
         else:
             self._unreported_since = min(self._unreported_since, now)
             self._lazy_due = min(now + _LAZY_PAUSE, self._unreported_since + _LAZY_DELAY)

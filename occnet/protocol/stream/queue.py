@@ -11,13 +11,13 @@ from occnet.wire.stream.status import Outlook
 SHELF_LIFE = 1.0
 
 # A queue holds this much of its link's time, to cover the steps and the reports of the nodes on either side.
-_DEPTH = 0.06
+_DEPTH = {Lane.PROMPT: 0.08, Lane.BULK: 0.15}
 _LEAST_BYTES = 6 << 10
 _SIZE_GAIN = 1 / 4
 
 # A queue may drain more slowly than its link runs, if the next node has no room or others share the link.
 # That is measured over this long without a break, and then holds for a while, with some headroom.
-_DRAIN_SAMPLE, _DRAIN_MEMORY, _DRAIN_HEADROOM = 0.1, 1.0, 1.5
+_DRAIN_SAMPLE, _DRAIN_MEMORY, _DRAIN_HEADROOM = 0.2, 1.0, 1.5
 
 
 class Sink(Protocol):
@@ -36,7 +36,8 @@ class Sink(Protocol):
 class RecordQueue:
     """The records of one lane that no link has taken yet, with the times at which they came."""
 
-    def __init__(self) -> None:
+    def __init__(self, lane: Lane) -> None:
+        self._depth = _DEPTH[lane]
         self.entries: deque[tuple[float, bytes]] = deque()
         self.size = 0
         self._usual_size = 1400.0
@@ -78,7 +79,7 @@ class RecordQueue:
     def room(self, rate: float, rtt: float, most_bytes: int) -> int:
         """The records that keep a link of this rate busy, if they take a round trip of `rtt` to call for."""
         rate = min(rate, _DRAIN_HEADROOM * self._drain_rate)
-        wanted = max(_LEAST_BYTES, min(most_bytes, rate / 8 * (_DEPTH + 2 * rtt)))
+        wanted = max(_LEAST_BYTES, min(most_bytes, rate / 8 * (self._depth + 2 * rtt)))
         return max(0, math.ceil((wanted - self.size) / self._usual_size))
 
     def _note_draining(self, size: int, now: float) -> None:

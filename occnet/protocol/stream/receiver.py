@@ -5,10 +5,12 @@ from collections.abc import Callable, Collection
 from occnet.protocol.inbound.admission import Arrival
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.stream.lanes import LaneReceiver
-from occnet.wire.stream.packets import Lane, StreamPacket, Traits, aperture_for, parse_packets, record_of
+from occnet.wire.stream.packets import Lane, StreamPackets, Traits, aperture_for, parse_packets, records_of
 
 # No repair comes this long after the packet before it, so a quiet tunnel need keep no symbols.
 _HISTORY_LASTS = 10.0
+# One-way packets name no floor. A symbol may be overtaken by this many.
+_ONE_WAY_MEMORY = 8192
 
 HandOn = Callable[[Traits, Lane | None, list[bytes], float], None]
 
@@ -23,7 +25,7 @@ class StreamReceiver:
         self._aperture = aperture_for(one_way)
         self.lanes = [LaneReceiver(context, self._aperture) for _ in Lane]
         self.forgets_at = NEVER
-        self._gathered: dict[Lane | None, list[StreamPacket]] = {}
+        self._gathered: dict[Lane | None, list[StreamPackets]] = {}
 
     @property
     def held_bytes(self) -> int:
@@ -34,10 +36,17 @@ class StreamReceiver:
 
     def add(self, arrival: Arrival) -> bool:
         """Return whether there were packets of a lane."""
-        by_lane = self._parse(arrival)
-        for lane, packets in by_lane.items():
-            self._gathered.setdefault(lane, []).extend(packets)
-        return bool(by_lane.keys() - {None})
+        context, count, in_lane = self._context, 0, False
+        for packets in parse_packets(arrival.rows, self._aperture, context.seal.size):
+            count += len(packets.combinations)
+            if packets.traits.backward == self._backward:
+                self._gathered.setdefault(packets.lane, []).append(packets)
+                in_lane |= packets.lane is not None
+            else:
+                context.drop("misdirected", len(packets.combinations))
+        context.drop("malformed", len(arrival.rows) - count)
+        context.counters.packets_received += count
+        return in_lane
 
     def collect(self, hand_on: HandOn, now: float) -> Collection[Lane]:
         """Take a step's packets together, since they come sorted by size. Return the lanes that had any."""
@@ -48,24 +57,16 @@ class StreamReceiver:
                     receiver.decoder.forget()
             return ()
         gathered, self._gathered = self._gathered, {}
-        for lane, packets in gathered.items():
+        for lane, groups in gathered.items():
+            combinations = [each for group in groups for each in group.combinations]
+            traits, _, floor, _ = groups[-1]
             if lane is None:
-                records = [record_of(packet.combination.symbol) for packet in packets]
+                records = records_of(symbol for _, _, symbol in combinations)
             else:
-                records = self.lanes[lane].take(packets, has_floor=not self._one_way)
+                records = self.lanes[lane].take(combinations, floor - _ONE_WAY_MEMORY * self._one_way)
                 self.forgets_at = now + _HISTORY_LASTS
+            if traits.hurried:
+                self._context.last_hurried = now
             if records:
-                hand_on(packets[-1].traits, lane, records, now)
+                hand_on(traits, lane, records, now)
         return [lane for lane in gathered if lane is not None]
-
-    def _parse(self, arrival: Arrival) -> dict[Lane | None, list[StreamPacket]]:
-        by_lane: dict[Lane | None, list[StreamPacket]] = {}
-        packets = parse_packets(arrival.rows, self._aperture, self._context.seal.size)
-        self._context.drop("malformed", len(arrival.rows) - len(packets))
-        for packet in packets:
-            if packet.traits.backward == self._backward:
-                by_lane.setdefault(packet.lane, []).append(packet)
-            else:
-                self._context.drop("misdirected")
-        self._context.counters.packets_received += len(packets)
-        return by_lane

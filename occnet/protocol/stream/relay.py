@@ -18,29 +18,23 @@ _MEMORY_SHARE = 4
 
 
 class RelayedTunnels(TunnelTable[Tunnel]):
-    """A relay's tunnels. Those with feedback have one exit, so they take only the first branch's paths."""
+    """A relay's tunnels."""
 
     def __init__(
         self,
         context: Context,
         admission: Admission,
-        branches: Sequence[Sequence[NextHop]],
+        next_hops: Sequence[NextHop],
         memory: int,
         timeout: float,
     ) -> None:
         super().__init__(context, admission, self._open_relayed, memory // _MEMORY_SHARE, timeout)
-        self.downstream = Downstream(context, branches[0])
-        self._branches = branches
+        self.downstream = Downstream(context, next_hops)
 
     def _open_relayed(self, first: Prefix, now: float) -> Tunnel:
         if first.one_way:
-            hops = [hop for paths in self._branches for hop in paths]
-            return _OneWayTunnel(
-                self._context, OneWayOutlet(self._context, hops, first.onward(), self.queue_limit)
-            )
-        if len(self._branches) > 1:
-            message = "a tunnel with feedback has one exit, so it goes only to the first destination"
-            self._context.notice("tunnel copies", message, now)
+            outlet = OneWayOutlet(self._context, self.downstream.paths, first.onward(), self.queue_limit)
+            return _OneWayTunnel(self._context, outlet)
         return _FeedbackTunnel(self.downstream, self.return_hops, first, self.queue_limit, now)
 
 

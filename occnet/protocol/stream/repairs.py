@@ -129,18 +129,18 @@ class RepairWindow:
     def take(self, most: int) -> list[Combination]:
         """Each repair is sure to hold one of the symbols that it is owed for; they take turns."""
         count, held = min(most, math.ceil(self._due)), len(self._symbols)
+        self._due = max(0.0, self._due - count)
+        if self._is_copying():
+            return [(self._stop - 1, 1, self._symbols[-1])] * count
         start, fresh = self._stop - held, max(1, min(self._fresh, held))
         # While each has copies of its own, mixing in only older symbols keeps the repairs independent.
         is_sparse = fresh * 3 <= self._bound
-        self._due = max(0.0, self._due - count)
-        if self._is_copying():
-            return [Combination(self._stop - 1, 1, self._symbols[-1])] * count
         leads = (held - 1 - np.arange(self._turn, self._turn + count) % fresh).astype(np.int32)
         self._turn += count
         horizons = leads if is_sparse else np.full(count, held, np.int32)
         vectors, sums = combine(self._symbols, leads, horizons, self._aperture, self._rng)
         return [
-            Combination(start, int.from_bytes(vector.tobytes(), "little"), symbol.tobytes())
+            (start, int.from_bytes(vector.tobytes(), "little"), symbol.tobytes())
             for vector, symbol in zip(vectors, sums, strict=True)
         ]
 

@@ -19,7 +19,7 @@ class Side:
     def __init__(self, context: Context, traits: Traits, most_bytes: int) -> None:
         self.ports: list[Port] = []
         self.active: Port | None = None
-        self.queues = [RecordQueue() for _ in Lane]
+        self.queues = [RecordQueue(lane) for lane in Lane]
         self.traits = traits
         self.most_bytes = self._hard_limit = most_bytes
         self._context = context

@@ -55,7 +55,11 @@ class ReturnHops:
             self._hops.remove(hop)
 
     def transmit(self, now: float) -> list[Datagrams]:
-        return [batch for hop in self._hops for batch in hop.scheduler.transmit(now)]
+        batches = []
+        for hop in self._hops:
+            hop.feedback_link.route.step = self._context.tick
+            batches += hop.scheduler.transmit(now)
+        return batches
 
     def deadline(self) -> float:
         return min([NEVER, *(hop.scheduler.deadline() for hop in self._hops)])
@@ -108,7 +112,7 @@ class UpstreamSide(Side):
 
     def step(self, now: float) -> None:
         super().step(now)
-        for port in [port for port in self.ports if port is not self.active]:
+        for port in [port for port in self.ports if port is not self.active] if len(self.ports) > 1 else ():
             if port.is_silent(now) and now - port.last_heard > _PORT_LINGERS:
                 self._remove(port, now)
 

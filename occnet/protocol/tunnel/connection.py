@@ -180,6 +180,7 @@ class Connection:
         self._stir = stir  # says that there are frames to write
         self._reset_size: int | None = None
         self._cause: Cause | None = None  # of this end's reset
+        self._moved = 0
         self._owes_opening = opens
         self._owes_ending = self._had_ended = False
 
@@ -270,6 +271,11 @@ class Connection:
         self._silence()
         self.on_change()
 
+    def has_been_light(self, if_new: bool) -> bool:
+        """Whether it has moved little since the last call. Acknowledging a download does not count."""
+        before, self._moved = self._moved, self.outgoing.written + self.incoming.received
+        return (before > 0 or if_new) and self._moved - before <= _PROMPT_BURST
+
     def start_again(self) -> None:
         """In a new session, at an exit that has seen nothing of it."""
         self.outgoing.rewind()
@@ -319,7 +325,7 @@ class Connection:
         incoming = self.incoming
         is_wanted = self.direction == Direction.BOTH and incoming.size is None
         used = incoming.consumed - (incoming.limit - incoming.window)
-        return is_wanted and 8 * used >= incoming.window and not (self.is_closed or self.failure)
+        return is_wanted and 4 * used >= incoming.window and not (self.is_closed or self.failure)
 
     def _end(self, is_owed: bool) -> None:
         self.is_closed = True

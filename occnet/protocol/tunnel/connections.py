@@ -14,6 +14,7 @@ from occnet.wire.stream.records import Track, Transport
 _FRAMES_IN_A_TURN = 4
 _MOST_GAPS_IN_CENSUS = 40
 _SWEEP_INTERVAL = 0.25
+_BULK_LASTS = 0.5
 _NOTICE_INTERVAL = 60.0
 
 
@@ -31,6 +32,7 @@ class Connections:
         first: int = 0,
     ) -> None:
         self.rtt = self.patience = 0.0
+        self.last_interactive = self._last_bulk = -NEVER
         self.undelivered: str | None = (
             None  # why the data of a connection that was closed may not have arrived
         )
@@ -84,6 +86,7 @@ class Connections:
             self._fill_prompt(connection, prompt, now)
         while self._in_bulk and not bulk.is_full:
             del self._in_bulk[connection := next(iter(self._in_bulk))]
+            self._last_bulk = now
             self._fill_data(connection, bulk, _FRAMES_IN_A_TURN, now)
 
     def take(self, frame: Frame, now: float) -> None:
@@ -222,6 +225,10 @@ class Connections:
         connection.write_control(writer, self.rtt, now)
         if connection not in self._in_bulk:
             is_prompt = self._direction == Direction.BOTH and connection.outgoing.claim_prompt_lane(now)
+            # A new connection may turn out to be bulk itself, so it gets the benefit only beside other bulk.
+            is_crowded = now < self._last_bulk + _BULK_LASTS
+            if is_prompt and connection.outgoing.unsent and connection.has_been_light(is_crowded):
+                self.last_interactive = now
             self._fill_data(connection, writer, connection.outgoing.unsent if is_prompt else 0, now)
 
     def _fill_data(self, connection: Connection, writer: RecordWriter, most_frames: int, now: float) -> None:

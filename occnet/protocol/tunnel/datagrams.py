@@ -66,6 +66,7 @@ class DatagramFlows:
         self._is_mute = is_mute  # at a one-way exit, replies go nowhere
         self.delivered: deque[tuple[int, bytes]] = deque()
         self.rtt, self.patience = 0.0, _PATIENCE
+        self.last_interactive = -NEVER
         self._context = context
         self._waiting: deque[tuple[float, int, bytes]] = deque()
         self._waiting_bytes = 0
@@ -83,6 +84,7 @@ class DatagramFlows:
     def send(self, flow: int, data: bytes, now: float) -> None:
         if self._is_mute:
             return
+        self.last_interactive = self._context.last_hurried = now
         self._waiting.append((now, flow, data))
         self._waiting_bytes += len(data) + _BOOKKEEPING
         while self._waiting_bytes > _MOST_WAITING_BYTES:

@@ -20,7 +20,6 @@ from occnet.protocol.tunnel.connections import Connections
 from occnet.protocol.tunnel.datagrams import DatagramFlows
 from occnet.protocol.tunnel.diagnosis import explain_mismatch, explain_outlook
 from occnet.protocol.tunnel.session import KEEPALIVE, Session
-from occnet.protocol.tunnel.sizing import SAFE_PAYLOAD, RecordSize
 from occnet.wire.data import LinkAssumptions
 from occnet.wire.header import NONCE_SIZE, Kind, Prefix
 from occnet.wire.stream.packets import MAX_SPAN, Lane, Traits, record_size_for
@@ -52,7 +51,6 @@ class EntrySpec:
 
     transport: Transport
     max_payload: int  # of a UDP datagram
-    is_payload_certain: bool = False  # the user has given it, so it needs no probe
     rate: float | tuple[float, ...] | None = None
     expected_loss: float | None = None
     memory: int
@@ -70,7 +68,9 @@ class EntryNode(Node):
         self._spec = spec
         self._next_hops = NextHops(context, spec.rate, spec.expected_loss)
         rate = max(spec.rate) if isinstance(spec.rate, tuple) else spec.rate
-        self._traits = Traits(False, not is_tcp, LinkAssumptions(rate, spec.expected_loss).rounded())
+        self._traits = Traits(
+            False, not is_tcp, LinkAssumptions(rate, spec.expected_loss).rounded(), hurried=not is_tcp
+        )
         self._is_stopping = False
 
     @property
@@ -216,10 +216,6 @@ class Entry(EntryNode):
             sending, receiving = (
                 RecordSeal.of_session(key, self._tunnel, value, back) for back in (False, True)
             )
-            ceiling = self._record_size(spec.max_payload)
-            size = RecordSize(
-                ceiling if spec.is_payload_certain else self._record_size(SAFE_PAYLOAD), ceiling
-            )
             rtt = min(now - self._last_hello, 1.0)
             self.session = Session(
                 self.context,
@@ -227,18 +223,17 @@ class Entry(EntryNode):
                 self._traits,
                 self.payload,
                 (sending, receiving),
-                size,
                 self.budget,
                 rtt,
                 spec.timeout,
                 now,
             )
-            self.session.announce_ceiling()
 
     def _step_session(self, session: Session, now: float) -> None:
         narrowest = max(self._side.outlook(now).max_payload, MIN_MTU - _IPV6_AND_UDP_HEADERS)
-        if session.size.lower_ceiling(self._record_size(narrowest)):
-            session.announce_ceiling()
+        session.limit_records(
+            record_size_for(min(narrowest, self._spec.max_payload), False, self.context.seal.size)
+        )
         session.step(now)
         if session.failure:
             self._end_session(session, session.failure, now)
@@ -263,9 +258,6 @@ class Entry(EntryNode):
         self.session = None
         self._side.close(now)
         self._begin(now)
-
-    def _record_size(self, payload: int) -> int:
-        return record_size_for(payload, False, self.context.seal.size)
 
     def _explain(self, now: float) -> str:
         active = self._side.active

@@ -19,10 +19,9 @@ from occnet.protocol.tunnel.diagnosis import NOT_A_RECEIVER, OLDER_RELAY, explai
 from occnet.protocol.tunnel.one_way import Journal, OneWaySession
 from occnet.protocol.tunnel.payload import Payload
 from occnet.protocol.tunnel.session import Session
-from occnet.protocol.tunnel.sizing import SAFE_PAYLOAD, RecordSize
 from occnet.wire.feedback import HopState
 from occnet.wire.header import NONCE_SIZE, Kind, Prefix
-from occnet.wire.stream.packets import MAX_SPAN, Lane, Traits, record_size_for
+from occnet.wire.stream.packets import MAX_SPAN, Lane, Traits
 from occnet.wire.stream.records import (
     Greeting,
     RecordSeal,
@@ -245,14 +244,12 @@ class _FeedbackTunnel:
             sending, receiving = (
                 RecordSeal.of_session(key, self._id, self._session_id, back) for back in (True, False)
             )
-            safe = record_size_for(SAFE_PAYLOAD, False, self._context.seal.size)
             self._session = Session(
                 self._context,
                 self._side,
                 self._traits,
                 node.new_payload(Direction.BOTH),
                 (sending, receiving),
-                RecordSize(safe, None),
                 node.budget,
                 _RTT_UNTIL_MEASURED,
                 node.timeout,

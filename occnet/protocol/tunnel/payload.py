@@ -56,6 +56,7 @@ class Payload(Protocol):
 
     transport: Transport
     rtt: float  # from end to end, as the session has measured it
+    last_interactive: float  # when it last sent a datagram, or a few bytes of a quiet connection
     patience: float  # one-way: how long a gap may still be mended
 
     @property

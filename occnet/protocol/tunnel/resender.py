@@ -61,10 +61,13 @@ class Resender:
             self.next += 1
         self._charge(sum(map(len, records)))
 
-    def hear(self, ack: Ack, now: float) -> None:
+    def hear(self, ack: Ack, now: float) -> float | None:
+        """Return the round trip, if this gives one."""
+        rtt = None
         newest = self._unacknowledged.get(ack.stop - 1)
         if newest and newest.due == NEVER and self._last_asked <= max(newest.time, self._quiet_since):
-            self.rtt += (min(now - newest.time, 4 * self.rtt + 1) - self.rtt) * _RTT_GAIN
+            rtt = now - newest.time
+            self.rtt += (min(rtt, 4 * self.rtt + 1) - self.rtt) * _RTT_GAIN
         come, lacking = settle(self._unacknowledged, ack)
         self._charge(-sum(len(sent.record) for sent in come))
         self._quiet_since = self._last_asked = now
@@ -75,6 +78,7 @@ class Resender:
                 self._again[number] = None
             if now >= sent.due or sent.due == NEVER:
                 sent.due = now + patience
+        return rtt
 
     def take_resends(self, most: int, is_idle: bool, now: float) -> list[bytes]:
         """`is_idle`: whether this node's own queue is empty, so that the newest record has really left."""

@@ -6,23 +6,23 @@ another. Those hold a NAT's mapping and the relays' way back. If open connection
 either end asks more firmly, with a record that the links protect.
 """
 
+import math
+
 from occnet.errors import MalformedError
 from occnet.limits import MAX_MTU
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.stream.numbers import Arrivals
 from occnet.protocol.stream.side import Side
 from occnet.protocol.tunnel.budget import Budget
+from occnet.protocol.tunnel.courtesy import Courtesy
 from occnet.protocol.tunnel.payload import Payload, RecordWriter
 from occnet.protocol.tunnel.resender import Resender
-from occnet.protocol.tunnel.sizing import RecordSize
 from occnet.wire.stream.frames import (
     Acknowledgement,
     Ceiling,
-    Fits,
     Frame,
     Goodbye,
     Ping,
-    Probe,
     pack_frame,
     parse_frames,
 )
@@ -36,9 +36,11 @@ _CHECK_AFTER_TRAFFIC = 1.0
 _FIRM_PINGS_IN_TIMEOUT = 6
 
 # Acknowledgements only free memory, so they can wait for a record to ride in.
-_ACK_DELAY = 0.04
+_ACK_DELAY = {Track.PROMPT: 0.04, Track.BULK: 0.12}
 _MOST_GAPS = 30
-_LEAST_RECORD = 256
+_TIMED_RECORDS = 3
+_HURRY_LASTS = 3.0
+_LEAST_RECORD, _SAFE_RECORD = 256, 1100  # the second fits any IPv6 link
 
 _LANES = {Track.PROMPT: Lane.PROMPT, Track.BULK: Lane.BULK, Track.CASUAL: Lane.PROMPT}
 
@@ -53,14 +55,12 @@ class Session:
         traits: Traits,
         payload: Payload,
         seals: tuple[RecordSeal, RecordSeal],  # for sending, and for receiving
-        size: RecordSize,
         budget: Budget,
         rtt: float,
         timeout: float,
         now: float,
     ) -> None:
         self.payload = payload
-        self.size = size
         self.failure: str | None = None
         self.has_said_goodbye = False  # the other end
         self.is_confirmed = False  # by a record under its keys
@@ -69,12 +69,15 @@ class Session:
         self._traits = traits
         self._sending, self._receiving = seals
         self._timeout = timeout
+        self._record_size: int | None = None  # the entry finds it, and tells the exit
         self._resenders = {track: Resender(budget, rtt) for track in (Track.PROMPT, Track.BULK)}
+        self._courtesy = Courtesy()
         self._next_casual = 0
         self._arrivals = {track: Arrivals() for track in _LANES}
         self._frames: dict[Track, list[Frame]] = {Track.PROMPT: [], Track.CASUAL: []}  # its own, to be sent
         self._owed_acks: set[Track] = set()
         self._ack_due = self._check_due = NEVER
+        self._last_bulk = -NEVER
         self._last_heard = self._last_note = self._last_ping = now
         self._busy_since: float | None = None
         payload.rtt = rtt
@@ -97,8 +100,12 @@ class Session:
         """For how long an answer has been wanted in vain."""
         return 0.0 if self._busy_since is None else now - max(self._last_heard, self._busy_since)
 
-    def announce_ceiling(self) -> None:
-        self._frames[Track.PROMPT].append(Ceiling(self.size.ceiling))
+    def limit_records(self, size: int) -> None:
+        """No relay can cut a record, so each must fit the narrowest link."""
+        if size < (self._record_size or NEVER):
+            self._record_size = size
+            if not self._traits.backward:
+                self._frames[Track.PROMPT].append(Ceiling(size))
 
     def take(self, record: bytes, is_note: bool, now: float) -> bool:
         """Return whether the record was sealed for this session."""
@@ -109,13 +116,17 @@ class Session:
             return False
         self.is_confirmed = True
         if track in self._resenders:
-            self._owe_ack(track, now + _ACK_DELAY)
+            # The first few show the other end the least round trip, and later ones what bulk adds to it.
+            is_timed = track == Track.PROMPT and (number < _TIMED_RECORDS or self._is_bulk_in_the_way(now))
+            self._owe_ack(track, now if is_timed else now + _ACK_DELAY[track])
+            if track == Track.BULK:
+                self._last_bulk = now
         if track not in self._arrivals or not self._arrivals[track].add(number):
             self._context.drop("duplicate_record")
             return True
         self._last_heard = now
         for frame in frames:
-            self._take_frame(frame, len(record), is_note, now)
+            self._take_frame(frame, is_note, now)
         return True
 
     def step(self, now: float) -> None:
@@ -123,6 +134,7 @@ class Session:
         if self.failure:
             return
         self.payload.sweep(now)
+        self._note_hurry(now)
         for track, resender in self._resenders.items():
             lane = _LANES[track]
             if resender.has_resends or now >= resender.deadline():
@@ -132,17 +144,18 @@ class Session:
             self._write(now)
 
     def deadline(self, now: float) -> float:
-        if self._has_frames(now) or any(
-            resender.has_resends and self._side.room(_LANES[track], 0.0)
-            for track, resender in self._resenders.items()
-        ):
+        if self._has_frames(now):
             return -NEVER
+        for track, resender in self._resenders.items():
+            if resender.has_resends and self._side.room(_LANES[track], 0.0):
+                return -NEVER
         return min(
             self._ack_due if self._ack_due > now else NEVER,
             self._note_due(),
             self._ping_due(),
             self._gives_up_at(),
             self.payload.deadline(),
+            self._courtesy.deadline(now),
             *(resender.deadline() for resender in self._resenders.values()),
         )
 
@@ -153,21 +166,19 @@ class Session:
         for resender in self._resenders.values():
             resender.close()
 
-    def _take_frame(self, frame: Frame, record_size: int, is_note: bool, now: float) -> None:
+    def _take_frame(self, frame: Frame, is_note: bool, now: float) -> None:
         match frame:
             case Acknowledgement(lane, ack):
-                self._resenders[Track(lane)].hear(ack, now)
+                rtt = self._resenders[Track(lane)].hear(ack, now)
+                if rtt is not None and lane == Lane.PROMPT:
+                    self._courtesy.note_round_trip(rtt, self._traits.hurried, now)
                 self.payload.rtt = self._resenders[Track.PROMPT].rtt
             case Ping() if is_note:
                 self._push(None, [self._seal_casual(b"")], now)
             case Ping():
                 self._owe_ack(Track.PROMPT, now)
-            case Probe():
-                self._frames[Track.CASUAL] = [Fits(record_size)]
-            case Fits(size):
-                self.size.confirm(size)
             case Ceiling(size):
-                self.size.lower_ceiling(min(max(size, _LEAST_RECORD), MAX_MTU))
+                self.limit_records(min(max(size, _LEAST_RECORD), MAX_MTU))
             case Goodbye():
                 self.has_said_goodbye = True
                 self.failure = f"the tunnel's {'entry' if self._traits.backward else 'exit'} has stopped"
@@ -180,22 +191,35 @@ class Session:
         self._owed_acks.add(track)
         self._ack_due = min(self._ack_due, due)
 
-    def _room(self, track: Track) -> int:
+    def _is_bulk_in_the_way(self, now: float) -> bool:
+        return self._traits.hurried and now < self._last_bulk + _HURRY_LASTS
+
+    def _note_hurry(self, now: float) -> None:
+        hurried = now < self.payload.last_interactive + _HURRY_LASTS
+        if hurried:
+            self._context.last_hurried = now
+        if hurried != self._traits.hurried:
+            self._traits = self._traits._replace(hurried=hurried)
+            self._courtesy.release()
+
+    def _room(self, track: Track, now: float) -> int:
         room = self._side.room(_LANES[track], 0.0)
+        if track == Track.BULK and (allowance := self._courtesy.allowance(now)) < NEVER:
+            room = min(room, math.ceil(allowance / (self._record_size or _SAFE_RECORD)))
         return min(room, self._resenders[track].room) if track in self._resenders else room
 
     def _has_frames(self, now: float) -> bool:
         """Whether there are any that could go now."""
-        if now >= self._ack_due and self._room(Track.CASUAL):
+        if now >= self._ack_due and self._room(Track.CASUAL, now):
             return True
-        return any(
-            (self.payload.waits_for(track) or self._frames.get(track)) and self._room(track) > 0
-            for track in _LANES
-        )
+        for track in _LANES:
+            if (self.payload.waits_for(track) or self._frames.get(track)) and self._room(track, now) > 0:
+                return True
+        return False
 
     def _write(self, now: float) -> None:
-        space = self.size.size - self._sending.overhead
-        writers = {track: RecordWriter(space, self._room(track)) for track in _LANES}
+        space = (self._record_size or _SAFE_RECORD) - self._sending.overhead
+        writers = {track: RecordWriter(space, self._room(track, now)) for track in _LANES}
         for track, frames in self._frames.items():
             while frames:
                 writers[track].add(frames.pop())
@@ -205,14 +229,8 @@ class Session:
             for track in self._owed_acks:
                 writer.add(Acknowledgement(_LANES[track], self._arrivals[track].ack(_MOST_GAPS)))
             self._owed_acks, self._ack_due = set(), NEVER
-        sent = 0
         for track, writer in writers.items():
-            records = self._seal(track, writer.finish(), now)
-            self._push(_LANES[track], records, now)
-            sent += sum(map(len, records))
-        if self.size.wants_probe(sent, now):
-            padding = self.size.ceiling - self._sending.overhead - 1
-            self._push(None, [self._seal_casual(pack_frame(Probe(padding)))], now)
+            self._push(_LANES[track], self._seal(track, writer.finish(), now), now)
 
     def _seal(self, track: Track, bodies: list[bytes], now: float) -> list[bytes]:
         if track == Track.CASUAL or not bodies:
@@ -222,6 +240,8 @@ class Session:
             self._sending.seal(track, number, body) for number, body in enumerate(bodies, resender.next)
         ]
         resender.add(records, now)
+        if track == Track.BULK:
+            self._courtesy.note_sent(sum(map(len, records)), now)
         return records
 
     def _seal_casual(self, body: bytes) -> bytes:

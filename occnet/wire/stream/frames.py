@@ -74,20 +74,8 @@ class Goodbye(NamedTuple):
     """This end is stopping."""
 
 
-class Probe(NamedTuple):
-    """Fills a record, to try whether packets of that size get through."""
-
-    padding: int
-
-
-class Fits(NamedTuple):
-    """A probe has come in a record of this size."""
-
-    size: int
-
-
 class Ceiling(NamedTuple):
-    """The entry knows that no larger record crosses the chain in one piece."""
+    """From the entry: the largest record that crosses the chain in one piece. It only ever falls."""
 
     size: int
 
@@ -98,20 +86,7 @@ class Census(NamedTuple):
     ack: Ack
 
 
-Frame = (
-    Data
-    | Window
-    | Stop
-    | Reset
-    | Fragment
-    | Acknowledgement
-    | Ping
-    | Goodbye
-    | Probe
-    | Fits
-    | Ceiling
-    | Census
-)
+Frame = Data | Window | Stop | Reset | Fragment | Acknowledgement | Ping | Goodbye | Ceiling | Census
 
 
 class _Type(IntEnum):
@@ -125,19 +100,16 @@ class _Type(IntEnum):
     BULK_ACK = 7
     PING = 8
     GOODBYE = 9
-    PROBE = 10
-    FITS = 11
-    CEILING = 12
-    CENSUS = 13
+    CEILING = 10
+    CENSUS = 11
 
 
 # The frames that are nothing but numbers.
-_PLAIN: dict[int, type[Window | Stop | Ping | Goodbye | Fits | Ceiling]] = {
+_PLAIN: dict[int, type[Window | Stop | Ping | Goodbye | Ceiling]] = {
     _Type.WINDOW: Window,
     _Type.STOP: Stop,
     _Type.PING: Ping,
     _Type.GOODBYE: Goodbye,
-    _Type.FITS: Fits,
     _Type.CEILING: Ceiling,
 }
 _TYPE_OF = {kind: number for number, kind in _PLAIN.items()}
@@ -160,8 +132,6 @@ def pack_frame(frame: Frame) -> bytes:
             return pack_varints(_Type.PROMPT_ACK + lane) + pack_ack(ack)
         case Census(ack):
             return pack_varints(_Type.CENSUS) + pack_ack(ack)
-        case Probe(padding):
-            return pack_varints(_Type.PROBE) + bytes(padding)
         case Reset():
             return pack_varints(_Type.RESET, *frame)
     return pack_varints(_TYPE_OF[type(frame)], *frame)
@@ -171,10 +141,7 @@ def parse_frames(body: bytes) -> list[Frame]:
     reader = Reader(body, "the record")
     frames: list[Frame] = []
     while not reader.is_over:
-        kind = reader.take(1)[0]
-        if kind == _Type.PROBE:
-            return [*frames, Probe(len(body) - 1)]
-        frames.append(_read_frame(kind, reader))
+        frames.append(_read_frame(reader.take(1)[0], reader))
     return frames
 
 

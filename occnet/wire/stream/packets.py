@@ -5,7 +5,7 @@ number is in the same place too, so links count, seal and check both alike.
 """
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from functools import lru_cache
 from typing import NamedTuple
@@ -14,18 +14,18 @@ import numpy as np
 
 from occnet.coding.sliding import Combination
 from occnet.datagrams import Bytes
-from occnet.errors import MalformedError
 from occnet.wire.data import LinkAssumptions, pack_assumptions, parse_assumptions
 from occnet.wire.header import PREFIX_SIZE
 
 # Flags, loss, the sequence number, the start in 48 bits, how far the floor is behind it, and the rate.
-_HEADER = struct.Struct(">BB6xHIHH")
-HEADER_SIZE = PREFIX_SIZE + _HEADER.size
+_HEADER = "BB6xHIHH"
+HEADER_SIZE = PREFIX_SIZE + struct.calcsize(f">{_HEADER}")
+_LOWER = 0xFFFF_FFFF
 _LENGTH_SIZE = 2
 
-_BULK, _NOTE, _PERISHABLE = 0x01, 0x02, 0x04
+_BULK, _NOTE, _PERISHABLE, _HURRIED = 0x01, 0x02, 0x04, 0x08
 BACKWARD = 0x80  # in the same byte of a status too
-_RESERVED = 0x78
+_RESERVED = 0x70
 
 # A lane's unacknowledged symbols lie within this many numbers.
 MAX_SPAN = 1 << 15
@@ -42,20 +42,21 @@ class Lane(IntEnum):
 
 
 class Traits(NamedTuple):
-    """What is the same on all of a tunnel's packets in one direction. Relays pass it on."""
+    """What one end says of its direction of the tunnel, on every packet. Relays pass it on."""
 
     backward: bool = False  # from the exit to the entry
     perishable: bool = False  # a record that is late is of no use
     assumptions: LinkAssumptions = LinkAssumptions()
+    hurried: bool = False  # someone is waiting for the prompt lane, so nodes should not rest for long
 
 
-class StreamPacket(NamedTuple):
-    """A parsed packet."""
+class StreamPackets(NamedTuple):
+    """Parsed packets that differ only in what they combine."""
 
     traits: Traits
-    lane: Lane | None  # None for a note: a record that is sent once, unnumbered and without repairs
+    lane: Lane | None  # None for notes: records that are sent once, unnumbered and without repairs
     floor: int  # the sender will send nothing below this again
-    combination: Combination
+    combinations: list[Combination]
 
 
 def aperture_for(one_way: bool) -> int:
@@ -75,15 +76,13 @@ def symbol_size_of(record: bytes) -> int:
     return _LENGTH_SIZE + len(record)
 
 
-def symbol_of(record: bytes) -> bytes:
-    return len(record).to_bytes(_LENGTH_SIZE) + record
+def symbols_of(records: Iterable[bytes]) -> list[bytes]:
+    return [len(record).to_bytes(_LENGTH_SIZE) + record for record in records]
 
 
-def record_of(symbol: bytes) -> bytes:
-    """Without the zeros that longer symbols beside it have added."""
-    if not _holds_record(symbol):
-        raise MalformedError("the symbol holds no record")
-    return symbol[_LENGTH_SIZE : _LENGTH_SIZE + int.from_bytes(symbol[:_LENGTH_SIZE])]
+def records_of(symbols: Iterable[bytes]) -> list[bytes]:
+    """Without the zeros that longer symbols have added. If a length is false, the record will not open."""
+    return [symbol[_LENGTH_SIZE : _LENGTH_SIZE + (symbol[0] << 8 | symbol[1])] for symbol in symbols]
 
 
 def pack_packets(
@@ -97,41 +96,56 @@ def pack_packets(
 ) -> Bytes:
     """Rows that open with the prefix `head`, still to be numbered and sealed. Symbols are of one length."""
     flags, loss, rate = _pack_flags(traits, lane)
-    tag = bytes(tag_size)
-    parts: list[bytes] = []
-    for start, vector, symbol in combinations:
-        header = _HEADER.pack(flags, loss, start >> 32, start & 0xFFFF_FFFF, max(0, start - floor), rate)
-        parts += head, header, vector.to_bytes(aperture // 8, "little"), symbol, tag
-    return np.frombuffer(bytearray().join(parts), np.uint8).reshape(len(combinations), -1)
+    size = aperture // 8
+    pack = _layout(size, len(combinations[0][2]), tag_size).pack
+    rows = [
+        pack(
+            head,
+            flags,
+            loss,
+            start >> 32,
+            start & _LOWER,
+            start - floor if start > floor else 0,
+            rate,
+            bits,
+            symbol,
+        )
+        for start, vector, symbol in combinations
+        for bits in (vector.to_bytes(size, "little"),)
+    ]
+    return np.frombuffer(bytearray().join(rows), np.uint8).reshape(len(rows), -1)
 
 
-def parse_packets(rows: Bytes, aperture: int, tag_size: int) -> list[StreamPacket]:
+def parse_packets(rows: Bytes, aperture: int, tag_size: int) -> list[StreamPackets]:
     """The rows that are well formed."""
-    flat, size, symbol_at = rows.tobytes(), rows.shape[1], HEADER_SIZE + aperture // 8
-    packets = []
-    for at in range(0, len(flat), size) if size > symbol_at + _LENGTH_SIZE + tag_size else ():
-        flags, loss, upper, lower, behind, rate = _HEADER.unpack_from(flat, at + PREFIX_SIZE)
-        start, vector = upper << 32 | lower, int.from_bytes(flat[at + HEADER_SIZE : at + symbol_at], "little")
-        symbol = flat[at + symbol_at : at + size - tag_size]
-        is_possible = vector and behind <= start and behind <= MAX_SPAN and not flags & _RESERVED
-        if is_possible and (not flags & _NOTE or _holds_record(symbol)):
-            traits, lane = _parse_flags(flags, loss, rate)
-            packets.append(StreamPacket(traits, lane, start - behind, Combination(start, vector, symbol)))
-    return packets
+    symbol_size = rows.shape[1] - HEADER_SIZE - aperture // 8 - tag_size
+    if symbol_size <= _LENGTH_SIZE:
+        return []
+    groups: dict[tuple[int, int, int], list[Combination]] = {}
+    floors = {}
+    fields = _layout(aperture // 8, symbol_size, tag_size).iter_unpack(rows.tobytes())
+    for _, flags, loss, upper, lower, behind, rate, bits, symbol in fields:
+        start, vector = upper << 32 | lower, int.from_bytes(bits, "little")
+        if vector and behind <= start and behind <= MAX_SPAN and not flags & _RESERVED:
+            groups.setdefault(key := (flags, loss, rate), []).append((start, vector, symbol))
+            floors[key] = start - behind
+    return [StreamPackets(*_parse_flags(*key), floors[key], alike) for key, alike in groups.items()]
 
 
-def _holds_record(symbol: bytes) -> bool:
-    return 0 < int.from_bytes(symbol[:_LENGTH_SIZE]) <= len(symbol) - _LENGTH_SIZE
+@lru_cache(maxsize=512)
+def _layout(vector_size: int, symbol_size: int, tag_size: int) -> struct.Struct:
+    return struct.Struct(f">{PREFIX_SIZE}s{_HEADER}{vector_size}s{symbol_size}s{tag_size}x")
 
 
 @lru_cache(maxsize=256)
 def _parse_flags(flags: int, loss: int, rate: int) -> tuple[Traits, Lane | None]:
-    traits = Traits(bool(flags & BACKWARD), bool(flags & _PERISHABLE), parse_assumptions(rate, loss, 0))
+    assumptions = parse_assumptions(rate, loss, 0)
+    traits = Traits(bool(flags & BACKWARD), bool(flags & _PERISHABLE), assumptions, bool(flags & _HURRIED))
     return traits, None if flags & _NOTE else Lane.BULK if flags & _BULK else Lane.PROMPT
 
 
 @lru_cache(maxsize=256)
 def _pack_flags(traits: Traits, lane: Lane | None) -> tuple[int, int, int]:
     rate, loss, _ = pack_assumptions(traits.assumptions)
-    flags = traits.backward * BACKWARD | traits.perishable * _PERISHABLE
+    flags = traits.backward * BACKWARD | traits.perishable * _PERISHABLE | traits.hurried * _HURRIED
     return flags | (_NOTE if lane is None else lane * _BULK), loss, rate

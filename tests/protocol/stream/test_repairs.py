@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from occnet.coding.sliding import Combination, SlidingDecoder
+from occnet.coding.sliding import SlidingDecoder
 from occnet.protocol.stream.repairs import RepairWindow, protection_for
 
 
@@ -14,9 +14,7 @@ def test_a_run_of_records_survives_its_loss(run, soak):
     for _ in range(trials):
         window, symbols = RepairWindow(64, rng), [rng.bytes(8) for _ in range(run)]
         window.add(0, symbols, protection_for(loss, risk, risk, 64), 0.0)
-        packets = [Combination(number, 1, symbol) for number, symbol in enumerate(symbols)] + window.take(
-            1000
-        )
+        packets = [(number, 1, symbol) for number, symbol in enumerate(symbols)] + window.take(1000)
         lost += run - len(SlidingDecoder(64).add([each for each in packets if rng.random() > loss]))
         sent = len(packets)
     assert lost <= 3 * risk * trials * run

@@ -149,7 +149,8 @@ class Chain:
         key = self.key if key is ... else key
         key = key.for_relays() if key and name not in ("entry", "exit") else key
         paths = len(self._leaving(name)) or 1
-        return Context(key, np.random.default_rng(self.rng.integers(1 << 62)), (paths,))
+        branches = [1] * paths if name == "copier" else [paths]
+        return Context(key, np.random.default_rng(self.rng.integers(1 << 62)), branches)
 
     def start(self, name, node=None, key=...):
         """Also a restart, as after SIGKILL."""

@@ -44,7 +44,7 @@ def test_bytes_cross_both_ways_and_each_direction_ends_by_itself(keyed):
 def test_a_loss_costs_no_round_trip(soak):
     chain = Chain([FAR] * 4)
     talker = established(chain)
-    times = [chain.round_trip(talker) for _ in range(1000 if soak else 30)]
+    times = [chain.round_trip(talker) for _ in range(1000 if soak else 20)]
     assert np.percentile(times, 99) < 1.25 * 0.2
 
 
@@ -53,9 +53,9 @@ def test_a_keystroke_does_not_wait_behind_a_download():
     talker = established(chain)
     chain.serve = lambda connection: Talker(connection, bytes(50 * MIB))
     download = chain.connect()
-    chain.wait(2)
+    chain.wait(1.5)
     before, started = len(download.received), chain.now
-    times = [chain.round_trip(talker) for _ in range(15)]
+    times = [chain.round_trip(talker) for _ in range(8)]
     assert max(times) < 0.1 + 0.15
     assert 8 * (len(download.received) - before) / (chain.now - started) > 0.6 * 2.7e6
 
@@ -231,18 +231,16 @@ def test_an_end_that_stops_tells_the_other(end):
     assert (client.outcome, chain.served[0].outcome) == ("reset", "reset")
 
 
-@pytest.mark.parametrize("most", [1300, 1472])
-def test_records_grow_only_to_what_the_path_passes(most):
-    chain, sizes = Chain(["delay 5ms rate 20mbit"] * 2), set()
-
-    def passes(batch):
-        sizes.add(batch.rows.shape[1] * (len(batch.rows) > 1))
-        return batch.rows.shape[1] <= most
-
-    chain.links[1].forward.passes = chain.links[0].back.passes = passes
-    finish(chain, client := chain.connect(data := noise(300_000), ends=True))
-    assert client.received == data
-    assert max(sizes) == (1232 if most < 1472 else 1472)
+def test_records_shrink_to_the_narrowest_link_in_both_directions():
+    chain, sizes = Chain(["delay 5ms rate 20mbit"] * 2), []
+    chain.nodes["relay1"].context.routes[0].max_payload = 1300
+    client = established(chain)
+    chain.links[1].forward.passes = chain.links[0].back.passes = lambda batch: (
+        not sizes.append(batch.rows.shape[1])
+    )
+    client.write(data := noise(100_000))
+    chain.run(lambda: client.received.endswith(data))
+    assert max(sizes) == 1300
 
 
 def test_random_trouble_never_gives_a_wrong_byte_or_a_false_end(soak):

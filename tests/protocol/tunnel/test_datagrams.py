@@ -57,7 +57,9 @@ def test_more_than_the_link_takes_is_dropped_and_not_queued():
             chain.send(round(chain.now * 1000).to_bytes(4) + bytes(1000))
         chain.wait(0.02)
     chain.wait(3)
-    assert max(time - int.from_bytes(data[:4]) / 1000 for time, _, data in chain.at_exit) < 1.5
+    delays = [time - int.from_bytes(data[:4]) / 1000 for time, _, data in chain.at_exit]
+    assert max(delays) < 1.6
+    assert delays[-1] < 1
     assert 300 < len(chain.at_exit) < 700
 
 

@@ -2,6 +2,9 @@
 
 import pytest
 
+from occnet.limits import DEFAULT_MEMORY
+from occnet.protocol.receiver.node import Receiver
+from occnet.protocol.tunnel.exit import Exit
 from tests.protocol.tunnel.chain import Chain, noise
 
 LINK = "loss 5% delay 5ms rate 10mbit"
@@ -30,6 +33,31 @@ def test_a_path_that_is_dead_from_the_start_is_avoided():
     chain = Chain(DIAMOND)
     chain.links[FORK_LEFT].cut()
     assert chain.round_trip(chain.connect()) < 1
+
+
+@pytest.mark.parametrize("relay", ["fork", "copier"])
+@pytest.mark.parametrize("is_up", [True, False])
+def test_a_tunnel_passes_over_a_receiver_of_files(relay, is_up):
+    chain = Chain(dict.fromkeys([("entry", relay), (relay, "files"), (relay, "exit")], LINK))
+    chain.start("files", Receiver(chain.context("files"), memory=DEFAULT_MEMORY, timeout=9))
+    chain.links[1].cut(not is_up)
+    assert chain.round_trip(chain.connect()) < (0.5 if is_up else 4)
+    chain.wait(5)
+    before = chain.links[1].forward.packets
+    chain.wait(20)
+    assert not is_up or chain.links[1].forward.packets == before
+
+
+def test_an_outage_does_not_move_a_tunnel_to_another_destination():
+    chain = Chain(dict.fromkeys([("entry", "copier"), ("copier", "exit"), ("copier", "other")], LINK))
+    chain.start("other", other := Exit(chain.context("exit"), chain.transport, None, DEFAULT_MEMORY, 9, 0.0))
+    chain.round_trip(client := chain.connect())
+    chain.links[1].cut()
+    client.write(b"x")
+    chain.wait(8)
+    chain.links[1].cut(False)
+    chain.run(lambda: client.received.endswith(b"x"), limit=5)
+    assert not other.statistics().packets_received
 
 
 def test_one_way_every_path_carries_everything_and_it_arrives_once():

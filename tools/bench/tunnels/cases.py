@@ -16,7 +16,7 @@ from tools.kernel_line import KernelLine, Wire
 
 _LINKS = 4
 _WIRES = [Wire(50e6, 0.1)] * _LINKS
-_FAR = ["loss 10% delay 25ms rate 50mbit"] * _LINKS
+_FAR = ["loss 10% delay 25ms"] * _LINKS
 _BULK_SIZE = 64 << 20
 _ENDLESS = 1 << 40
 _HOME = "127.0.0.1"
@@ -63,8 +63,9 @@ def _far_round_trips(beside: str | None, folder: Path) -> str:
     with _tcp_tunnel(_FAR, folder) as line, ExitStack() as stack:
         if beside:
             stack.enter_context(Program([], beside, _HOME, line.port, _ENDLESS))
+            time.sleep(2)
         clients = [
-            stack.enter_context(Program([], "round_trips", _HOME, line.port, 100, 20, 0.01)) for _ in range(3)
+            stack.enter_context(Program([], "round_trips", _HOME, line.port, 100, 15, 0.01)) for _ in range(3)
         ]
         return _percentiles([each for client in clients for each in client.answer()])
 

@@ -66,7 +66,7 @@ class TunnelLine:
     def inside(self, node: int) -> list[str]:
         return self._kernel.inside(node) if self._kernel else []
 
-    def start(self, node: int) -> None:
+    def start(self, node: int, *flags: object) -> None:
         """After the first time, on the port that it had."""
         words: list[object]
         if node == 0:
@@ -80,7 +80,7 @@ class TunnelLine:
             words += ["--listen", self.addresses[node], *_option("--netem-back", self._specs[node - 1])]
         if node < self.last:
             words += ["--to", self.addresses[node + 1], *_option("--netem", self._specs[node])]
-        self.nodes[node] = Daemon(words, self.inside(node))
+        self.nodes[node] = Daemon([*words, *flags], self.inside(node))
         self.addresses[node] = self.nodes[node].wait_for("listening")["address"]
 
 

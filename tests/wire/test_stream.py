@@ -1,0 +1,111 @@
+"""A tunnel's bytes, written out from docs/wire-tunnels.md, and what the parsers make of others."""
+
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from hypothesis import given
+from hypothesis import strategies as st
+
+from occnet.errors import MalformedError
+from occnet.wire.data import LinkAssumptions
+from occnet.wire.feedback import HopState
+from occnet.wire.header import Kind, Prefix, parse_prefix
+from occnet.wire.stream import frames
+from occnet.wire.stream.acks import Ack
+from occnet.wire.stream.packets import Lane, StreamPackets, Traits, pack_packets, parse_packets
+from occnet.wire.stream.records import (
+    Greeting,
+    RecordSeal,
+    Track,
+    Transport,
+    Word,
+    open_greeting,
+    seal_greeting,
+)
+from occnet.wire.stream.status import LaneReport, Outlook, Status, pack_status, parse_status
+from tests.wire.test_golden import KEY
+from tests.wire.test_parsers import seeded
+
+TUNNEL = 0x1122334455667788
+ACK = Ack(9, (range(2, 4),), 7)
+
+
+def cipher(purpose, subject):
+    return AESGCM(KEY.derive(f"{purpose} seal", subject.to_bytes(8)))
+
+
+def test_a_packet():
+    traits = Traits(backward=True, perishable=True, assumptions=LinkAssumptions(2**20, 0.1))
+    packet = StreamPackets(traits, Lane.BULK, 1 << 32, [((1 << 32) + 2, 0b101, b"\0\2hi")])
+    head = Prefix(Kind.STREAM, 0x01020304, TUNNEL, hop=3, version=2).pack(keyed=False)
+    rows = pack_packets(head, *packet, 64, 4)
+    assert rows.tobytes() == bytes.fromhex(
+        "cc020503 01020304 1122334455667788 85 19 000000000000 000100000002 0002 5000"
+        "0500000000000000 00026869 00000000"
+    )
+    assert parse_packets(rows, 64, 4) == [packet]
+    with pytest.raises(MalformedError):
+        parse_prefix(b"\xcc\x01" + head[2:])
+
+
+def test_a_status():
+    lanes = (LaneReport(ACK, 5), LaneReport(Ack(), 0))
+    status = Status(True, True, lanes, Outlook(HopState.SILENT, 2, 1400), 0x01020304, None)
+    packed = bytes.fromhex("81 00 000000000000 01020304 0902010302 05 000000 00 01 02 f80a 00").ljust(
+        56, b"\0"
+    )
+    assert pack_status(status) == packed
+    assert parse_status(bytes(16) + packed) == status
+
+
+def test_records_and_a_greeting():
+    number = bytes.fromhex("400000000005")
+    record = number + cipher("backward record", 9).encrypt(
+        number + bytes.fromhex("334455667788"), b"hi", None
+    )
+    assert RecordSeal.of_session(KEY, TUNNEL, 9, backward=True).seal(Track.BULK, 5, b"hi") == record
+    with pytest.raises(MalformedError):
+        RecordSeal.of_session(KEY, TUNNEL, 9, backward=False).open(record)
+
+    nonce = bytes.fromhex("800000000005 000000000102")
+    record = nonce + cipher("one-way record", TUNNEL).encrypt(nonce, b"hi", None)
+    assert RecordSeal.one_way(KEY, TUNNEL, 0x102).open(record) == (Track.CASUAL, 5, b"hi")
+
+    body = bytes.fromhex("01 01 0000000000000009")
+    record = b"\xc0" + nonce + cipher("greeting", TUNNEL).encrypt(nonce, body, None)
+    assert seal_greeting(KEY, TUNNEL, nonce, Greeting(Word.WELCOME, Transport.UDP, 9)) == record
+
+
+@pytest.mark.parametrize(
+    ("frame", "packed"),
+    [
+        (frames.Data(3, 300, b"hi"), "00 03 ac02 02 6869"),
+        (frames.Data(3, 0, b"", is_last=True), "01 03 00 00"),
+        (frames.Window(3, 4), "02 03 04"),
+        (frames.Stop(3), "03 03"),
+        (frames.Reset(3, 4, frames.Cause.UNREACHABLE), "04 03 04 01"),
+        (frames.Fragment(1, 2, 3, 9, 4, b"hi"), "05 01 02 03 09 04 02 6869"),
+        (frames.Acknowledgement(Lane.BULK, ACK), "07 0902010302"),
+        (frames.Ping(), "08"),
+        (frames.Goodbye(), "09"),
+        (frames.Ceiling(1400), "0a f80a"),
+        (frames.Census(ACK), "0b 0902010302"),
+    ],
+)
+def test_a_frame(frame, packed):
+    assert frames.pack_frame(frame) == bytes.fromhex(packed)
+    (parsed,) = frames.parse_frames(bytes.fromhex(packed))
+    assert (type(parsed), parsed) == (type(frame), frame)
+
+
+@seeded
+@given(st.binary(max_size=120) | st.lists(st.integers(0, 13), max_size=60).map(bytes))
+def test_any_bytes_parse_or_raise_the_one_error(raw):
+    parse_packets(np.frombuffer(raw, np.uint8).reshape(1, -1), 64, 4)
+    for parse in (parse_status, frames.parse_frames, RecordSeal.one_way(None, 1, 1).open):
+        with suppress(MalformedError):
+            parse(raw)
+    with suppress(MalformedError):
+        open_greeting(KEY, 1, raw)
