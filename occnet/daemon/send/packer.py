@@ -68,14 +68,15 @@ class Packer:
         if request.round and not request.number:
             self._source.rewind()
             self._recorder, self._packed_bytes = Recorder(self._source, repeat_manifest=self._one_way), 0
-        block = allocate_symbols(request.k, self._symbol_size).reshape(-1).data
+        symbol_size = request.symbol_size or self._symbol_size
+        block = allocate_symbols(request.k, symbol_size).reshape(-1).data
         fill = self._fill_plainly if self._version == FIRST_VERSION else self._fill_with_records
         piece, table, form = filling = fill(space_for_data(block, self._version), request)
         if self._repeats:
             self._check_unchanged(filling, request)
         self._packed_bytes += len(piece.data)
-        k = -(-(len(piece.data) + len(table) + overhead_of(self._version)) // self._symbol_size)
-        used = block[: k * self._symbol_size]
+        k = -(-(len(piece.data) + len(table) + overhead_of(self._version)) // symbol_size)
+        used = block[: k * symbol_size]
         if 2 * k < request.k:  # a short block must not pin a long buffer
             used = memoryview(bytearray(used))
         sealed = close_envelope(
@@ -89,7 +90,7 @@ class Packer:
             form=form,
         )
         return SealedBlock(
-            symbols=np.frombuffer(sealed, np.uint8).reshape(k, self._symbol_size),
+            symbols=np.frombuffer(sealed, np.uint8).reshape(k, symbol_size),
             content_end=max(0, self._source.offset - piece.manifest_size),
             content_digest=piece.content_digest,
             last=piece.last,

@@ -76,7 +76,7 @@ async def send_source(
         manifest_size=source.manifest_size,
         symbol_size=_symbol_size(settings, code, runtime),
         code=code,
-        fixed_symbols=True,
+        fixed_symbols=settings.mtu is not None,
         fixed_k=settings.code is not None,
         assumptions=LinkAssumptions(settings.rate, settings.expect_loss, settings.expect_outage),
         version=settings.wire,
