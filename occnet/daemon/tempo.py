@@ -90,8 +90,9 @@ class Tempo:
         if now < last_awaited + _MEMORY:
             self.tick = max(TICK, min(self.tick, self._cost / _AWAITED_SHARE))
         since = self._began - self._previous
+        crowded = self._crowded_tick(since, now)
         self.ahead, self._due = 0.0, NEVER
-        if (crowded := self._crowded_tick(since, now)) > self.tick:
+        if crowded > self.tick:
             self.tick = crowded
             self.ahead = 0.0 if reserve is None or crowded <= LONGEST_TICK else _CROWDED_AHEAD * crowded
         if reserve is not None and self._last_hurried < now - _MEMORY < self._last_patient:

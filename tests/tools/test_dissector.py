@@ -10,12 +10,14 @@ import pytest
 from occnet.coding.code import Layout
 from occnet.lab.testbed.line import Line
 from occnet.wire.data import BlockHeader, LinkAssumptions, pack_header
+from occnet.wire.feedback import NOTHING_HEARD, LinkReport, pack_reports
 from occnet.wire.generation import Membership
 from occnet.wire.header import Kind, Prefix
 from occnet.wire.keys import Key
 from occnet.wire.sizing import pack_probe, sizing_head
 from tests.system.helpers import ONE_WAY, endpoint, wait_until
 from tests.tools.test_compose_file import ROOT
+from tests.wire.test_mesh import MESH
 from tools.bench.tunnels.line import TunnelLine
 
 pytestmark = pytest.mark.root
@@ -133,3 +135,11 @@ def test_tshark_reads_a_tunnel(tmp_path, one_way):
         # An acknowledgement names a symbol that was sent, and the report on the link follows it.
         stops = {int(packet["tunnel.start"]) + 1 for packet in data}
         assert any(int(each["ack.stop"].split(",")[0]) in stops and each["received"] for each in statuses)
+
+
+def test_the_map_of_a_mesh_is_dissected(tmp_path):
+    link_report = LinkReport(1, 1, 5, 5, 5, 0, 0.0, 0.0, 0.0)
+    (body,) = pack_reports(2, lambda: link_report, NOTHING_HEARD._replace(mesh=MESH))
+    datagram = Prefix(Kind.FEEDBACK, 1, 2, version=2).pack(keyed=False) + body + bytes(4)
+    packet = dissect_one(datagram, tmp_path, ["mesh.address", "mesh.end", "report.state", "receipt"])
+    assert list(packet.values()) == ["b:1", "9", "8", MESH.receipts[0].hex(), ""]

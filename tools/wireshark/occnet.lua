@@ -74,6 +74,17 @@ local HOP = layout {
 local HOLDING = layout {
     { "holding.block", 4, "Block" }, { "holding.start", 2, "All held below" }, { "holding.length", 2, "Length" },
 }
+local MESH = layout { { "mesh.node", 4, "Node" }, { "mesh.rate", 2, "Rate beyond, 2^(n/1024) bit/s" } }
+layout {
+    { "mesh.backlog", 4, "Queues beyond, us" }, { "mesh.rtt", 4, "Round trip beyond, us" },
+    { "mesh.partial", 1, "Partial" }, { "mesh.links", 2, "Links" },
+}
+local MESH_LINK = layout {
+    { "mesh.start", 4, "Start" }, { "mesh.position", 1, "Position" }, { "mesh.siblings", 1, "Next hops at the start" },
+    { "mesh.branch", 1, "Branch" }, { "mesh.end", 4, "End" }, { "mesh.stamp", 4, "Stamp, 10 ms" },
+    { "mesh.name_length", 1, "Address length" },
+}
+declare("mesh.address", ProtoField.string("occnet.mesh.address", "Address"))
 local REFUSAL = layout { { "reason", 1, "Reason", STATES } }
 local TUNNEL = layout {
     { "loss", 1 }, { "sequence", 6 }, { "tunnel.start", 6, "First symbol" },
@@ -210,6 +221,20 @@ local function numbers(...)
     return function(tvb, tree, at) read_varints(tvb, tree, at, names) end
 end
 
+local function mesh(tvb, tree, start, stop)
+    local names = { "mesh.backlog", "mesh.rtt", "mesh.partial", "mesh.links" }
+    local at, values = read_varints(tvb, tree, read(tvb, tree, start, MESH), names)
+    for _ = 1, values["mesh.links"] do
+        local branch = tree:add(tvb(at, 16), "Link")
+        local after, link = read(tvb, branch, at, MESH_LINK)
+        at = read(tvb, branch, bytes(tvb, branch, after, "mesh.address", link["mesh.name_length"]), HOP)
+    end
+    while at < stop do
+        local body, size = varint(tvb, at)
+        at = bytes(tvb, tree, body, "receipt", size)
+    end
+end
+
 local SECTIONS = {
     pivot_sets, numbers("first", "stop"), numbers("reordering"), numbers("unfragmented"), numbers("settled", "news"),
     function(tvb, tree, at, stop)
@@ -217,6 +242,7 @@ local SECTIONS = {
         while at < stop do at = read(tvb, tree:add(tvb(at, 14), "Hop report"), at, HOP) end
     end,
     function(tvb, tree, at, stop) bytes(tvb, tree, at, "receipt", stop - at) end,
+    [8] = mesh,
     [9] = numbers("straggler.behind", "straggler.age"),
 }
 

@@ -30,6 +30,7 @@ from occnet.protocol.congestion.parameters import (
     TARGET_PER_PEAK,
     TARGET_PER_RTT,
 )
+from occnet.protocol.node import LONGEST_TICK
 
 
 class QueueGauge:
@@ -62,7 +63,7 @@ class QueueGauge:
         packet_time = min(MAX_SAMPLE_TIME / 2, 8 * link.frame / rate)
         # A packet may wait a step to be sent and another to be read. That is the nodes' doing, not the
         # link's.
-        graininess = 2 * link.step
+        graininess = 2 * min(link.step, LONGEST_TICK)
         jitter = TARGET_PER_JITTER * self._worst_jitter(graininess + packet_time, now)
         noise = max(MIN_TARGET, graininess, TARGET_PER_RTT * link.least_rtt, jitter, link.reordering / 2)
         self.target = (

@@ -76,7 +76,7 @@ class Survey:
         return all(each.receiver for each in self.destinations)
 
     def _from_node(self, node: int, name: str, depth: int) -> list[Destination]:
-        if node in self._receivers:
+        if node in self._receivers and depth > 1:
             return [Destination(node, ((),), (), ())]
         if node not in self._beyond:
             # This is also what a link finds that leads back here.

@@ -33,6 +33,8 @@ from occnet.wire.versions import FIRST_VERSION
 
 # With feedback a short block costs nothing, and it is the unit of progress and of resuming.
 _BLOCK_SECONDS = 0.1
+# But each block under repair costs a relay some work in every step, for every branch.
+_BLOCK_SECONDS_IN_A_TREE = 0.4
 _LONGEST_BLOCK_SECONDS = 1.0
 _SMALLEST_BLOCK = 32
 _LARGEST_BLOCK = 4096
@@ -241,7 +243,9 @@ class FeedbackSender(Sender):
             return self.spec.code.k
         if self._first_content == NEVER:  # let the receiver have the manifest soon, and answer it
             return min(_LARGEST_BLOCK, _SMALLEST_BLOCK + self.spec.manifest_size // 4096)
-        symbols = int(min(self._line_rate / 8 * _BLOCK_SECONDS, self._blind_bytes / 4) / self._symbols.size)
+        is_tree = len(self._roster.members) > 1 and not self._survey.has_paths
+        seconds = _BLOCK_SECONDS_IN_A_TREE if is_tree else _BLOCK_SECONDS
+        symbols = int(min(self._line_rate / 8 * seconds, self._blind_bytes / 4) / self._symbols.size)
         return max(_SMALLEST_BLOCK, min(_LARGEST_BLOCK, 1 << symbols.bit_length() >> 1))
 
     def _free_settled_blocks(self) -> None:

@@ -2,6 +2,8 @@
 
 from itertools import pairwise
 
+import pytest
+
 from occnet.events import Done, Notice
 from occnet.lab.testbed.topology import Topology
 from occnet.wire.keys import Key
@@ -11,8 +13,15 @@ KEY = Key(bytes(range(32)), is_endpoint=True)
 # Of a frame, what is symbol.
 EFFICIENCY = SYMBOL_SIZE / (SYMBOL_SIZE + 102)
 
+SOAK = pytest.mark.skipif("not config.getoption('--soak')", reason="a further case of a costly test")
 
-def network(*ways, tick=0.01, **options):
+
+def first_then_soak(first, *others):
+    """Cases for `parametrize`, of which an ordinary run takes only the first."""
+    return [first, *(pytest.param(other, marks=SOAK) for other in others)]
+
+
+def network(*ways, tick=0.025, **options):
     """A way is names with spaces between. It may come with a netem spec for its links, or one for each."""
     links = {}
     for way in ways:

@@ -3,14 +3,17 @@
 import pytest
 
 from occnet.errors import RefusedError, TransferError
-from occnet.events import Failed
+from occnet.events import Done, Failed
 from occnet.limits import MIN_MEMORY
 from occnet.protocol.mesh.network_map import NetworkMap
 from occnet.protocol.sender import feedback
+from occnet.wire.feedback import HopState
 from occnet.wire.keys import Key
 from tests.protocol.mesh.networks import (
     EFFICIENCY,
     KEY,
+    SOAK,
+    first_then_soak,
     network,
     notices,
     results,
@@ -21,7 +24,8 @@ from tests.protocol.mesh.networks import (
 from tests.virtual import MIB, noise
 
 LINK = "rate 10mbit limit 100 loss 10%"
-FORKS = {"at the sender": ["S A", "S B"], "at a relay": ["S w x A", "x y B"]}
+FORKS = {"at a relay": ["S x A", "x B"], "at the sender": ["S A", "S B"], "deeper": ["S w x A", "x y B"]}
+WHERE = first_then_soak(*FORKS)
 
 
 def fork(where, spec=LINK, **options):
@@ -38,6 +42,7 @@ def run_to_failure(net, transfer):
     return transfer.sender.outcome
 
 
+@SOAK
 def test_each_receiver_of_a_tree_gets_its_min_cut_and_the_trunk_carries_one_copy():
     leaves = [f"{relay} {relay}{number}" for relay in "ab" for number in range(4)]
     net = network(*((way, LINK) for way in ["S hub a", "hub b", *leaves]), key=KEY)
@@ -59,8 +64,8 @@ def test_more_receivers_than_one_report_can_tell_of():
     assert net.now < 5
 
 
-@pytest.mark.parametrize("where", FORKS)
-@pytest.mark.parametrize("dies_at", [0.0, 1.0])
+@pytest.mark.parametrize("where", WHERE)
+@pytest.mark.parametrize("dies_at", first_then_soak(1.0, 0.0))
 def test_a_dead_receiver_fails_alone(where, dies_at):
     net = fork(where, timeout=15)
     net.at(dies_at, lambda: net.kill(net.node("B")))
@@ -73,6 +78,19 @@ def test_a_dead_receiver_fails_alone(where, dies_at):
     assert results(transfer) == {"A": "done", "B": "failed"}
 
 
+def test_a_relay_that_also_feeds_a_tunnels_exit_lists_only_its_receivers(monkeypatch):
+    net = network("S x A", "x exit", "x B")
+    node = net.nodes[net.node("exit")]
+    monkeypatch.setattr(
+        node, "_take", lambda arrival, now: node.admission.refuse(arrival, HopState.NOT_SERVED, now)
+    )
+    transfer = net.send(noise(MIB))
+    net.run(until=lambda: transfer.sender.outcome, limit=5)
+    assert isinstance(transfer.sender.outcome, Done)
+    assert results(transfer) == {"A": "done", "B": "done"}
+    assert "using the other next hops" in notices(net)
+
+
 def test_a_branch_that_never_answers_is_listed_where_it_ends():
     net = network("S x A", "x y B", "y C", timeout=5)
     net.kill(net.node("y"))
@@ -81,7 +99,7 @@ def test_a_branch_that_never_answers_is_listed_where_it_ends():
     assert results(transfer) == {"A": "done", "y": "failed"}
 
 
-@pytest.mark.parametrize("where", FORKS)
+@pytest.mark.parametrize("where", WHERE)
 def test_a_receiver_with_another_key_fails_alone(where):
     net = fork(where, key=KEY)
     net.key = Key(bytes(32), is_endpoint=True)
@@ -93,7 +111,7 @@ def test_a_receiver_with_another_key_fails_alone(where):
     assert net.now < 7
 
 
-@pytest.mark.parametrize("where", FORKS)
+@pytest.mark.parametrize("where", WHERE)
 def test_a_receiver_that_refuses_fails_alone_in_its_own_words(where):
     net = fork(where)
     transfer = net.send(noise(2 * MIB))
@@ -105,7 +123,7 @@ def test_a_receiver_that_refuses_fails_alone_in_its_own_words(where):
     assert taken.is_dir()
 
 
-@pytest.mark.parametrize("where", FORKS)
+@pytest.mark.parametrize("where", WHERE)
 def test_a_slow_receiver_is_named_and_does_not_slow_the_other(where):
     net = fork(where)
     last_link(net, "B").change("rate 2mbit limit 50")
@@ -116,7 +134,8 @@ def test_a_slow_receiver_is_named_and_does_not_slow_the_other(where):
     assert "B is slower than the others" in notices(net)
 
 
-@pytest.mark.parametrize("where", FORKS)
+@pytest.mark.parametrize("where", WHERE)
+@SOAK
 def test_a_slow_receiver_holds_the_other_back_only_at_the_bound_of_memory(where, monkeypatch):
     monkeypatch.setattr(feedback, "_MAX_UNSETTLED_BYTES", 2 * MIB)
     net = fork(where)
@@ -128,8 +147,8 @@ def test_a_slow_receiver_holds_the_other_back_only_at_the_bound_of_memory(where,
     run_to_delivery(net, transfer)
 
 
-@pytest.mark.parametrize("where", FORKS)
-def test_a_dead_receiver_that_fills_the_memory_is_dropped_and_told_if_it_returns(where, monkeypatch):
+@pytest.mark.parametrize("where", WHERE)
+def test_a_dead_receiver_that_fills_the_memory_is_dropped(where, monkeypatch):
     monkeypatch.setattr(feedback, "_MAX_UNSETTLED_BYTES", 2 * MIB)
     net = fork(where)
     last_link(net, "B").outages.append((1.0, 30.0))
@@ -151,6 +170,7 @@ def test_a_receiver_that_is_stuck_behind_a_relay_is_shut_out_and_hears_why():
     assert "the sender gave up: it kept the others waiting" in failed.reason
 
 
+@SOAK
 def test_a_branch_that_returns_gets_what_the_relay_had_to_let_go():
     net = network(("S x A", "rate 40mbit"), ("x B", "rate 40mbit"), memory=MIN_MEMORY)
     last_link(net, "B").outages.append((0.5, 6.0))
@@ -159,7 +179,7 @@ def test_a_branch_that_returns_gets_what_the_relay_had_to_let_go():
     assert seconds_at(net, transfer, "A") < 4.5
 
 
-@pytest.mark.parametrize("where", FORKS)
+@pytest.mark.parametrize("where", WHERE)
 def test_a_further_attempt_goes_only_to_the_receiver_that_was_restarted(where):
     net = fork(where)
     net.at(1.5, lambda: net.restart(net.node("B")))

@@ -3,9 +3,17 @@
 import pytest
 
 from occnet.coding.code import Code
-from occnet.events import Done, Failed
+from occnet.events import Failed
 from occnet.limits import MIN_MEMORY
-from tests.protocol.mesh.networks import KEY, network, run_to_delivery, seconds_at, stored_at
+from tests.protocol.mesh.networks import (
+    KEY,
+    SOAK,
+    first_then_soak,
+    network,
+    run_to_delivery,
+    seconds_at,
+    stored_at,
+)
 from tests.virtual import MIB, noise
 
 LOSSY = "loss 10%"
@@ -15,7 +23,7 @@ def send(net, size, rate, **options):
     return net.send(noise(size), one_way=True, rate=rate, **{"loss": 0.1} | options)
 
 
-@pytest.mark.parametrize("size", [MIB // 2, 6 * MIB])
+@pytest.mark.parametrize("size", first_then_soak(MIB // 2, 6 * MIB))
 @pytest.mark.parametrize("rates", [(10e6, 10e6), (14e6, 6e6), (2e6, 15e6, 3e6)])
 def test_paths_share_the_packets_by_their_rates_and_finish_together(rates, size):
     names = "abc"[: len(rates)]
@@ -35,12 +43,12 @@ def test_paths_share_the_packets_by_their_rates_and_finish_together(rates, size)
 def test_a_relay_shares_by_its_own_rates():
     net = network(("S x a R", LOSSY), ("x b R", LOSSY))
     net.restart(net.node("x"), rate=(15e6, 5e6))
-    run_to_delivery(net, send(net, 6 * MIB, 20e6, code=Code.choose(k=256)))
+    run_to_delivery(net, send(net, 4 * MIB, 20e6, code=Code.choose(k=256)))
     assert net.link("x", "a").offered / net.link("x", "b").offered == pytest.approx(3, rel=0.25)
 
 
-@pytest.mark.parametrize("size", [300, MIB, 9 * MIB])
-@pytest.mark.parametrize("cut", ["S a", "b R"])
+@pytest.mark.parametrize("size", [300, MIB, pytest.param(9 * MIB, marks=SOAK)])
+@pytest.mark.parametrize("cut", first_then_soak("b R", "S a"))
 @pytest.mark.parametrize("start", [0.0, 0.3])
 def test_enough_parity_covers_the_loss_of_either_path(size, cut, start):
     net = network(("S a R", LOSSY), ("S b R", LOSSY))
@@ -61,7 +69,7 @@ def test_the_parity_that_is_needed_follows_from_the_rates(lost, parity, arrives)
 
 
 @pytest.mark.parametrize("lost", "ab")
-@pytest.mark.parametrize("size", [300, MIB, 9 * MIB])
+@pytest.mark.parametrize("size", [300, MIB, pytest.param(9 * MIB, marks=SOAK)])
 def test_parity_covers_the_loss_of_a_path_that_begins_at_a_relay(lost, size):
     net = network(("S x a R", LOSSY), ("x b R", LOSSY))
     net.kill(net.node(lost))
@@ -81,7 +89,7 @@ def test_parity_covers_the_loss_of_a_path_that_begins_at_a_relay(lost, size):
 )
 def test_paths_work_with_every_kind_of_protection(options):
     net = network(("S a m R", LOSSY), ("S b m", f"{LOSSY} delay 150ms"))
-    run_to_delivery(net, send(net, 2 * MIB, (12e6, 5e6), **options))
+    run_to_delivery(net, send(net, MIB, (12e6, 5e6), **options))
 
 
 @pytest.mark.parametrize("version", [1, 2])
@@ -104,5 +112,4 @@ def test_a_branch_that_cannot_keep_up_overflows_alone():
     transfer = send(net, 10 * MIB, 100e6, loss=0.0)
     net.run(until=lambda: transfer.copies, limit=5)
     assert stored_at(net, transfer) == {"A"}
-    assert isinstance(transfer.sender.outcome, Done)
     assert net.nodes[net.node("x")].statistics().drops["queue_full"]

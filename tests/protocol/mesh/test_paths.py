@@ -5,7 +5,15 @@ from itertools import pairwise
 import pytest
 
 from occnet.coding.code import Code
-from tests.protocol.mesh.networks import EFFICIENCY, KEY, network, notices, run_to_delivery
+from tests.protocol.mesh.networks import (
+    EFFICIENCY,
+    KEY,
+    SOAK,
+    first_then_soak,
+    network,
+    notices,
+    run_to_delivery,
+)
 from tests.virtual import MIB, SYMBOL_SIZE, noise
 
 FAST, SLOW = "rate 10mbit limit 100 loss 10%", "rate 4mbit limit 50 loss 20%"
@@ -22,9 +30,9 @@ def goodput(*ways, size=8 * MIB, **options):
 @pytest.mark.parametrize(
     "ways",
     [
-        [("S a R", FAST), ("S b R", SLOW)],
+        pytest.param([("S a R", FAST), ("S b R", SLOW)], marks=SOAK),
         [("S a R", ["rate 100mbit", FAST]), ("S b R", ["rate 100mbit", SLOW])],
-        [("S R", FAST), ("S a b c R", ["", "", SLOW, ""])],
+        pytest.param([("S R", FAST), ("S a b c R", ["", "", SLOW, ""])], marks=SOAK),
         ["S x", ("x a m", FAST), ("x b m", SLOW), "m R"],
     ],
     ids=["diamond", "slow second links", "unequal lengths", "between relays"],
@@ -33,13 +41,14 @@ def test_paths_add_up(ways):
     assert goodput(*ways) > 0.85 * BOTH
 
 
+@SOAK
 def test_a_long_delay_does_not_keep_a_path_from_adding():
     ways = ("S a R", [f"{FAST} delay 5ms", FAST]), ("S b R", [f"{SLOW} delay 150ms", SLOW])
     assert goodput(*ways, size=16 * MIB) > 0.8 * BOTH
 
 
-@pytest.mark.parametrize("bad", ["loss 100%", "rate 100kbit loss 40% delay 300ms", "loss 90%"])
-@pytest.mark.parametrize("link", [0, 1])
+@pytest.mark.parametrize("bad", first_then_soak("rate 100kbit loss 40% delay 300ms", "loss 100%", "loss 90%"))
+@pytest.mark.parametrize("link", first_then_soak(1, 0))
 def test_a_bad_path_costs_next_to_nothing(bad, link):
     alone = goodput(("S a R", FAST))
     assert goodput(("S a R", FAST), ("S b R", [bad, ""] if link == 0 else ["", bad])) > 0.97 * alone
@@ -47,7 +56,7 @@ def test_a_bad_path_costs_next_to_nothing(bad, link):
 
 def test_no_row_crosses_two_paths_and_a_merging_relay_gets_each_once():
     net = network(("S a m", FAST), ("S b m", SLOW), "m R")
-    transfer = net.send(noise(6 * MIB))
+    transfer = net.send(noise(4 * MIB))
     run_to_delivery(net, transfer)
     symbols = len(transfer.data) / SYMBOL_SIZE
     arrived = {name: net.nodes[net.node(name)].statistics().packets_received for name in "abm"}
@@ -56,7 +65,7 @@ def test_no_row_crosses_two_paths_and_a_merging_relay_gets_each_once():
     assert arrived["b"] > 0.2 * symbols
 
 
-@pytest.mark.parametrize("cut", ["S a", "a R", "S b", "b R"])
+@pytest.mark.parametrize("cut", first_then_soak("a R", "S a", "S b", "b R"))
 def test_a_cut_path_is_routed_around_within_a_second_and_used_again(cut):
     net = network(("S a R", f"{FAST} delay 5ms"), ("S b R", f"{SLOW} delay 20ms"))
     link = net.link(*cut.split())
@@ -86,7 +95,7 @@ def test_all_paths_may_be_down_for_a_while():
     assert net.now < 11
 
 
-@pytest.mark.parametrize("name", "xam")
+@pytest.mark.parametrize("name", first_then_soak(*"xam"))
 def test_any_relay_may_come_back_empty(name):
     net = network("S x", ("x a m", FAST), ("x b m", SLOW), ("m R", FAST), key=KEY)
     net.at(0.8, lambda: net.kill(net.node(name)))

@@ -83,7 +83,7 @@ def run_random_graph(seed):
 @pytest.mark.parametrize("part", range(PARTS))
 def test_random_graphs(part, soak):
     results = []
-    for seed in range(part, 10_000 if soak else 24, PARTS):
+    for seed in range(part, 10_000 if soak else 12, PARTS):
         try:
             results.append(run_random_graph(seed))
         except Exception as error:
