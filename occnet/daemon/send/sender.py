@@ -19,8 +19,9 @@ from occnet.daemon.send.packer import Packer
 from occnet.daemon.settings import SendSettings
 from occnet.errors import OlderNodeError, StaleCopyError, TransferError, UsageError
 from occnet.events import Done, Failed, Notice
+from occnet.files.homes import marking_homes
 from occnet.files.reading.compression import expected_size
-from occnet.files.reading.source import Source, open_source
+from occnet.files.reading.source import FileSource, Source, open_source
 from occnet.limits import MAX_BLOCK_BYTES, MIN_MTU
 from occnet.protocol.path_mtu.symbols import SMALLEST_SYMBOL
 from occnet.protocol.sender.base import Sender, TransferSpec
@@ -35,6 +36,8 @@ OnEnd = Callable[[Done | Failed], None]
 
 _ETHERNET_HEADER = 14
 _USUAL_MTU = 1500
+
+_NARROW_APERTURE = 32
 
 _MAX_STALE_RETRIES = 3
 _MAX_ATTEMPTS = 100
@@ -68,7 +71,7 @@ async def send_source(
     settings: SendSettings, runtime: Runtime, source: Source, on_event: OnEvent, on_end: OnEnd
 ) -> None:
     """`on_end` hears how the transfer ended, even if it is cancelled. A failure is raised as well."""
-    code = settings.code or Code.choose()
+    code = settings.code or _usual_code(settings)
     spec = TransferSpec(
         transfer=0,
         name=source.name,
@@ -87,7 +90,9 @@ async def send_source(
     if settings.one_way and settings.wire > FIRST_VERSION:
         size = await trio.to_thread.run_sync(expected_size, source, settings.compress == "auto")
         spec = replace(spec, expected_size=size)
-    await _send(settings, runtime, source, spec, on_event, on_end)
+    homes = source.homes() if settings.remove_sent and isinstance(source, FileSource) else ()
+    with marking_homes(source.stream_id, homes):
+        await _send(settings, runtime, source, spec, on_event, on_end)
 
 
 async def _send(
@@ -131,6 +136,12 @@ async def _send(
         source.rewind()
     if sender and isinstance(sender.outcome, TransferError):
         raise sender.outcome
+
+
+def _usual_code(settings: SendSettings) -> Code:
+    """Where the parity is all the redundancy, no packet mixes symbols, and a wide vector would be waste."""
+    sends_no_repairs = settings.one_way and settings.parity and not settings.expect_loss
+    return Code.choose(aperture=_NARROW_APERTURE if sends_no_repairs else None)
 
 
 def _new_sender(

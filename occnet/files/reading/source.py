@@ -125,6 +125,7 @@ class FileSource(Source):
 
     def __init__(self, found: list[Found], keep_going: bool = False) -> None:
         self._links = [each for each in found if each.entry.kind == EntryKind.LINK]
+        self._tops = [each for each in found if b"/" not in each.entry.path]
         self._files = [each for each in found if each.entry.kind == EntryKind.FILE]
         identity = repr([each.signature for each in self._files]).encode()
         super().__init__(
@@ -160,6 +161,11 @@ class FileSource(Source):
                 if not extent_at(opened.fileno(), start, start + size)[0]:
                     found.append(os.pread(opened.fileno(), size, start))
         return found
+
+    def homes(self) -> set[bytes]:
+        """The folders in which a receiver would store some of this over itself."""
+        places = ((os.path.split(os.path.realpath(top.location)), top.entry.path) for top in self._tops)
+        return {folder for (folder, name), sent_as in places if name == sent_as}
 
     def sent_whole(self) -> Iterator[tuple[Found, bytes]]:
         """Each file that was not withdrawn, with its digest, and each link."""

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 
 from occnet.errors import RefusedError, StaleCopyError, TransferError
+from occnet.files.homes import is_home_of
 from occnet.files.ranges import RangeSet
 from occnet.files.storing.adoption import Adoption
 from occnet.files.storing.content import Content, WholeFile
@@ -63,6 +64,8 @@ class FolderSink(Sink):
         self._hole_size = first.hole_size
         self._tree = Tree(open_out())
         try:
+            if is_home_of(first.stream_id, self._tree.out):
+                raise RefusedError(f"{_OUT} is the sender's own, so --remove-sent would remove the only copy")
             with self._sorting_failures(), trying_to("write in", _OUT):
                 self._partial = Partial(self._tree.out, first.stream_id)
         except BaseException:

@@ -60,3 +60,11 @@ async def test_a_failure_names_the_parity_that_then_suffices(nursery, tmp_path, 
     done = await receiver.events.wait_for(occnet.Done)
     assert 180 < done.parity_used < done.parity_symbols
     assert (out / "second").read_bytes() == source.read_bytes()
+
+
+async def test_with_no_repairs_to_send_symbols_take_the_room_of_the_vector(nursery, tmp_path, out):
+    link = Gate(nursery, (await start_receiver(nursery, out)).address)
+    source = write_noise(tmp_path / "file", MIB)
+    done = await occnet.send(source, link.address, parity=0.01, **CLEAN)
+    await until((out / "file").exists)
+    assert done.packets_sent < 1.01 * MIB / 1424 + 28
