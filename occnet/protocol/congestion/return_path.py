@@ -69,7 +69,8 @@ class ReturnPath:
         count, self._requests = self._requests, 0
         return count
 
-    def note_report(self, report: LinkReport, size: int, now: float) -> None:
+    def note_report(self, report: LinkReport, size: int, step: float, now: float) -> None:
+        """`step` is how often this node reads, which blurs the delay by so much."""
         if report.previous_hop != self._far_end:  # it has a new clock, and has forgotten what it was told
             self._far_end, self._told = report.previous_hop, 0.0
             self._groups.clear()
@@ -78,14 +79,14 @@ class ReturnPath:
         if not self._groups or now - self._groups[-1].time >= REPORT_QUEUE / 2:
             self._groups.append(_Group(now, self._bits, now - report.clock - report.waited))
             self._bits = 0
-            self._watch_delay(now)
+            self._watch_delay(REPORT_QUEUE + 2 * step, now)
         if (rate := self.report_rate(now)) and rate > _RISE_WORTH_TELLING * self._told:
             self._told, self._requests = rate, max(1, self._requests)
 
-    def _watch_delay(self, now: float) -> None:
+    def _watch_delay(self, too_long: float, now: float) -> None:
         # The least of the latest delays is set against the greatest of a calm run, so jitter seldom passes.
         delays = [group.delay for group in self._groups][-REPORT_SAMPLE:]
-        if min(delays) - self._calmest.add(max(delays), now, MEMORY) > REPORT_QUEUE:
+        if min(delays) - self._calmest.add(max(delays), now, MEMORY) > too_long:
             capacity = max(
                 after.bits / (after.time - before.time) for before, after in pairwise(self._groups)
             )

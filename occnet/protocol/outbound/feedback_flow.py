@@ -16,7 +16,7 @@ from occnet.wire.versions import FIRST_VERSION
 _SILENT_AFTER = 2.0
 
 # Early repairs pay only where there is loss to repair and a round trip to save.
-_EARLY_REPAIR_RTT = 0.015
+_EARLY_REPAIR_RTT = 0.005
 _EARLY_REPAIR_LOSS = 0.003
 
 # A flow that has fallen quiet asks for a report soon, then ever less often.
@@ -97,7 +97,9 @@ class FeedbackFlow(Flow):
 
     def next_size(self) -> int:
         with blaming(self.prefix.transfer):
-            self._next = self.queue.next_block() or self._repair_early()
+            self._next = self.queue.next_block()
+            if not self._next or self._next.first_sent is None:
+                self._next = self._repair_early() or self._next
         if not self._next:
             return 0
         return packet_size(self._next.block.layout, self._next.block.symbol_size, self._context.seal.size)
@@ -160,7 +162,10 @@ class FeedbackFlow(Flow):
         loss = link.likely_loss(
             next((out.header.assumptions.loss for out in self.queue.blocks.values()), None)
         )
-        if loss < _EARLY_REPAIR_LOSS or 0 < link.measurements.least_rtt < _EARLY_REPAIR_RTT:
+        if loss < _EARLY_REPAIR_LOSS or 0 < link.rtt < _EARLY_REPAIR_RTT:
             return None
-        self.queue.plan_early_repairs(loss, link.builder.next_sequence)
+        if not self._next:
+            self.queue.plan_early_repairs(loss, link.builder.next_sequence)
+        if not link.return_path.can_list_losses(link.pacer.rate / 8 / link.frame, loss):
+            self.queue.plan_early_repairs(loss, link.builder.next_sequence, throughout=True)
         return self.queue.next_block()

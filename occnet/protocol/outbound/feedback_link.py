@@ -105,7 +105,7 @@ class FeedbackLink(Link):
         self._watch_size(report, now)
         self._last_heard = now
         self._trains.note_answer(report)
-        self.return_path.note_report(report, size, now)
+        self.return_path.note_report(report, size, self.route.step, now)
         if self.measurements.note_feedback(report, now):
             self.controller.update(now)
 

@@ -25,6 +25,7 @@ _NO_ROWS = np.empty(0, np.int32)
 # Early repairs exceed the expected loss by this factor, and the newest chunk gets a few more.
 _EARLY_MARGIN = 1.6
 _EARLY_TAIL = 3
+_EARLY_STRETCH = 100  # packets: enough that those few more hardly count
 
 # In the random order a relay may send this many packets for each that its link needs to match an arrival.
 _RANDOM_HEADROOM = 2
@@ -155,10 +156,15 @@ class RepairQueue:
         outgoing.last_sent = sequence + len(pivots) - 1
         return outgoing.block.plain(pivots)
 
-    def plan_early_repairs(self, loss: float, next_sequence: int) -> None:
-        """At the end of a transfer the link would idle for a round trip. Use that time to save one."""
+    def plan_early_repairs(self, loss: float, next_sequence: int, throughout: bool = False) -> None:
+        """Cover the rows in flight with coded repairs, without waiting to hear which are lost.
+
+        At the end of a transfer the link would idle for a round trip, so that costs nothing and saves one.
+        With `throughout` it is done after every so many packets instead.
+        """
         since = max(self._acknowledged, self._repaired)
-        if not self._flushing or since >= next_sequence - 1:
+        uncovered = next_sequence - 1 - since
+        if not (uncovered >= _EARLY_STRETCH if throughout else uncovered > 0 and self._flushing):
             return
         self._repaired = next_sequence - 1
         for outgoing in self._undelivered():

@@ -87,9 +87,9 @@ class SharedQueue(RepairQueue):
             return found if self.may_begin(found) else None
         return next((out for out in self.blocks.values() if out.repairs), None)
 
-    def plan_early_repairs(self, loss: float, next_sequence: int) -> None:
+    def plan_early_repairs(self, loss: float, next_sequence: int, throughout: bool = False) -> None:
         if self.allowance > 0:
-            super().plan_early_repairs(loss, next_sequence)
+            super().plan_early_repairs(loss, next_sequence, throughout)
 
     def take(
         self, outgoing: Outgoing, most: int, sequence: int, loss: float, rng: np.random.Generator
