@@ -98,7 +98,7 @@ class Context:
         # Set by the driver while datagrams arrive in fragments: the payload that would fit.
         self.unfragmented = 0
         self.tick = TICK  # set by the driver too: the seconds between the steps of a busy node
-        self.last_hurried = -NEVER  # for the driver: when someone last waited for what this node carries
+        self.last_awaited = -NEVER  # for the driver: when someone last waited for what this node carries
         self.events: deque[Event] = deque(maxlen=_MAX_EVENTS)
         self._noticed: dict[str, float] = {}
 

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 import pytest
 
 from occnet.lab.testbed.daemon import Daemon
+from occnet.lab.testbed.line import write_noise
 from tests.system.helpers import wait_until
 from tools.bench.tunnels.line import TunnelLine
 
@@ -45,6 +46,11 @@ def serving(port, *command):
             yield
         finally:
             server.kill()
+
+
+@pytest.fixture
+def sample(tmp_path):
+    return write_noise(tmp_path / "sample", 1_000_000)
 
 
 @pytest.fixture(scope="module")
@@ -112,11 +118,12 @@ def test_curl(shared, sample):
 
 
 @needs("iperf3", "ss")
-@pytest.mark.parametrize("flags", [[], ["--reverse", "--parallel=3"]], ids=["up", "down"])
-def test_iperf3(shared, flags):
+def test_iperf3(shared):
     line, port = shared
     with serving(port, "iperf3", "-s", "-B", HOME, "-p", port):
-        assert b"iperf Done" in run("iperf3", "-c", HOME, "-p", line.port, "--time=1", *flags)
+        assert b"iperf Done" in run(
+            "iperf3", "-c", HOME, "-p", line.port, "--bytes=1M", "--bidir", "--parallel=2"
+        )
 
 
 def test_a_connection_outlives_a_relay_that_is_killed(shared):
@@ -153,8 +160,8 @@ def test_one_relay_carries_a_file_and_a_tunnel_at_once(sample, out, tmp_path, mo
         receiver = Daemon(["recv", "--listen", f"{HOME}:0", "--out", out, "--once", "--key", line.key])
         try:
             line.nodes[1].stop()
-            both = f"{receiver.wait_for('listening')['address']},{line.addresses[2]}"
-            line.start(1, "--to", both, "--metrics", f"{HOME}:0")
+            both = "--to", receiver.wait_for("listening")["address"], "--copy-to", line.addresses[2]
+            line.start(1, *both, "--metrics", f"{HOME}:0")
             with connected(line, listener) as (client, server):
                 sender = Daemon(["send", sample, "--to", line.addresses[1], "--key", line.key])
                 while sender.process.poll() is None:

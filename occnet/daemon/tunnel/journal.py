@@ -31,13 +31,17 @@ class TunnelJournal:
 
     def __init__(self, key: Key, state_dir: Path | None) -> None:
         self._folder = state_folder(state_dir) / f"tunnels-{key.fingerprint}"
+        # A file that someone else makes from now on is another exit's, which gets a copy of the tunnel.
+        self._ours: set[str] | None = None
+        with suppress(OSError):
+            self._ours = set(os.listdir(self._folder)) if os.path.lexists(self._folder) else set()
         self._unsynced: set[Path] = set()
         self._written = trio.Event()
 
     def resume(self, tunnel: int, started_ms: int) -> Mark:
         try:
-            if known := self._read(f"{tunnel:016x}"):
-                return Mark(*known[1:])
+            if known := self._read(name := f"{tunnel:016x}"):
+                return Mark(*known[1:]) if self._ours is None or name in self._ours else Mark()
             self._folder.mkdir(0o700, parents=True, exist_ok=True)
             if started_ms <= self._make_room():
                 raise TransferError(
@@ -87,6 +91,8 @@ class TunnelJournal:
             os.write(descriptor, _RECORD % numbers)
         finally:
             os.close(descriptor)
+        if self._ours is not None:
+            self._ours.add(name)
         self._unsynced.add(path)
         self._written.set()
 
@@ -100,6 +106,8 @@ class TunnelJournal:
             self._write(_FLOOR, floor, 0, 0)
             self._sync({self._folder / _FLOOR})
             os.unlink(oldest)
+            if self._ours is not None:
+                self._ours &= {entry.name for entry in tunnels}
         return floor
 
     def _sync(self, paths: set[Path]) -> None:

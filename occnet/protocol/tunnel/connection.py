@@ -309,9 +309,9 @@ class Connection:
 
     def _take_data(self, frame: Data) -> None:
         incoming, end = self.incoming, frame.offset + len(frame.data)
-        if self.is_closed or self.is_broken:
+        if self.is_closed or (self.failure and self.is_broken):
             return
-        if self.direction == Direction.IN and end > incoming.limit:
+        if end > incoming.limit and self.direction == Direction.IN:
             incoming.grow_to(end - incoming.consumed)
         if end <= incoming.limit:
             incoming.take(frame)

@@ -11,6 +11,8 @@ from occnet.wire.stream.acks import Ack
 from occnet.wire.stream.frames import Cause, Census, Data, Frame, Reset, Stop, Window
 from occnet.wire.stream.records import Track, Transport
 
+_OF_ONE_CONNECTION = (Data, Window, Stop, Reset)
+
 _FRAMES_IN_A_TURN = 4
 _MOST_GAPS_IN_CENSUS = 40
 _SWEEP_INTERVAL = 0.25
@@ -90,11 +92,11 @@ class Connections:
             self._fill_data(connection, bulk, _FRAMES_IN_A_TURN, now)
 
     def take(self, frame: Frame, now: float) -> None:
-        if isinstance(frame, Census):
-            self._take_census(frame.ack, now)
-            return
-        if not isinstance(frame, Data | Window | Stop | Reset):
-            self._context.drop("misdirected")
+        if not isinstance(frame, _OF_ONE_CONNECTION):
+            if isinstance(frame, Census):
+                self._take_census(frame.ack, now)
+            else:
+                self._context.drop("misdirected")
             return
         connection = self._numbered.get(frame.connection) or self._accept(frame.connection, now)
         if connection is None:

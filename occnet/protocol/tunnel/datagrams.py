@@ -84,7 +84,7 @@ class DatagramFlows:
     def send(self, flow: int, data: bytes, now: float) -> None:
         if self._is_mute:
             return
-        self.last_interactive = self._context.last_hurried = now
+        self.last_interactive = self._context.last_awaited = now
         self._waiting.append((now, flow, data))
         self._waiting_bytes += len(data) + _BOOKKEEPING
         while self._waiting_bytes > _MOST_WAITING_BYTES:

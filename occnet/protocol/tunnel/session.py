@@ -20,6 +20,8 @@ from occnet.protocol.tunnel.resender import Resender
 from occnet.wire.stream.frames import (
     Acknowledgement,
     Ceiling,
+    Data,
+    Fragment,
     Frame,
     Goodbye,
     Ping,
@@ -168,6 +170,8 @@ class Session:
 
     def _take_frame(self, frame: Frame, is_note: bool, now: float) -> None:
         match frame:
+            case Data() | Fragment():
+                self._take_for_payload(frame, now)
             case Acknowledgement(lane, ack):
                 rtt = self._resenders[Track(lane)].hear(ack, now)
                 if rtt is not None and lane == Lane.PROMPT:
@@ -183,9 +187,12 @@ class Session:
                 self.has_said_goodbye = True
                 self.failure = f"the tunnel's {'entry' if self._traits.backward else 'exit'} has stopped"
             case _:
-                self.payload.take(frame, now)
-                if not self._traits.backward:
-                    self._check_due = now + _CHECK_AFTER_TRAFFIC + 2 * self.payload.rtt
+                self._take_for_payload(frame, now)
+
+    def _take_for_payload(self, frame: Frame, now: float) -> None:
+        self.payload.take(frame, now)
+        if not self._traits.backward:
+            self._check_due = now + _CHECK_AFTER_TRAFFIC + 2 * self.payload.rtt
 
     def _owe_ack(self, track: Track, due: float) -> None:
         self._owed_acks.add(track)
@@ -197,7 +204,7 @@ class Session:
     def _note_hurry(self, now: float) -> None:
         hurried = now < self.payload.last_interactive + _HURRY_LASTS
         if hurried:
-            self._context.last_hurried = now
+            self._context.last_awaited = now
         if hurried != self._traits.hurried:
             self._traits = self._traits._replace(hurried=hurried)
             self._courtesy.release()

@@ -124,7 +124,8 @@ def room_for_data(space: int, *numbers: int) -> int:
 
 def pack_frame(frame: Frame) -> bytes:
     match frame:
-        case Data(connection, offset, data, is_last):
+        case Data():
+            connection, offset, data, is_last = frame
             return pack_varints(_Type.DATA + is_last, connection, offset, len(data)) + data
         case Fragment():
             return pack_varints(_Type.FRAGMENT, *frame[:-1], len(frame.data)) + frame.data

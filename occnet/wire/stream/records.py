@@ -29,6 +29,7 @@ class Track(IntEnum):
     GREETING = 3
 
 
+_TRACKS = tuple(Track)
 _GREETING_MARK = bytes([Track.GREETING << 6])
 
 
@@ -84,7 +85,7 @@ class RecordSeal:
         if not record.startswith(self._shown, _NUMBER_SIZE):
             raise MalformedError("the record names another start")
         track, number = divmod(int.from_bytes(head), 1 << _TRACK_SHIFT)
-        return Track(track), number, body
+        return _TRACKS[track], number, body
 
 
 def started_ms_of(record: bytes) -> int:

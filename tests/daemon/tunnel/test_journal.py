@@ -33,3 +33,11 @@ def test_the_format_has_a_version_and_another_is_refused(tmp_path):
     path.write_bytes(path.read_bytes().replace(b"v1", b"v2"))
     with pytest.raises(TransferError, match="from a newer occnet"):
         marks.resume(1, 9)
+
+
+def test_two_exits_that_share_a_folder_each_take_their_copy_once(tmp_path):
+    one, other = TunnelJournal(KEY, tmp_path), TunnelJournal(KEY, tmp_path)
+    for marks in (one, other):
+        assert marks.resume(1, 9) == Mark()
+        marks.advance(1, 9, Mark(7, 5))
+        assert marks.resume(1, 9) == Mark(7, 5)

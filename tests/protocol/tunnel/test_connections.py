@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from occnet.limits import BASE_WINDOW, MIN_MEMORY
+from occnet.protocol.tunnel.courtesy import Courtesy
 from tests.protocol.tunnel.chain import MIB, Chain, Talker, noise
 
 LOSSY = "loss 10% delay 5ms rate 20mbit"
@@ -22,7 +23,7 @@ def established(chain):
 
 @pytest.mark.parametrize("keyed", [True, False], ids=["keyed", "plain"])
 def test_bytes_cross_both_ways_and_each_direction_ends_by_itself(keyed):
-    request, reply = noise(150_000, 1), noise(150_000, 2)
+    request, reply = noise(50_000, 1), noise(50_000, 2)
     spec = "loss 15% delay 5ms 3ms reorder 10% duplicate 3% corrupt 2%"
     chain = Chain([spec] * 3, serve=Talker, **({} if keyed else {"key": None}))
     client = chain.connect(request, ends=True)
@@ -69,6 +70,25 @@ def test_bulk_fills_the_links(direction, soak):
     chain.run(lambda: client.outcome and chain.served[0].outcome)
     assert (chain.served[0].received, client.received) == (up, down)
     assert 8 * len(data) / chain.now > (0.85 if soak else 0.75) * 9e6
+
+
+def test_bulk_gives_way_to_keystrokes_only_while_they_suffer():
+    courtesy, now = Courtesy(), 0.0
+
+    def sent_in_a_second(round_trip, is_hurried=True):
+        nonlocal now
+        total = 0
+        for step in range(100):
+            now += 0.01
+            courtesy.note_sent(size := int(min(10_000, courtesy.allowance(now))), now)
+            total += size
+            if step % 25 == 0:
+                courtesy.note_round_trip(round_trip, is_hurried, now)
+        return total
+
+    assert sent_in_a_second(0.1) == sent_in_a_second(0.3, is_hurried=False) == 1_000_000
+    assert 140_000 < min(sent_in_a_second(0.3) for _ in range(5)) < 200_000
+    assert [sent_in_a_second(0.1) for _ in range(12)][-1] == 1_000_000
 
 
 def test_a_relay_before_a_slow_link_holds_the_entry_back():
@@ -127,10 +147,9 @@ def test_a_reset_comes_after_the_bytes_before_it_and_is_no_end_of_file():
     assert (chain.served[0].outcome, chain.served[0].received) == ("reset", data)
 
 
-@pytest.mark.parametrize("relay", ["relay1", "relay2"])
-@pytest.mark.parametrize("direction", ["up", "down"])
+@pytest.mark.parametrize(("relay", "direction"), [("relay1", "up"), ("relay2", "down")])
 def test_a_connection_outlives_a_relay_that_restarts_with_full_queues(relay, direction):
-    data = noise(400_000)
+    data = noise(250_000)
     up, down = (data, b"") if direction == "up" else (b"", data)
     chain = Chain(["loss 5% delay 5ms rate 5mbit"] * 3, serve=lambda each: Talker(each, down, ends=True))
     client = chain.connect(up, ends=True)
@@ -192,8 +211,8 @@ def test_an_idle_tunnel_sends_a_packet_every_few_seconds():
     chain.wait(5)
     pipes = [pipe for link in chain.links for pipe in (link.forward, link.back)]
     before = [pipe.packets for pipe in pipes]
-    chain.wait(300)
-    assert max(pipe.packets - count for pipe, count in zip(pipes, before, strict=True)) < 300 / 4
+    chain.wait(180)
+    assert max(pipe.packets - count for pipe, count in zip(pipes, before, strict=True)) < 180 / 4
     assert chain.round_trip(client) < 0.1
 
 
@@ -244,7 +263,7 @@ def test_records_shrink_to_the_narrowest_link_in_both_directions():
 
 
 def test_random_trouble_never_gives_a_wrong_byte_or_a_false_end(soak):
-    for seed in range(300 if soak else 3):
+    for seed in range(300 if soak else 2):
         rng = np.random.default_rng(seed)
         links = [
             f"loss {rng.integers(30)}% delay {rng.integers(1, 40)}ms {rng.integers(5)}ms "

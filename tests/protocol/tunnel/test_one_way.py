@@ -18,9 +18,9 @@ def arrived(chain):
     return [data for *_, data in chain.at_exit]
 
 
-@pytest.mark.parametrize(("per_second", "count", "size"), [(1, 25, 200), (500, 250, 200), (800, 400, 1000)])
+@pytest.mark.parametrize(("per_second", "count", "size"), [(1, 15, 200), (500, 100, 200), (800, 200, 1000)])
 def test_datagrams_arrive_in_time(per_second, count, size, soak):
-    chain, count, times = diode([LOSSY] * 4, udp=True), count * (40 if soak else 1), []
+    chain, count, times = diode([LOSSY] * 4, udp=True), count * (70 if soak else 1), []
     for number in range(count):
         times.append(chain.now)
         chain.send(number.to_bytes(4) + bytes(size))

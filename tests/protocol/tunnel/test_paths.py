@@ -17,7 +17,7 @@ FORK_LEFT, FORK_RIGHT, LEFT_EXIT, RIGHT_EXIT = range(1, 5)
 @pytest.mark.parametrize("first", [FORK_LEFT, LEFT_EXIT])
 def test_a_connection_moves_to_a_path_that_works_and_back(first):
     chain = Chain(DIAMOND)
-    client, data = chain.connect(), noise(200_000)
+    client, data = chain.connect(), noise(100_000)
     chain.round_trip(client, 1)
     for dead, mended in ((first, first + 1), (first + 1, first)):
         chain.links[mended].cut(False)

@@ -39,7 +39,7 @@ def _percentiles(times: Sequence[float]) -> str:
 
 def _near_round_trips(folder: Path) -> list[float]:
     with KernelLine(_WIRES) as kernel, _tcp_tunnel(kernel, folder) as line:
-        times: list[float] = ask(line.inside(0), "round_trips", _HOME, line.port, 1000, 15, 0)
+        times: list[float] = ask(line.inside(0), "round_trips", _HOME, line.port, 1000, 10, 0)
     return times
 
 
@@ -51,7 +51,7 @@ def compare_round_trips(folder: Path, plot: Path | None = None) -> str:
             Program(kernel.inside(_LINKS), "server", "0.0.0.0", SERVER_PORT) as server,
         ):
             server.answer()
-            results[name] = ask(kernel.inside(0), "round_trips", *start(kernel), 1000, 15, 0)
+            results[name] = ask(kernel.inside(0), "round_trips", *start(kernel), 1000, 10, 0)
     if plot:
         from tools.bench.tunnels.chart import draw
 
