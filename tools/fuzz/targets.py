@@ -30,7 +30,7 @@ from occnet.wire.header import PREFIX_SIZE, parse_prefix
 from occnet.wire.hop_seal import Checksum, sealed
 from occnet.wire.manifest import Entry, EntryKind, pack_manifest, parse_manifest
 from occnet.wire.receipt import parse_receipt
-from tools.fuzz import mesh, stream, tunnels
+from tools.fuzz import mesh, sizing, stream, tunnels
 
 _BETWEEN = b"\xde\xad\xbe\xef"  # parts an input into datagrams
 _MOST_DATAGRAMS = 12
@@ -187,6 +187,7 @@ TARGETS = {
     "mesh": Target(mesh.maps, mesh.map_seeds),
     "tunnel-packets": Target(tunnels.neighbours, tunnels.neighbour_seeds),
     "tunnel-frames": Target(tunnels.frames, tunnels.frame_seeds),
+    "sizing": Target(sizing.layer, sizing.seeds),
     "manifest": Target(manifest, _manifest_seeds),
     "pieces": Target(stream.pieces, stream.piece_seeds),
     "resume-log": Target(stream.resume_log, stream.log_seeds),
