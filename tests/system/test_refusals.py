@@ -93,3 +93,14 @@ def test_a_path_keeps_to_its_interface_whatever_the_routes_prefer(sample, out):
             receiver.stop()
         assert kernel.counters(0)["offered"] < 20  # ICMP about reports that came too late
         assert kernel.counters(1)["offered"] > 2000
+
+
+@pytest.mark.root
+@pytest.mark.parametrize(("parity", "status"), [("3%", 1), ("130%", 0)])
+def test_parity_may_cover_a_path_whose_interface_is_absent(tmp_path, out, parity, status):
+    with KernelLine([Wire()]) as kernel, kernel.occnet(out) as line:
+        paths = "--to=10.77.0.2:9000@east,10.77.0.2:9000@absent0"
+        sender = line.send(write_noise(tmp_path / "sample", MIB), *ONE_WAY, paths, f"--parity={parity}")
+        assert sender.wait() == status
+        if not status:
+            line.receiver.wait_for("done")

@@ -36,8 +36,11 @@ def on_kernel(
     versus_bbr: bool = False,
     keyed: bool = False,
     routers: Sequence[int] = (),
+    black_hole: int | None = None,  # an MTU beyond which the last link drops packets without a word
 ) -> str:
     with KernelLine(wires) as kernel:
+        if black_hole:
+            kernel.drop_beyond(len(wires) - 1, black_hole)
         source = write_noise(folder / "sample", size or int(kernel.min_cut * 0.9 * _SECONDS / 8))
         with kernel.occnet(folder / "out", routers=routers, **_options(folder, keyed)) as line:
             goodput = line.measure(source, *flags).goodput
@@ -171,6 +174,7 @@ def thin_return(limit: int, links: int = 1, keyed: bool = False) -> Case:
 
 
 _SHALLOW = Wire(1e9), Wire(limit=7600, burst=3100)
+_BELOW_SHALLOW = "--rate=40mbit", "--one-way", "--expect-loss=0%"
 _JITTERY = "loss 10% delay 300ms 76ms"
 _DELAYED = "loss 10% delay 80ms"
 _BURSTY = "--rate=50mbit", "--one-way", "--expect-loss=10%", "--expect-outage=200ms"
@@ -212,6 +216,11 @@ SCENARIOS: dict[str, Case] = {
         for links in (4, 8)
     },
     "shallow": ("38 Mbit/s", partial(on_kernel, wires=_SHALLOW, routers=[1], size=64 * _MIB)),
+    "shallow-one-way": (
+        "arrives",
+        partial(on_kernel, wires=_SHALLOW, routers=[1], size=16 * _MIB, flags=_BELOW_SHALLOW),
+    ),
+    "black-hole": ("80%", partial(on_kernel, wires=[Wire(loss=0.02)] * 2, size=32 * _MIB, black_hole=1280)),
     **{f"thin-{limit}": thin_return(limit) for limit in (10, 100, 1000)},
     "thin-relays": thin_return(100, links=3, keyed=True),
     "ordered-jitter": (
