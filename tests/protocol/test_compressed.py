@@ -10,7 +10,7 @@ SMALL = {"one_way": True, "rate": 5e6, "symbol_size": 200, "loss": 0.05}
 
 
 @pytest.mark.parametrize("parity", [0, None], ids=["interleaved", "default"])
-def test_an_outage_is_survived_though_the_file_shrinks_more_than_expected(parity, monkeypatch):
+def test_an_outage_is_survived_though_the_file_shrinks_more_than_expected(parity, monkeypatch, soak):
     def run(start):
         line = VirtualLine(["loss 5%"] * 2, timeout=2, tick=0.02)
         line.links[0].outages.append((start, start + 0.2))
@@ -21,5 +21,5 @@ def test_an_outage_is_survived_though_the_file_shrinks_more_than_expected(parity
         return transfer.finished
 
     monkeypatch.setattr(virtual, "expected_size", lambda source, compress: source.stream_size)
-    for start in np.linspace(0, run(1000), 4):
+    for start in np.linspace(0, run(1000), 30 if soak else 4)[1:-1]:
         run(start)

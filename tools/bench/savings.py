@@ -31,20 +31,17 @@ def source_files(folder: Path) -> str:
     for path in sorted(Path(sysconfig.get_path("stdlib")).glob("*.py")):
         if (size := size + path.stat().st_size) <= _SOURCE_BYTES:
             shutil.copy2(path, tree)
-    with KernelLine([Wire(1e6)] * 2) as kernel, kernel.occnet(folder / "out") as line:
-        ours = line.measure(tree).seconds
-    with KernelLine([Wire(1e6)] * 2) as kernel:
-        theirs = _rsync(kernel, tree, folder)
-    for copy in ("out", "rsync"):
-        _compare(tree, folder / copy / "tree")
+    races = [_race(tree, folder / str(run)) for run in range(3)]
+    ours, theirs = map(median, zip(*races, strict=True))
     return f"{ours:.2f} s, {ours / theirs:.0%} of the {theirs:.2f} s of `rsync -az`"
 
 
 def random_data(folder: Path) -> str:
-    source, goodputs = write_noise(folder / "sample", 512 * _MIB), dict[str, list[float]](auto=[], off=[])
+    source, goodputs = write_noise(folder / "sample", 256 * _MIB), dict[str, list[float]](auto=[], off=[])
     with Line([""], None) as line:
-        for mode in ("auto", "off", "off", "auto") * 4:
-            goodputs[mode].append(line.measure(source, f"--compress={mode}").goodput)
+        for mode in ("auto", "off", "off", "auto") * 3:
+            done = line.measure(source, f"--compress={mode}").sender.wait_for("done")
+            goodputs[mode].append(done["goodput_bps"])
     auto, off = map(median, goodputs.values())
     return f"{auto / 1e9:.2f} Gbit/s, {auto / off:.1%} of `--compress off`"
 
@@ -94,6 +91,16 @@ def run(arguments: argparse.Namespace) -> None:
     run_cases(CASES, arguments.names)
 
 
+def _race(tree: Path, folder: Path) -> tuple[float, float]:
+    with KernelLine([Wire(1e6)] * 2) as kernel, kernel.occnet(folder / "out") as line:
+        ours = line.measure(tree).seconds
+    with KernelLine([Wire(1e6)] * 2) as kernel:
+        theirs = _rsync(kernel, tree, folder)
+    for copy in ("out", "rsync"):
+        _compare(tree, folder / copy / "tree")
+    return ours, theirs
+
+
 def _rsync(kernel: KernelLine, tree: Path, folder: Path) -> float:
     (folder / "rsync").mkdir()
     (settings := folder / "rsyncd.conf").write_text(
@@ -123,11 +130,14 @@ def _bytes_sent(source: Path, out: Path, *flags: str) -> str:
 
 def _resend(folder: Path, count: int) -> float:
     """The time leaves start-up out, which would flatter the ratio."""
-    for number in range(count):
-        path, content = Path("tree", f"{number // 1000:03}", f"{number:06}"), os.urandom(200)
-        for root in (folder, folder / "out")[: 1 + number % 2]:
-            (root / path).parent.mkdir(parents=True, exist_ok=True)
-            (root / path).write_bytes(content)
+    for group in range(count // 1000):
+        places = [root / "tree" / f"{group:03}" for root in (folder, folder / "out")]
+        for place in places:
+            place.mkdir(parents=True)
+        for number in range(1000):
+            content = os.urandom(200)
+            for place in places[: 1 + number % 2]:
+                (place / f"{number:03}").write_bytes(content)
     with Line([""], folder / "out") as line:
         return float(line.measure(folder / "tree").sender.wait_for("done")["seconds"])
 

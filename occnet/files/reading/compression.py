@@ -28,9 +28,9 @@ class _Rung(NamedTuple):
 # The levels between these cost more for next to nothing.
 _LADDER = (_Rung(16, 3.5e6), _Rung(9, 25e6), _Rung(6, 50e6), _Rung(3, 130e6), _Rung(1, 220e6))
 # The compressor must outrun the line by this much, or the search for the line's rate would find its own.
-_HEADROOM = 2.0
+_HEADROOM = 1.5
 # A change of level ends the frame, and loses its history. So the level in use may eat into the headroom.
-_LOYALTY = 1.5
+_LOYALTY = 1.2
 _USUAL_RATIO = 4.0
 _SHORTEST_TELLING = 64 << 10
 

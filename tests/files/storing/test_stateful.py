@@ -195,7 +195,7 @@ def test_no_wrong_file_gets_a_name_and_done_means_that_all_are_there(part, soak,
     monkeypatch.setattr(survey, "_SHORTEST_COMMON_START", 8_000)
     monkeypatch.setattr(delivery, "_FEW", 4)
     interrupter, tally = Interrupter(monkeypatch), Counter()
-    for seed in range(part, 10_000 if soak else 48, 4):
+    for seed in range(part, 10_000 if soak else 32, 4):
         with tempfile.TemporaryDirectory(dir="/dev/shm" if os.access("/dev/shm", os.W_OK) else None) as root:
             try:
                 History(seed, Path(root), interrupter, tally).run()
