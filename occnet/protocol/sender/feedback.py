@@ -35,6 +35,8 @@ from occnet.wire.versions import FIRST_VERSION
 _BLOCK_SECONDS = 0.1
 # But each block under repair costs a relay some work in every step, for every branch.
 _BLOCK_SECONDS_IN_A_TREE = 0.4
+# When a path is cut, the others have to carry the blocks that were sized for all.
+_BLOCK_SECONDS_ON_PATHS = 0.07
 _LONGEST_BLOCK_SECONDS = 1.0
 _SMALLEST_BLOCK = 32
 _LARGEST_BLOCK = 4096
@@ -243,8 +245,8 @@ class FeedbackSender(Sender):
             return self.spec.code.k
         if self._first_content == NEVER:  # let the receiver have the manifest soon, and answer it
             return min(_LARGEST_BLOCK, _SMALLEST_BLOCK + self.spec.manifest_size // 4096)
-        is_tree = len(self._roster.members) > 1 and not self._survey.has_paths
-        seconds = _BLOCK_SECONDS_IN_A_TREE if is_tree else _BLOCK_SECONDS
+        seconds = _BLOCK_SECONDS_IN_A_TREE if len(self._roster.members) > 1 else _BLOCK_SECONDS
+        seconds = _BLOCK_SECONDS_ON_PATHS if self._survey.has_paths else seconds
         symbols = int(min(self._line_rate / 8 * seconds, self._blind_bytes / 4) / self._symbols.size)
         return max(_SMALLEST_BLOCK, min(_LARGEST_BLOCK, 1 << symbols.bit_length() >> 1))
 

@@ -159,15 +159,16 @@ def test_a_dead_receiver_that_fills_the_memory_is_dropped(where, monkeypatch):
     assert "going on without B" in notices(net)
 
 
-def test_a_receiver_that_is_stuck_behind_a_relay_is_shut_out_and_hears_why():
-    net = network(("S x A", "rate 40mbit"), "x B", memory=MIN_MEMORY)
+def test_a_receiver_that_is_stuck_behind_a_relay_does_not_stop_the_other():
+    net = network(("S x A", "rate 40mbit"), "x B", memory=MIN_MEMORY, timeout=9)
     last_link(net, "B").tap = lambda batch: [] if batch.is_data and net.now > 0.5 else [batch]
     transfer = net.send(noise(14 * MIB))
     run_to_failure(net, transfer)
     assert stored_at(net, transfer) == {"A"}
-    assert net.now < 18
+    assert seconds_at(net, transfer, "A") < 8
+    net.run(until=lambda: net.of_kind(net.node("B"), Failed), limit=20)
     [failed] = net.of_kind(net.node("B"), Failed)
-    assert "the sender gave up: it kept the others waiting" in failed.reason
+    assert failed.missing_bytes
 
 
 @SOAK
