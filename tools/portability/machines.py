@@ -21,6 +21,8 @@ ROOT = Path(__file__).resolve().parents[2]
 _SUITE, _PYTHON = "trixie", "3.13"
 _FROM_DEBIAN = ("numpy", "cryptography", "zstandard")
 _PACKAGES = ("python3", *(f"python3-{name}" for name in _FROM_DEBIAN), "libpython3-dev", "libstdc++6")
+# A small board's core. qemu's default one has pointer authentication, which is very slow to emulate.
+_SMALL_ARM64 = ("qemu-aarch64", "-cpu", "cortex-a53")
 _FOR_TESTS = ("hypothesis", "pytest", "pytest-trio")
 
 
@@ -29,14 +31,14 @@ class Machine(NamedTuple):
     triplet: str  # the compiler's
     processor: str  # PyPI's
     loader: str
-    emulator: str = ""
+    emulator: tuple[str, ...] = ()
 
     @property
     def compiler(self) -> str:
         return f"{self.triplet}-gcc"
 
     def check_tools(self) -> None:
-        if not shutil.which(self.compiler) or (self.emulator and not shutil.which(self.emulator)):
+        if not shutil.which(self.compiler) or (self.emulator and not shutil.which(self.emulator[0])):
             needed = f"gcc-{self.triplet} libc6-dev-{self.architecture}-cross qemu-user"
             raise OccnetError(f"{self.architecture} needs: apt install {needed}")
 
@@ -50,7 +52,7 @@ class Machine(NamedTuple):
         python = folder / "python"
         # With the script as its name, the interpreter gives that as `sys.executable`, so tests can start it.
         loader = [libraries / self.loader, "--library-path", search, "--argv0", python]
-        command = [*filter(None, [self.emulator]), *loader, root / "usr/bin/python3"]
+        command = [*self.emulator, *loader, root / "usr/bin/python3"]
         # OpenSSL would look for its legacy ciphers among this machine's libraries.
         settings = shlex.join([f"PYTHONHOME={root / 'usr'}", "CRYPTOGRAPHY_OPENSSL_NO_LEGACY=1"])
         python.write_text(f'#!/bin/sh\nexport {settings}\nexec {shlex.join(map(str, command))} "$@"\n')
@@ -92,7 +94,7 @@ MACHINES = {
     machine.architecture: machine
     for machine in (
         Machine("i386", "i686-linux-gnu", "i686", "ld-linux.so.2"),
-        Machine("armhf", "arm-linux-gnueabihf", "armv7l", "ld-linux-armhf.so.3", "qemu-arm"),
-        Machine("arm64", "aarch64-linux-gnu", "aarch64", "ld-linux-aarch64.so.1", "qemu-aarch64"),
+        Machine("armhf", "arm-linux-gnueabihf", "armv7l", "ld-linux-armhf.so.3", ("qemu-arm",)),
+        Machine("arm64", "aarch64-linux-gnu", "aarch64", "ld-linux-aarch64.so.1", _SMALL_ARM64),
     )
 }
