@@ -9,13 +9,16 @@ from tests.cli.processes import wait_for
 from tests.release.nodes import FIXTURES, ONE_WAY, noise, succeeded
 
 KEY, RELAY_KEY = ("--key", FIXTURES / "endpoints.key"), ("--key", FIXTURES / "relay.key")
+ONLY_IN_A_SOAK = ("old old", "new new old", "new old new")
 
 
 @pytest.fixture
-def chain(old, new, out):
+def chain(old, new, out, soak):
     """Starts the relays and the receiver of the given ages, and returns the first's address and the last."""
 
     def start(ages, keyed=False, out=out, relay_flags=()):
+        if ages in ONLY_IN_A_SOAK and not soak:
+            pytest.skip("needs --soak")
         *relays, last = ({"old": old, "new": new}[age] for age in ages.split())
         receiver = last.recv(*KEY * keyed, out=out)
         address = receiver.address

@@ -45,7 +45,7 @@ def some(rng, flags):
 
 
 def pytest_generate_tests(metafunc):
-    metafunc.parametrize("seed", range(100 if metafunc.config.getoption("--soak") else 2))
+    metafunc.parametrize("seed", range(100 if metafunc.config.getoption("--soak") else 1))
 
 
 def test_a_folder_its_changes_and_a_pipe_arrive(seed, tmp_path, key):

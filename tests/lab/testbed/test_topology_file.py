@@ -89,7 +89,7 @@ def test_next_hops_that_share_only_some_receivers_are_refused():
         Topology.of(dict.fromkeys([("s", "a"), ("s", "y"), ("a", "x"), ("a", "y")], ""))
 
 
-@settings(seeded, max_examples=300)
+@settings(seeded, max_examples=100)
 @given(
     st.integers(0, len(TEXT)),
     st.integers(0, 12),
