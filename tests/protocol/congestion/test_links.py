@@ -23,6 +23,56 @@ def use_and_excess(sender, seconds):
 
 
 @pytest.mark.parametrize(
+    "link",
+    [
+        {"rate": 10e6},
+        {"rate": 1e6, "limit": 25, "loss": 0.2, "back_loss": 0.2},
+        {"rate": 10e6, "loss": 0.1, "run": 10},
+        {"rate": 10e6, "limit": 12, "loss": 0.1, "back": 0.02},
+    ],
+)
+def test_the_rate_is_found_and_random_loss_is_not_congestion(link):
+    use, excess = use_and_excess(ModelLink(Bottleneck(**link)), 6)
+    assert use > 0.85
+    assert excess < 1.2
+
+
+def test_a_slow_link_with_too_few_packets_for_a_trial_keeps_its_rate():
+    for seed in range(6):
+        link = Bottleneck(rate=1e6, limit=25, late_loss=0.2, back_loss=0.2)
+        assert use_and_excess(ModelLink(link, seed), 7)[0] > 0.85, seed
+
+
+def test_a_rate_far_too_high_is_only_a_starting_point():
+    sender = ModelLink(Bottleneck(rate=10e6, limit=20), ceiling=100e6).run(5)
+    assert 9e6 < sender.carried(2, 5) < sender.offered(2, 5) < 12e6
+
+
+def test_changes_are_followed_within_three_seconds():
+    link = Bottleneck(rate=20e6, limit=100, loss=0.01, back=0.01)
+    sender = ModelLink(link).run(2)
+    for start, rate, loss in ((2, 20e6, 0.2), (6, 20e6, 0.01), (10, 10e6, 0.01), (14, 20e6, 0.01)):
+        link.rate, link.loss = rate, loss
+        carried = sender.run(start + 4).carried(start + 3, start + 4)
+        assert carried > 0.85 * rate, start
+        assert sender.offered(start + 3, start + 4) * (1 - loss) < 1.2 * carried, start
+
+
+def test_a_longer_route_is_not_taken_for_a_queue():
+    sender = ModelLink(Bottleneck(rate=10e6, delay=0.01)).run(2)
+    sender.link.delay = 0.15
+    assert sender.run(10).carried(8, 10) > 8.5e6
+
+
+def test_the_rate_comes_back_soon_after_others_have_left_the_queue():
+    sender = ModelLink(Bottleneck(rate=10e6, loss=0.01)).run(2)
+    sender.link.delay = 0.027  # to the node, a delay that it cannot drain is another flow's queue
+    assert sender.run(4).carried(2.5, 3) < 8e6
+    sender.link.delay = 0.0
+    assert sender.run(7.5).carried(6.5, 7.5) > 9e6
+
+
+@pytest.mark.parametrize(
     ("seconds", "link"),
     [
         (3, {"rate": 50e6, **SHALLOW}),

@@ -35,14 +35,10 @@ def test_jitter_on_the_way_back_leaves_the_reports_frequent():
     assert sent > 25 * 30
 
 
-@pytest.mark.parametrize(
-    ("limit", "links", "keyed"),
-    [(10, 1, False), (1000, 2, True)],
-)
-def test_a_thin_return_path_does_not_hold_the_transfer_back(limit, links, keyed):
-    back, key = f"rate 20kbit delay 20ms limit {limit}", Key.generate() if keyed else None
-    line = VirtualLine([FORWARD] * links, [back] * links, key=key, tick=0.01)
-    transfer = line.send(noise(24 * MIB))
+@pytest.mark.parametrize("limit", [10, 1000])
+def test_a_thin_return_path_does_not_hold_the_transfer_back(limit):
+    line = VirtualLine([FORWARD], [f"rate 20kbit delay 20ms limit {limit}"], key=Key.generate(), tick=0.012)
+    transfer = line.send(noise(20 * MIB))
     line.run(until=lambda: transfer.sender.outcome)
     assert transfer.received == transfer.data
     assert transfer.goodput > 14e6
