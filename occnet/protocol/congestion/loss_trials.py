@@ -32,6 +32,7 @@ from occnet.protocol.congestion.parameters import (
     MAX_TRIAL,
     MIN_LIMIT_ROUND,
     MIN_SPAN,
+    MIN_USE,
     NEGLIGIBLE_LOSS,
     PROBE_GAIN,
     RATE_SAMPLE,
@@ -101,11 +102,12 @@ class LossTrials:
         if len(tallies) < 2:
             return
         self._measure_delivery(round_time, now)
-        self._round = max(MIN_LIMIT_ROUND, round_time)
+        self._round = max(MIN_LIMIT_ROUND, self._link.least_rtt + self._link.report_gap + self._link.step)
         start, newest = look_back(tallies, MIN_SPAN, LOSS_SAMPLE, FIRST_LOSS_SAMPLE // 2), tallies[-1]
         if not self._random.packets:
             if (first := Sample.between(tallies[0], newest)).packets >= FIRST_LOSS_SAMPLE:
-                self._random = first if first.loss < DOUBTFUL_LOSS else _CLEAN
+                was_pressed = newest.rate_since(tallies[0]) >= MIN_USE * min(rate, INITIAL_RATE)
+                self._random = _CLEAN if was_pressed and first.loss >= DOUBTFUL_LOSS else first
             return
         self._measure_variance()
         recent, sent = Sample.between(start, newest), newest.rate_since(start)
@@ -189,6 +191,7 @@ class LossTrials:
             self._conclude(trial, sample, now)
         elif trial.cause == "earlier trial" and not has_helped:
             self._random = sample
+            self._limit.clear()  # it was set against a figure for random loss that has proved wrong
         else:
             self._try_suspect("earlier trial", trial.rate, sample, now)
 

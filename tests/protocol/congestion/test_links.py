@@ -43,6 +43,13 @@ def test_a_slow_link_with_too_few_packets_for_a_trial_keeps_its_rate():
         assert use_and_excess(ModelLink(link, seed), 7)[0] > 0.85, seed
 
 
+def test_a_limit_goes_when_the_loss_that_set_it_proves_to_be_random():
+    link = Bottleneck(rate=2e6, delay=0.1, back=0.1, **SHALLOW)
+    sender = ModelLink(link).run(6)
+    link.rate, link.late_loss = 20e6, 0.3
+    assert sender.run(13).carried(12, 13) > 0.6 * 0.7 * 20e6
+
+
 def test_a_rate_far_too_high_is_only_a_starting_point():
     sender = ModelLink(Bottleneck(rate=10e6, limit=20), ceiling=100e6).run(5)
     assert 9e6 < sender.carried(2, 5) < sender.offered(2, 5) < 12e6
