@@ -10,6 +10,12 @@ def soak(request):
     return request.config.getoption("--soak")
 
 
+@pytest.fixture
+def only_in_soak(soak):
+    if not soak:
+        pytest.skip("takes long; give --soak")
+
+
 @pytest.fixture(autouse=True)
 def _private_state(tmp_path_factory, monkeypatch):
     """Keyed receivers keep a journal, which must not land in the home of whoever runs the tests."""

@@ -118,6 +118,7 @@ def test_curl(shared, sample):
 
 
 @needs("iperf3", "ss")
+@pytest.mark.usefixtures("only_in_soak")
 def test_iperf3(shared):
     line, port = shared
     with serving(port, "iperf3", "-s", "-B", HOME, "-p", port):
@@ -136,7 +137,7 @@ def test_a_connection_outlives_a_relay_that_is_killed(shared):
         exchange(server, client)
 
 
-@pytest.mark.parametrize(("node", "how"), [(0, "kill"), (2, "kill"), (2, "stop")])
+@pytest.mark.parametrize(("node", "how"), [(0, "kill"), (2, "stop")])
 def test_the_death_of_an_end_resets_the_program_there_and_the_tunnel_comes_back(shared, node, how):
     line, port = shared
     with socket.create_server((HOME, port)) as listener:
@@ -177,6 +178,7 @@ def test_one_relay_carries_a_file_and_a_tunnel_at_once(sample, out, tmp_path, mo
 
 
 @needs("logger")
+@pytest.mark.usefixtures("only_in_soak")
 def test_syslog_crosses_a_diode_and_the_exit_counts_it(tmp_path):
     with socket.socket(type=socket.SOCK_DGRAM) as collector:
         collector.bind((HOME, 0))

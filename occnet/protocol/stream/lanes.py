@@ -18,6 +18,7 @@ from occnet.wire.stream.status import LaneReport
 
 # What may be sent before the neighbour has said how much room it has.
 _FIRST_ROOM = 64
+_TICKS_IN_A_PAUSE = 3
 
 
 class CodingLane(Flow):
@@ -51,7 +52,9 @@ class CodingLane(Flow):
             scheduler.remove(self)
 
     def rests_at(self) -> float:
-        return NEVER if self.queue else self.repairs.rests_at(self._quiet)
+        # The gaps between the steps of a busy chain are no pauses.
+        quiet = max(self._quiet, _TICKS_IN_A_PAUSE * self._builder.context.tick)
+        return NEVER if self.queue else self.repairs.rests_at(quiet)
 
     def next_size(self) -> int:
         size = self._next_symbol_size()

@@ -27,7 +27,7 @@ from occnet.wire.stream.status import Outlook
 # The risks that the first and the second repairs leave. A datagram is lost alone; a connection goes with any
 # of its records.
 _RISKS = {Lane.PROMPT: (2e-3, 1e-6), Lane.BULK: (1e-5, 1e-9)}
-_QUIET = 0.01
+_QUIET = 0.015
 _MOST_BETWEEN_REPAIRS = 32
 
 # The code is sized for somewhat more loss than was stated.

@@ -23,6 +23,7 @@ _MOST_COPIES = 40
 # A symbol whose repairs have gone stays in the window this much longer, in case they were lost in one burst.
 # A node that has missed it cannot use the repairs that mix it in, so this is also how long a gap lingers.
 _AFTERLIFE = 0.05
+_LEAST_COVER = 8
 
 # In a steady run, the risk that a loss leaves the aperture unmended is e to the minus this.
 _STEADY_EXPONENT = 20.0
@@ -92,7 +93,8 @@ class RepairWindow:
         first, second, share = protection
         if not self.is_due:
             self._fresh = self._turn = 0
-            while self._times and self._times[0] < now - _AFTERLIFE:
+            # Those that are still owed the second debt stay longer, for the repairs that take its place.
+            while len(self._times) > min(self._unrested, _LEAST_COVER) and self._times[0] < now - _AFTERLIFE:
                 self._drop_oldest()
         count = len(symbols)
         self._symbols += symbols

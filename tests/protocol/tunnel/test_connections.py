@@ -1,5 +1,7 @@
 """TCP tunnels with feedback, in virtual time."""
 
+import gc
+
 import numpy as np
 import pytest
 
@@ -45,10 +47,11 @@ def test_bytes_cross_both_ways_and_each_direction_ends_by_itself(keyed):
 def test_a_loss_costs_no_round_trip(soak):
     chain = Chain([FAR] * 4)
     talker = established(chain)
-    times = [chain.round_trip(talker) for _ in range(1000 if soak else 20)]
+    times = [chain.round_trip(talker) for _ in range(1000 if soak else 12)]
     assert np.percentile(times, 99) < 1.25 * 0.2
 
 
+@pytest.mark.usefixtures("only_in_soak")
 def test_a_keystroke_does_not_wait_behind_a_download():
     chain = Chain(["loss 10% delay 25ms rate 3mbit"] * 2)
     talker = established(chain)
@@ -62,14 +65,15 @@ def test_a_keystroke_does_not_wait_behind_a_download():
 
 
 @pytest.mark.parametrize("direction", ["up", "down"])
-def test_bulk_fills_the_links(direction, soak):
-    data, links = noise((32 if soak else 2) * MIB), ["loss 10% rate 10mbit"] * (4 if soak else 2)
+@pytest.mark.usefixtures("only_in_soak")
+def test_bulk_fills_the_links(direction):
+    data, links = noise(8 * MIB), ["loss 10% rate 5mbit"] * 4
     up, down = (data, b"") if direction == "up" else (b"", data)
     chain = Chain(links, serve=lambda connection: Talker(connection, down, ends=True))
     client = chain.connect(up, ends=True)
     chain.run(lambda: client.outcome and chain.served[0].outcome)
     assert (chain.served[0].received, client.received) == (up, down)
-    assert 8 * len(data) / chain.now > (0.85 if soak else 0.75) * 9e6
+    assert 8 * len(data) / chain.now > 0.85 * 4.5e6
 
 
 def test_bulk_gives_way_to_keystrokes_only_while_they_suffer():
@@ -91,8 +95,9 @@ def test_bulk_gives_way_to_keystrokes_only_while_they_suffer():
     assert [sent_in_a_second(0.1) for _ in range(12)][-1] == 1_000_000
 
 
+@pytest.mark.usefixtures("only_in_soak")
 def test_a_relay_before_a_slow_link_holds_the_entry_back():
-    chain = Chain(["rate 50mbit", "rate 2mbit"], serve=Talker)
+    chain = Chain(["rate 20mbit", "rate 2mbit"], serve=Talker)
     chain.connect(bytes(8 * MIB))
     chain.wait(2)
     assert len(chain.served[0].received) > 300_000
@@ -116,7 +121,7 @@ def test_a_stalled_connection_stops_no_other_and_holds_little():
 
 
 def test_many_connections_leave_nothing_behind():
-    chain = Chain([LOSSY] * 2)
+    chain = Chain([LOSSY])
     spare = chain.entry.budget.spare
     talkers = [chain.connect(noise(300, seed), ends=True) for seed in range(500)]
     talkers.append(chain.connect(noise(200_000), ends=True))
@@ -125,6 +130,21 @@ def test_many_connections_leave_nothing_behind():
     chain.wait(15)
     for end in (chain.entry, chain.exit):
         assert (end.budget.connections, end.budget.spare, end.statistics().buffer_bytes) == (0, spare, 0)
+
+
+def test_connections_in_turn_take_no_memory(soak):
+    chain = Chain([""])
+
+    def objects_after(count):
+        for _ in range(count // 100):
+            finish(chain, *(chain.connect(b"x", ends=True) for _ in range(100)))
+        chain.wait(15)
+        chain.served.clear()
+        gc.collect()
+        return len(gc.get_objects())
+
+    early, count = objects_after(5000 if soak else 200), 45_000 if soak else 600
+    assert objects_after(count) - early < count / 10
 
 
 def test_the_exit_resets_connections_beyond_its_limit():

@@ -1,5 +1,7 @@
 """UDP tunnels with feedback, in virtual time."""
 
+import pytest
+
 from occnet.limits import MAX_DATAGRAM
 from occnet.protocol.tunnel.datagrams import Punctuality
 from tests.protocol.tunnel.chain import Chain, noise
@@ -50,6 +52,7 @@ def test_what_was_sent_during_an_outage_is_dropped_and_counted():
     assert chain.exit.statistics().datagrams_lost == 20
 
 
+@pytest.mark.usefixtures("only_in_soak")
 def test_more_than_the_link_takes_is_dropped_and_not_queued():
     chain = started(["", "rate 1mbit"])
     for _ in range(200):

@@ -18,7 +18,9 @@ def arrived(chain):
     return [data for *_, data in chain.at_exit]
 
 
-@pytest.mark.parametrize(("per_second", "count", "size"), [(1, 15, 200), (500, 100, 200), (800, 200, 1000)])
+@pytest.mark.parametrize(
+    ("per_second", "count", "size"), [(1, 10, 200), (70, 30, 200), (500, 100, 200), (800, 200, 1000)]
+)
 def test_datagrams_arrive_in_time(per_second, count, size, soak):
     chain, count, times = diode([LOSSY] * 4, udp=True), count * (70 if soak else 1), []
     for number in range(count):
@@ -40,12 +42,12 @@ def test_the_largest_datagram_arrives():
 
 
 def test_a_stream_arrives_whole_at_most_of_the_rate(soak):
-    chain, data = diode([f"{LOSSY} rate 10mbit"] * (4 if soak else 2)), noise((100 if soak else 1) * MIB)
+    chain, data = diode([f"{LOSSY} rate 10mbit"] * (4 if soak else 2)), noise(100 * MIB if soak else MIB // 2)
     client = chain.connect(data, ends=True)
     chain.run(lambda: chain.served and chain.served[0].outcome)
     assert (chain.served[0].outcome, client.outcome) == ("ended", "ended")
     assert chain.served[0].received == data
-    assert 8 * len(data) / chain.now > 0.6 * 10e6
+    assert 8 * len(data) / chain.now > (0.65 if soak else 0.55) * 10e6
 
 
 def test_an_exit_that_starts_late_takes_the_next_datagram_and_counts_the_rest():

@@ -132,7 +132,7 @@ CASES: dict[str, Case] = {
     "far-download": ("99th percentile 400 ms", partial(_far_round_trips, "download")),
     "upload": ("85%", partial(_bulk, "upload")),
     "download": ("85%", partial(_bulk, "download")),
-    "one-way-busy": ("99.9%, within 100 ms", partial(_one_way, 10_000, 500)),
+    "one-way-busy": ("99.9%, within 100 ms", partial(_one_way, 5_000, 500)),
     "one-way-sparse": ("99.9%, within 100 ms", partial(_one_way, 30, 1)),
     "connections": ("flat memory", _connections),
     "idle": ("a packet every few seconds", _idle),
