@@ -14,6 +14,7 @@ soft state, so when it returns, its reports simply show what it lacks, and the s
 
 from collections.abc import Sequence
 from functools import reduce
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -59,7 +60,7 @@ class Fanout:
         self._own_rates = own_rates and len(next_hops) > 1
         self.branches: list[list[Path]] = []
         for hops in next_hops.branches:
-            claims: dict[int, Claims] = {}
+            claims: WeakValueDictionary[int, Claims] = WeakValueDictionary()
             queues = [SharedQueue(claims, i, len(hops)) if len(hops) > 1 else None for i in range(len(hops))]
             self.branches.append(
                 [

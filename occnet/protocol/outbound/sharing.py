@@ -9,6 +9,7 @@ all of them the same missing pivots, and each still repairs only its own.
 """
 
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,14 +46,15 @@ class Patience(NamedTuple):
 
 
 class SharedQueue(RepairQueue):
-    """One path's queue. The paths of a branch share `claims`. Its owner keeps the terms up to date."""
+    """One path's queue. `shared` is the same for all paths of a branch. Its owner renews the terms."""
 
-    def __init__(self, claims: dict[int, Claims], position: int, paths: int) -> None:
+    def __init__(self, shared: WeakValueDictionary[int, Claims], position: int, paths: int) -> None:
         super().__init__()
         self.now = 0.0
         self.allowance = NEVER  # bytes of symbols that the rest of the path can take
         self.patience = Patience(np.zeros(paths + 1), np.zeros(paths + 1))
-        self._claims = claims
+        self._shared = shared  # weak, since one path may be closed while the others still need a block
+        self._claims: dict[int, Claims] = {}
         self._position = position
         self._searched: dict[int, dict[bool, tuple[float, int]]] = {}  # by block, and by whether idle
         self._open: NDArray[np.bool_] | None = None  # which due rows of the next block may be taken
@@ -60,7 +62,7 @@ class SharedQueue(RepairQueue):
     def offer(self, prefix: Prefix, header: BlockHeader, block: Block, pivots: Columns | None = None) -> None:
         super().offer(prefix, header, block, pivots)
         if header.block not in self._claims:
-            self._claims[header.block] = Claims(block.layout.k)
+            self._claims[header.block] = self._shared.setdefault(header.block, Claims(block.layout.k))
         self._claims[header.block].changes += 1
 
     def withdraw(self, number: int) -> None:

@@ -159,6 +159,7 @@ def test_a_dead_receiver_that_fills_the_memory_is_dropped(where, monkeypatch):
     assert "going on without B" in notices(net)
 
 
+@SOAK
 def test_a_receiver_that_is_stuck_behind_a_relay_does_not_stop_the_other():
     net = network(("S x A", "rate 40mbit"), "x B", memory=MIN_MEMORY, timeout=9)
     last_link(net, "B").tap = lambda batch: [] if batch.is_data and net.now > 0.5 else [batch]

@@ -24,7 +24,7 @@ def send(net, size, rate, **options):
 
 
 @pytest.mark.parametrize("size", first_then_soak(MIB // 2, 6 * MIB))
-@pytest.mark.parametrize("rates", [(10e6, 10e6), (14e6, 6e6), (2e6, 15e6, 3e6)])
+@pytest.mark.parametrize("rates", first_then_soak((2e6, 15e6, 3e6), (10e6, 10e6), (14e6, 6e6)))
 def test_paths_share_the_packets_by_their_rates_and_finish_together(rates, size):
     names = "abc"[: len(rates)]
     net = network(*((f"S {name} m", LOSSY) for name in names), ("m n R", LOSSY), key=KEY)
@@ -40,6 +40,7 @@ def test_paths_share_the_packets_by_their_rates_and_finish_together(rates, size)
         assert transfer.goodput > 0.9 * alone.goodput
 
 
+@SOAK
 def test_a_relay_shares_by_its_own_rates():
     net = network(("S x a R", LOSSY), ("x b R", LOSSY))
     net.restart(net.node("x"), rate=(15e6, 5e6))
@@ -49,7 +50,7 @@ def test_a_relay_shares_by_its_own_rates():
 
 @pytest.mark.parametrize("size", [300, MIB, pytest.param(9 * MIB, marks=SOAK)])
 @pytest.mark.parametrize("cut", first_then_soak("b R", "S a"))
-@pytest.mark.parametrize("start", [0.0, 0.3])
+@pytest.mark.parametrize("start", first_then_soak(0.0, 0.3))
 def test_enough_parity_covers_the_loss_of_either_path(size, cut, start):
     net = network(("S a R", LOSSY), ("S b R", LOSSY))
     net.link(*cut.split()).outages.append((start, 1000))
@@ -68,7 +69,7 @@ def test_the_parity_that_is_needed_follows_from_the_rates(lost, parity, arrives)
     assert bool(net.of_kind(net.node("R"), Failed)) != arrives
 
 
-@pytest.mark.parametrize("lost", "ab")
+@pytest.mark.parametrize("lost", first_then_soak(*"ab"))
 @pytest.mark.parametrize("size", [300, MIB, pytest.param(9 * MIB, marks=SOAK)])
 def test_parity_covers_the_loss_of_a_path_that_begins_at_a_relay(lost, size):
     net = network(("S x a R", LOSSY), ("x b R", LOSSY))

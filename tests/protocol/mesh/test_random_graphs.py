@@ -80,6 +80,10 @@ def run_random_graph(seed):
     return not one_way, everywhere
 
 
+def test_one_path_of_a_branch_may_be_closed_before_the_others():
+    assert run_random_graph(22) == (True, True)
+
+
 @pytest.mark.parametrize("part", range(PARTS))
 def test_random_graphs(part, soak):
     results = []
