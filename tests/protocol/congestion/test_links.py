@@ -43,7 +43,7 @@ def test_a_slow_link_with_too_few_packets_for_a_trial_keeps_its_rate():
         assert use_and_excess(ModelLink(link, seed), 7)[0] > 0.85, seed
 
 
-def test_a_limit_goes_when_the_loss_that_set_it_proves_to_be_random():
+def test_a_limit_wears_off_on_a_link_that_has_become_faster_and_lossy():
     link = Bottleneck(rate=2e6, delay=0.1, back=0.1, **SHALLOW)
     sender = ModelLink(link).run(6)
     link.rate, link.late_loss = 20e6, 0.3
