@@ -61,6 +61,8 @@ class Adoption:
         # No sooner: a lock that is taken just to look would shut out a transfer that is about to resume.
         is_ours = is_earlier_attempt and other.lock()
         for old, new in pairs:
+            if self._partial.dropped.within(new.start, new.stop):
+                continue  # these may be the very bytes that spoilt the last attempt
             unchanged = (old.size, old.entry.mtime_ns) == (new.size, new.entry.mtime_ns)
             if (unchanged or (self._grown and new.size > old.size)) and (
                 other.have.count(old.start, old.stop) > self._partial.have.count(new.start, new.stop)

@@ -171,6 +171,7 @@ class Partial:
 
     def _forget(self) -> None:
         self.have = RangeSet()
+        self.dropped = RangeSet()  # what was had once, and turned out wrong or went missing
         self.rejected = RangeSet()  # where a file that is already there has turned out to differ
         self.placed = False  # whether content has moved from the spool into a file for each entry
         self.distrust = 0  # of files that are already there: 1 if their time differs, 2 in any case
@@ -188,6 +189,7 @@ class Partial:
             self.have.add(first, second)
         elif kind == _DROP:
             self.have.remove(first, second)
+            self.dropped.add(first, second)
         elif kind == _REJECTED:
             self.rejected.add(first, second)
         elif kind == _PLACED:

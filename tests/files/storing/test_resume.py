@@ -85,6 +85,15 @@ def test_another_senders_progress_is_left_alone(tmp_path, out):
     assert send(first, out) < 100_000
 
 
+def test_wrong_bytes_from_another_transfer_are_not_taken_twice(tmp_path, out):
+    theirs, ours = write_files(tmp_path / "a/tree", 5, 50_000), write_files(tmp_path / "b/tree", 2, 50_000)
+    for tree in (theirs, ours):
+        os.utime(tree / "0001", (0, 0))
+    Attempt(theirs, out).advance(12).close()
+    send(ours, out)
+    assert contents(out) == contents(ours.parent)
+
+
 def test_a_transfer_can_resume_while_another_looks_at_its_state(tmp_path, out, monkeypatch):
     def resume_meanwhile(*arguments):
         monkeypatch.undo()
