@@ -20,6 +20,7 @@ from occnet.protocol.congestion.measurements import LinkMeasurements
 from occnet.protocol.congestion.parameters import (
     JITTER_SAMPLE,
     MAX_SAMPLE_TIME,
+    MAX_SPAN,
     MAX_TARGET,
     MEMORY,
     MIN_SPAN,
@@ -30,7 +31,7 @@ from occnet.protocol.congestion.parameters import (
     TARGET_PER_PEAK,
     TARGET_PER_RTT,
 )
-from occnet.protocol.node import LONGEST_TICK
+from occnet.protocol.node import LONGEST_TICK, TICK
 
 
 class QueueGauge:
@@ -64,7 +65,9 @@ class QueueGauge:
         # A packet may wait a step to be sent and another to be read. That is the nodes' doing, not the
         # link's.
         graininess = 2 * min(link.step, LONGEST_TICK)
-        jitter = TARGET_PER_JITTER * self._worst_jitter(graininess + packet_time, now)
+        # A long link loses far more by missing real jitter than by taking some of that for jitter.
+        excused = (link.step + 3 * TICK) / 2 if link.least_rtt > MAX_SPAN else graininess
+        jitter = TARGET_PER_JITTER * self._worst_jitter(excused + packet_time, now)
         noise = max(MIN_TARGET, graininess, TARGET_PER_RTT * link.least_rtt, jitter, link.reordering / 2)
         self.target = (
             min(MAX_TARGET, max(noise, TARGET_PER_PEAK * min(MAX_TARGET, self._usual_peak(now))))

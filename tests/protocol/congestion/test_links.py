@@ -106,6 +106,11 @@ def test_jitter_that_keeps_order_is_not_taken_for_a_queue(link):
     assert use_and_excess(ModelLink(Bottleneck(rate=10e6, **link)), 15)[0] > 0.82
 
 
+def test_a_slow_nodes_long_steps_do_not_hide_that_jitter():
+    link = Bottleneck(rate=10e6, delay=0.3, jitter=0.076, loss=0.1, back=0.3)
+    assert use_and_excess(ModelLink(link, step=0.014), 15)[0] > 0.8
+
+
 @pytest.mark.parametrize("rate", [32e3, 100e3, 250e3])
 def test_a_slow_link_is_not_flooded_at_the_start(rate):
     sender = ModelLink(Bottleneck(rate=rate, delay=0.02, back=0.02)).run(10)
