@@ -11,14 +11,14 @@ from contextlib import closing
 import trio
 
 from occnet.cli.allocator import recycle_memory
-from occnet.cli.display.reports import Report
+from occnet.cli.display.reports import Display
 from occnet.errors import TransferError
 from occnet.events import Done, Event, Failed
 
 Daemon = Callable[[Callable[[Event], None]], Awaitable[object]]
 
 
-def serve(daemon: Daemon, report: Report, *, one_transfer: bool) -> int:
+def serve(daemon: Daemon, report: Display, *, one_transfer: bool) -> int:
     with closing(report):
         return trio.run(_Service(report, one_transfer).run, daemon)
 
@@ -26,7 +26,7 @@ def serve(daemon: Daemon, report: Report, *, one_transfer: bool) -> int:
 class _Service:
     """One daemon's run, beside the signals that may end it."""
 
-    def __init__(self, report: Report, one_transfer: bool) -> None:
+    def __init__(self, report: Display, one_transfer: bool) -> None:
         self._report = report
         self._one_transfer = one_transfer
         self._scope = trio.CancelScope()

@@ -87,6 +87,8 @@ class RelaySettings(NodeSettings, UpstreamSettings, MeshSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class EntrySettings(NodeSettings, MeshSettings):
+    """The options of `occnet tunnel entry`."""
+
     one_way: bool = False
     mtu: int | None = None
     memory: int = DEFAULT_MEMORY
@@ -95,6 +97,8 @@ class EntrySettings(NodeSettings, MeshSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class ExitSettings(NodeSettings, UpstreamSettings):
+    """The options of `occnet tunnel exit`."""
+
     state_dir: Path | None = None  # None: under XDG_STATE_HOME
 
 

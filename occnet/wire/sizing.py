@@ -24,7 +24,7 @@ _ECHO = struct.Struct(">QQ")
 SMALLEST_PROBE = 64
 
 
-class Purpose(IntEnum):
+class SizingKind(IntEnum):
     """What a sizing datagram is for."""
 
     PROBE = 0  # padded to the size that is being tried
@@ -32,10 +32,10 @@ class Purpose(IntEnum):
     PART = 2  # of a datagram that is too large for the link
 
 
-class Message(NamedTuple):
+class SizingMessage(NamedTuple):
     """One sizing datagram. For an answer, `speaker` and `serial` are those of the probe."""
 
-    purpose: Purpose
+    purpose: SizingKind
     speaker: int
     serial: int
     size: int = 0  # of the datagram that a part belongs to
@@ -53,11 +53,13 @@ def sizing_head(speaker: int, keyed: bool) -> bytes:
 
 def pack_probe(head: bytes, serial: int, size: int) -> bytes:
     """`size` is without the tag."""
-    return (head + _HEADING_FIELDS.pack(Purpose.PROBE, 0, 0, serial)).ljust(size, b"\0")
+    return (head + _HEADING_FIELDS.pack(SizingKind.PROBE, 0, 0, serial)).ljust(size, b"\0")
 
 
-def pack_answer(head: bytes, serial: int, probe: Message) -> bytes:
-    return head + _HEADING_FIELDS.pack(Purpose.ANSWER, 0, 0, serial) + _ECHO.pack(probe.speaker, probe.serial)
+def pack_answer(head: bytes, serial: int, probe: SizingMessage) -> bytes:
+    return (
+        head + _HEADING_FIELDS.pack(SizingKind.ANSWER, 0, 0, serial) + _ECHO.pack(probe.speaker, probe.serial)
+    )
 
 
 def cut_into_parts(head: bytes, first_serial: int, rows: Bytes, limit: int, tag_size: int) -> Bytes:
@@ -68,7 +70,7 @@ def cut_into_parts(head: bytes, first_serial: int, rows: Bytes, limit: int, tag_
     padded = np.zeros((count, each * length), np.uint8)
     padded[:, :size] = rows
     headings = np.empty((count, each), _HEADING)
-    headings["purpose"], headings["index"], headings["size"] = Purpose.PART, np.arange(each), size
+    headings["purpose"], headings["index"], headings["size"] = SizingKind.PART, np.arange(each), size
     headings["serial"] = np.arange(first_serial, first_serial + count, dtype=np.uint64)[:, None]
     parts = np.empty((count * each, NONCE.stop + length + tag_size), np.uint8)
     parts[:, :PREFIX_SIZE] = np.frombuffer(head, np.uint8)
@@ -77,17 +79,17 @@ def cut_into_parts(head: bytes, first_serial: int, rows: Bytes, limit: int, tag_
     return parts
 
 
-def parse_sizing(datagram: bytes) -> Message:
+def parse_sizing(datagram: bytes) -> SizingMessage:
     """Takes the datagram without its tag."""
     prefix, body = parse_prefix(datagram[:PREFIX_SIZE]), datagram[NONCE.stop :]
     if prefix.kind != Kind.SIZING or not body:
         raise MalformedError("the datagram is not about sizes, or is too short")
     purpose, index, size, serial = _HEADING_FIELDS.unpack_from(datagram, PREFIX_SIZE)
-    if purpose == Purpose.PROBE:
-        return Message(Purpose.PROBE, prefix.transfer, serial)
-    if purpose == Purpose.ANSWER and len(body) == _ECHO.size:
+    if purpose == SizingKind.PROBE:
+        return SizingMessage(SizingKind.PROBE, prefix.transfer, serial)
+    if purpose == SizingKind.ANSWER and len(body) == _ECHO.size:
         speaker, serial = _ECHO.unpack(body)
-        return Message(Purpose.ANSWER, speaker, serial)
-    if purpose == Purpose.PART and index * len(body) < size <= MAX_MTU:
-        return Message(Purpose.PART, prefix.transfer, serial, size, index, body)
+        return SizingMessage(SizingKind.ANSWER, speaker, serial)
+    if purpose == SizingKind.PART and index * len(body) < size <= MAX_MTU:
+        return SizingMessage(SizingKind.PART, prefix.transfer, serial, size, index, body)
     raise MalformedError("the sizing datagram is impossible")

@@ -2,7 +2,7 @@ import pytest
 
 from occnet.coding.code import Code
 from occnet.events import Done
-from occnet.wire.envelope import OVERHEAD
+from occnet.wire.end_to_end.envelope import OVERHEAD
 from occnet.wire.keys import Key
 from tests.virtual import VirtualLine, noise
 

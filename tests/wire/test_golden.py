@@ -10,13 +10,13 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from occnet.coding.code import Layout
 from occnet.wire import data, feedback
 from occnet.wire.end_seal import EndSeal
-from occnet.wire.envelope import Envelope, close_envelope, open_envelope, space_for_data
+from occnet.wire.end_to_end.envelope import Envelope, close_envelope, open_envelope, space_for_data
+from occnet.wire.end_to_end.piece import Piece
+from occnet.wire.end_to_end.receipt import Receipt, Verdict, parse_receipt
 from occnet.wire.feedback import FULL, HopReport, HopState, LinkReport, PivotSet, TransferReport
 from occnet.wire.header import Kind, Prefix, parse_prefix
 from occnet.wire.hop_seal import hop_seal, sealed
 from occnet.wire.keys import Key
-from occnet.wire.piece import Piece
-from occnet.wire.receipt import Receipt, Verdict, parse_receipt
 
 KEY = Key(bytes(range(32)), is_endpoint=True)
 TRANSFER = 0x1122334455667788

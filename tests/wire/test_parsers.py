@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 from occnet.errors import MalformedError, UsageError
 from occnet.wire import data, feedback
 from occnet.wire.end_seal import EndSeal
-from occnet.wire.envelope import open_envelope
+from occnet.wire.end_to_end.envelope import open_envelope
+from occnet.wire.end_to_end.receipt import pack_reason, parse_reason, parse_receipt
 from occnet.wire.feedback import LinkReport, PivotSet, TransferReport
 from occnet.wire.header import parse_prefix
 from occnet.wire.hop_seal import hop_seal
 from occnet.wire.keys import Key
-from occnet.wire.receipt import pack_reason, parse_reason, parse_receipt
 from tests.wire.test_golden import DATA, FEEDBACK, KEY, RECEIPT, data_packet
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=150)

@@ -7,11 +7,11 @@ import zstandard
 from blake3 import blake3
 
 from occnet.errors import MalformedError
-from occnet.wire.compression import MAX_EXPANDED_BYTES, Expander, Form
 from occnet.wire.end_seal import EndSeal
-from occnet.wire.envelope import Envelope, close_envelope, open_envelope, space_for_data
-from occnet.wire.piece import Piece
-from occnet.wire.records import (
+from occnet.wire.end_to_end.compression import MAX_EXPANDED_BYTES, DataForm, Expander
+from occnet.wire.end_to_end.envelope import Envelope, close_envelope, open_envelope, space_for_data
+from occnet.wire.end_to_end.piece import Piece
+from occnet.wire.end_to_end.records import (
     CHECKPOINT,
     DATA,
     FILE_DIGEST,
@@ -92,9 +92,9 @@ def test_an_impossible_table_is_refused(table):
 def test_a_frame_expands_no_further_than_its_table_says():
     bomb, expander = memoryview(zstandard.compress(bytes(64 << 20), 1)), Expander()
     tracemalloc.start()
-    assert expander.expand(bomb, Form.FRAME, 1000) == bytes(1000)
+    assert expander.expand(bomb, DataForm.FRAME, 1000) == bytes(1000)
     with pytest.raises(MalformedError, match="beyond the limit"):
-        expander.expand(bomb, Form.FRAME, MAX_EXPANDED_BYTES + 1)
+        expander.expand(bomb, DataForm.FRAME, MAX_EXPANDED_BYTES + 1)
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < 100_000
@@ -109,11 +109,11 @@ def wide_frame():
 @pytest.mark.parametrize(
     ("data", "form"),
     [
-        (b"ab", Form.PLAIN),
-        (b"no frame", Form.FRAME),
-        (zstandard.compress(b"ab"), Form.FRAME),
-        (zstandard.compress(b"abc"), Form.FRAME_PART),
-        (wide_frame(), Form.FRAME_START),
+        (b"ab", DataForm.PLAIN),
+        (b"no frame", DataForm.FRAME),
+        (zstandard.compress(b"ab"), DataForm.FRAME),
+        (zstandard.compress(b"abc"), DataForm.FRAME_PART),
+        (wide_frame(), DataForm.FRAME_START),
     ],
     ids=["short", "junk", "short frame", "no start", "wide window"],
 )

@@ -14,17 +14,17 @@ from occnet.wire.feedback import HopState
 from occnet.wire.header import Kind, Prefix, parse_prefix
 from occnet.wire.stream import frames
 from occnet.wire.stream.acks import Ack
-from occnet.wire.stream.packets import Lane, StreamPackets, Traits, pack_packets, parse_packets
+from occnet.wire.stream.packets import Lane, StreamPackets, TunnelTraits, pack_packets, parse_packets
 from occnet.wire.stream.records import (
     Greeting,
+    GreetingKind,
     RecordSeal,
     Track,
     Transport,
-    Word,
     open_greeting,
     seal_greeting,
 )
-from occnet.wire.stream.status import LaneReport, Outlook, Status, pack_status, parse_status
+from occnet.wire.stream.status import LaneReport, Status, TunnelOutlook, pack_status, parse_status
 from tests.wire.test_golden import KEY
 from tests.wire.test_parsers import seeded
 
@@ -37,7 +37,7 @@ def cipher(purpose, subject):
 
 
 def test_a_packet():
-    traits = Traits(backward=True, perishable=True, assumptions=LinkAssumptions(2**20, 0.1))
+    traits = TunnelTraits(backward=True, perishable=True, assumptions=LinkAssumptions(2**20, 0.1))
     packet = StreamPackets(traits, Lane.BULK, 1 << 32, [((1 << 32) + 2, 0b101, b"\0\2hi")])
     head = Prefix(Kind.STREAM, 0x01020304, TUNNEL, hop=3, version=2).pack(keyed=False)
     rows = pack_packets(head, *packet, 64, 4)
@@ -52,7 +52,7 @@ def test_a_packet():
 
 def test_a_status():
     lanes = (LaneReport(ACK, 5), LaneReport(Ack(), 0))
-    status = Status(True, True, lanes, Outlook(HopState.SILENT, 2, 1400), 0x01020304, None)
+    status = Status(True, True, lanes, TunnelOutlook(HopState.SILENT, 2, 1400), 0x01020304, None)
     packed = bytes.fromhex("81 00 000000000000 01020304 0902010302 05 000000 00 01 02 f80a 00").ljust(
         56, b"\0"
     )
@@ -75,7 +75,7 @@ def test_records_and_a_greeting():
 
     body = bytes.fromhex("01 01 0000000000000009")
     record = b"\xc0" + nonce + cipher("greeting", TUNNEL).encrypt(nonce, body, None)
-    assert seal_greeting(KEY, TUNNEL, nonce, Greeting(Word.WELCOME, Transport.UDP, 9)) == record
+    assert seal_greeting(KEY, TUNNEL, nonce, Greeting(GreetingKind.WELCOME, Transport.UDP, 9)) == record
 
 
 @pytest.mark.parametrize(
@@ -85,12 +85,12 @@ def test_records_and_a_greeting():
         (frames.Data(3, 0, b"", is_last=True), "01 03 00 00"),
         (frames.Window(3, 4), "02 03 04"),
         (frames.Stop(3), "03 03"),
-        (frames.Reset(3, 4, frames.Cause.UNREACHABLE), "04 03 04 01"),
+        (frames.Reset(3, 4, frames.ResetCause.UNREACHABLE), "04 03 04 01"),
         (frames.Fragment(1, 2, 3, 9, 4, b"hi"), "05 01 02 03 09 04 02 6869"),
         (frames.Acknowledgement(Lane.BULK, ACK), "07 0902010302"),
         (frames.Ping(), "08"),
         (frames.Goodbye(), "09"),
-        (frames.Ceiling(1400), "0a f80a"),
+        (frames.MaxRecordSize(1400), "0a f80a"),
         (frames.Census(ACK), "0b 0902010302"),
     ],
 )

@@ -155,11 +155,11 @@ def _start(folder: Path) -> str:
 
 
 def _first_packet(source: Path) -> float:
-    with bare_socket() as inlet:
-        inlet.settimeout(30)
-        sender = Daemon(["send", source, "--to", f"127.0.0.1:{inlet.getsockname()[1]}"])
+    with bare_socket() as inbound:
+        inbound.settimeout(30)
+        sender = Daemon(["send", source, "--to", f"127.0.0.1:{inbound.getsockname()[1]}"])
         try:
-            inlet.recv(1 << 16)
+            inbound.recv(1 << 16)
             return time.monotonic() - sender.started
         finally:
             sender.kill()

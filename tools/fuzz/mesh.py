@@ -7,13 +7,13 @@ import numpy as np
 from occnet.errors import MalformedError, TransferError
 from occnet.protocol.mesh.network_map import NetworkMap
 from occnet.protocol.node import Context
-from occnet.protocol.sender.destinations import Survey
+from occnet.protocol.sender.destinations import MapWalk
 from occnet.protocol.sender.roster import Roster
 from occnet.protocol.sender.watchdog import Watchdog
+from occnet.wire.end_to_end.receipt import Receipt
 from occnet.wire.feedback import NOTHING_HEARD, HopReport, HopState, LinkId, MeshLink, MeshReport, Outlook
 from occnet.wire.feedback.mesh import pack_mesh, parse_mesh
 from occnet.wire.probe import Closure, ProbeBody, parse_probe
-from occnet.wire.receipt import Receipt
 
 _BETWEEN = b"\xde\xad\xbe\xef"  # parts an input into reports
 _HOP = HopReport(HopState.ANSWERING, 0.5, 0.1, 1e6, 1e6, 1472, 0.01)
@@ -32,7 +32,7 @@ def maps(data: bytes) -> None:
             roster.receipts.update(dict.fromkeys(beyond.receipts, Receipt()))  # as if every seal were good
             whole = NetworkMap.joining(_SENDER, [MeshLink.alone(_SENDER, beyond.root, _HOP)], [beyond])
             pack_mesh(whole.report(Outlook(1e6, 0.0, 0.0), context.rng))
-            survey = Survey(whole, roster.receipts)
+            survey = MapWalk(whole, roster.receipts)
             roster.follow(survey, now)
             watchdog.review(survey, now)
             list(roster.links_to_close())

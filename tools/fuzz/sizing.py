@@ -26,7 +26,7 @@ def seeds() -> list[bytes]:
     head, speaker = sizing.sizing_head(1, keyed=False), int.from_bytes(b"speaker!")
     parts = sizing.cut_into_parts(head, 0, np.ones((1, 600), np.uint8), 512, 0)
     answers = (
-        sizing.pack_answer(head, 0, sizing.Message(sizing.Purpose.PROBE, speaker, serial))
+        sizing.pack_answer(head, 0, sizing.SizingMessage(sizing.SizingKind.PROBE, speaker, serial))
         for serial in range(0, 40, 2)
     )
     return [sizing.pack_probe(head, 0, 100), _BETWEEN.join(map(bytes, parts)), _BETWEEN.join(answers)]

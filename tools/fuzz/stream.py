@@ -11,10 +11,10 @@ from blake3 import blake3
 from occnet.errors import MalformedError, TransferError
 from occnet.files.storing.destination import Destination
 from occnet.files.storing.sink import Sink
-from occnet.wire.compression import Form
-from occnet.wire.manifest import PARTIAL_FOLDER, Entry, EntryKind, pack_manifest, stream_id_of
-from occnet.wire.piece import TablePiece
-from occnet.wire.records import DATA, FILE_DIGEST, HOLE, pack_record, parse_records
+from occnet.wire.end_to_end.compression import DataForm
+from occnet.wire.end_to_end.manifest import PARTIAL_FOLDER, Entry, EntryKind, pack_manifest, stream_id_of
+from occnet.wire.end_to_end.piece import TablePiece
+from occnet.wire.end_to_end.records import DATA, FILE_DIGEST, HOLE, pack_record, parse_records
 
 _BETWEEN = b"\xde\xad\xbe\xef"  # parts an input into pieces
 _MOST_PIECES = 6
@@ -44,7 +44,7 @@ def piece_seeds() -> list[bytes]:
     first, second = (pack_record(FILE_DIGEST, 0, blake3(data).digest()) for data in _FILES.values())
     table = pack_record(DATA, len(_MANIFEST)) + pack_record(DATA, 5) + first + pack_record(HOLE, 20) + second
     plain = _MANIFEST + _FILES[b"a"]
-    forms = {Form.PLAIN: plain, Form.FRAME: zstandard.compress(plain)}
+    forms = {DataForm.PLAIN: plain, DataForm.FRAME: zstandard.compress(plain)}
     return [bytes([form, 0, len(table)]) + table + data for form, data in forms.items()]
 
 
@@ -81,5 +81,5 @@ def _piece_of(raw: bytes) -> TablePiece:
         last=stop == len(_STREAM),
         table=table,
         stop=stop,
-        form=Form(flags % len(Form)),
+        form=DataForm(flags % len(DataForm)),
     )

@@ -25,11 +25,11 @@ from occnet.protocol.sender.feedback import FeedbackSender
 from occnet.protocol.sender.one_way import OneWaySender
 from occnet.wire.data import BLOCK_HEADER, LinkAssumptions, parse_block_header
 from occnet.wire.end_seal import EndSeal
-from occnet.wire.envelope import open_envelope
+from occnet.wire.end_to_end.envelope import open_envelope
+from occnet.wire.end_to_end.manifest import Entry, EntryKind, pack_manifest, parse_manifest
+from occnet.wire.end_to_end.receipt import parse_receipt
 from occnet.wire.header import PREFIX_SIZE, parse_prefix
 from occnet.wire.hop_seal import Checksum, sealed
-from occnet.wire.manifest import Entry, EntryKind, pack_manifest, parse_manifest
-from occnet.wire.receipt import parse_receipt
 from tools.fuzz import mesh, sizing, stream, tunnels
 
 _BETWEEN = b"\xde\xad\xbe\xef"  # parts an input into datagrams

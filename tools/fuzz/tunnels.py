@@ -11,22 +11,22 @@ from occnet.protocol.node import Context, Node
 from occnet.protocol.relay.node import Relay
 from occnet.protocol.tunnel.connections import Connections
 from occnet.protocol.tunnel.datagrams import DatagramFlows
-from occnet.protocol.tunnel.entry import Entry, EntryNode, EntrySpec
+from occnet.protocol.tunnel.entry import EntryNode, EntrySpec, FeedbackEntry
 from occnet.protocol.tunnel.exit import Exit
 from occnet.protocol.tunnel.one_way import OneWayEntry
 from occnet.wire.hop_seal import Checksum, sealed
 from occnet.wire.stream.acks import Ack
 from occnet.wire.stream.frames import (
     Acknowledgement,
-    Cause,
-    Ceiling,
     Census,
     Data,
     Fragment,
     Frame,
     Goodbye,
+    MaxRecordSize,
     Ping,
     Reset,
+    ResetCause,
     Stop,
     Window,
     pack_frame,
@@ -89,14 +89,14 @@ def frame_seeds() -> list[bytes]:
             Data(1, 0, b"", True),
             Window(0, 70_000),
             Stop(0),
-            Reset(1, 3, Cause.TOO_MANY),
+            Reset(1, 3, ResetCause.TOO_MANY),
         ),
         *(
             Fragment(1, 2, 3, 8, 4, b"half"),
             Fragment(1, 2, 3, 8, 0, b"some"),
             Acknowledgement(Lane.BULK, ack),
         ),
-        *(Ping(), Ceiling(900), Census(ack), Goodbye()),
+        *(Ping(), MaxRecordSize(900), Census(ack), Goodbye()),
     ]
     packed = list(map(pack_frame, examples))
     return [BETWEEN.join(packed[:8]), BETWEEN.join(packed[6:]), b"".join(packed)]
@@ -106,7 +106,7 @@ def _inject(entry: EntryNode, exit_: Exit, body: bytes, now: float) -> None:
     if isinstance(entry, OneWayEntry):
         entry._send(Lane.BULK, [body], 1.0, now)
         return
-    assert isinstance(entry, Entry)
+    assert isinstance(entry, FeedbackEntry)
     for session in (
         entry.session,
         *(getattr(each, "_session", None) for each in exit_.table.tunnels.values()),
@@ -149,7 +149,7 @@ def _entry(transport: Transport, one_way: bool) -> EntryNode:
     spec = EntrySpec(
         transport=transport, max_payload=1472, rate=1e7, expected_loss=0.1, memory=MIN_MEMORY, timeout=5
     )
-    entry = OneWayEntry(_context(1), spec, 1, 0.0) if one_way else Entry(_context(1), spec, 0.0)
+    entry = OneWayEntry(_context(1), spec, 1, 0.0) if one_way else FeedbackEntry(_context(1), spec, 0.0)
     if isinstance(entry.payload, DatagramFlows):
         entry.payload.send(0, b"hello", 0.0)
     elif isinstance(entry.payload, Connections) and (connection := entry.payload.open(0.0)):

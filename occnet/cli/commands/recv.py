@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from occnet.cli import options
-from occnet.cli.display.reports import HumanReport, JsonReport
+from occnet.cli.display.reports import HumanDisplay, JsonDisplay
 from occnet.cli.options import SIZE, SWITCH
 from occnet.cli.serving import serve
 from occnet.daemon.receive.receiver import run_receiver
@@ -44,7 +44,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     settings = options.build_settings(ReceiveSettings, arguments, out=_destination(arguments))
     piped = isinstance(settings.out, int)
-    report = JsonReport(sys.stderr if piped else sys.stdout) if arguments.json else HumanReport()
+    report = JsonDisplay(sys.stderr if piped else sys.stdout) if arguments.json else HumanDisplay()
     return serve(partial(run_receiver, settings), report, one_transfer=settings.once or piped)
 
 

@@ -5,7 +5,7 @@ import sys
 from functools import partial
 
 from occnet.cli import options
-from occnet.cli.display.reports import HumanReport, JsonReport
+from occnet.cli.display.reports import HumanDisplay, JsonDisplay
 from occnet.cli.options import LOSS, RATES
 from occnet.cli.serving import serve
 from occnet.daemon.relay import run_relay
@@ -41,5 +41,5 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     settings = options.build_settings(RelaySettings, arguments, **options.next_hop_settings(arguments))
-    report = JsonReport(sys.stdout) if arguments.json else HumanReport(bars=False)
+    report = JsonDisplay(sys.stdout) if arguments.json else HumanDisplay(bars=False)
     return serve(partial(run_relay, settings), report, one_transfer=False)

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from occnet.cli import options
-from occnet.cli.display.reports import HumanReport, JsonReport
+from occnet.cli.display.reports import HumanDisplay, JsonDisplay
 from occnet.cli.options import COUNT, LOSS, RATES, SHARE, SWITCH, TIME
 from occnet.cli.parsing import whole_number
 from occnet.cli.serving import serve
@@ -95,9 +95,9 @@ def run(arguments: argparse.Namespace) -> int:
     )
     being_typed = isinstance(settings.source, int) and os.isatty(settings.source)
     report = (
-        JsonReport(sys.stdout)
+        JsonDisplay(sys.stdout)
         if arguments.json
-        else HumanReport(sending=True, bars=not being_typed, ceiling=settings.rate)
+        else HumanDisplay(sending=True, bars=not being_typed, ceiling=settings.rate)
     )
     if settings.watch:
         # Imported here so that other senders start sooner.

@@ -128,7 +128,9 @@ def run(arguments: argparse.Namespace) -> int:
     seed = _seed(arguments.seed, experiment.traffic)
     trials = simulate(experiment, arguments.trials, seed, check=arguments.check)
     sample = Sample(with_progress(trials, arguments.trials, "simulating", as_json=arguments.json))
-    report = sim_report.Report(experiment, sample, seed, arguments.epsilon, arguments.check, arguments.netem)
+    report = sim_report.SimulationResult(
+        experiment, sample, seed, arguments.epsilon, arguments.check, arguments.netem
+    )
 
     if arguments.json:
         print_json("result", **report.fields())

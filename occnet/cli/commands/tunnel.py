@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import partial
 
 from occnet.cli import options
-from occnet.cli.display.reports import HumanReport, JsonReport
+from occnet.cli.display.reports import HumanDisplay, JsonDisplay
 from occnet.cli.options import COUNT, LOSS, RATES, SWITCH
 from occnet.cli.serving import Daemon, serve
 from occnet.daemon.settings import EntrySettings, ExitSettings, rate_settings
@@ -97,7 +97,7 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         raise UsageError("say which end: `occnet tunnel entry` or `occnet tunnel exit`")
     _allow_many_sockets()
-    report = JsonReport(sys.stdout) if arguments.json else HumanReport(bars=False)
+    report = JsonDisplay(sys.stdout) if arguments.json else HumanDisplay(bars=False)
     return serve(daemon, report, one_transfer=False)
 
 

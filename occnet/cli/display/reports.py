@@ -26,7 +26,7 @@ _FIRST_LOG_LINE = 10.0
 _LONGEST_LOG_INTERVAL = 600.0
 
 
-class Report(Protocol):
+class Display(Protocol):
     """Where a daemon's events go."""
 
     def show(self, event: Event) -> None: ...
@@ -34,7 +34,7 @@ class Report(Protocol):
     def close(self) -> None: ...
 
 
-class JsonReport:
+class JsonDisplay:
     """One JSON object to a line."""
 
     def __init__(self, stream: TextIO) -> None:
@@ -60,7 +60,7 @@ class JsonReport:
         pass
 
 
-class HumanReport:
+class HumanDisplay:
     """Bars on a terminal, and a short log anywhere else."""
 
     def __init__(self, *, sending: bool = False, bars: bool = True, ceiling: float | None = None) -> None:

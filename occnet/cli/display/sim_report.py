@@ -16,7 +16,7 @@ _CURVE_ROWS = 9
 
 
 @dataclass(frozen=True)
-class Report:
+class SimulationResult:
     """A run of trials, with the settings that the reader needs to repeat it."""
 
     experiment: Experiment

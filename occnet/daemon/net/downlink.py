@@ -19,7 +19,7 @@ import trio
 from occnet.daemon.net.addresses import Address, Resolved, resolve
 from occnet.daemon.net.errors import (
     NO_NEIGHBOUR,
-    Report,
+    QueuedError,
     ask_for_errors,
     describe,
     holds_packets,
@@ -52,7 +52,7 @@ _FASTEST_SPACED_ON_LOOPBACK = 250e6
 
 
 @dataclass(eq=False)
-class Tally:
+class SendCounts:
     """What has become of the packets for one next hop."""
 
     name: str
@@ -74,7 +74,7 @@ class Downlink:
     ) -> None:
         self.socket: UdpSocket | None = None  # the one in use
         self.route = route
-        self.tally = Tally(str(address))
+        self.tally = SendCounts(str(address))
         self.state = QueueState()  # as of the latest `poll`
         self.spaces_up_to = 0.0  # the highest rate at which it is worth keeping to a batch's spacing
         self._address = address
@@ -263,11 +263,11 @@ class Downlink:
     def _carries_one_way(self) -> bool:
         return trio.current_time() < self._one_way_until
 
-    def _take_report(self, report: Report) -> None:
+    def _take_report(self, report: QueuedError) -> None:
         self._note_error(report.number)
         if not self._carries_one_way or report.number == errno.EMSGSIZE:
             return
-        if report == Report(errno.EHOSTUNREACH, is_local=True):
+        if report == QueuedError(errno.EHOSTUNREACH, is_local=True):
             # The kernel names only the last few that it had kept back.
             self._refuse("no_route", self.tally.offered - self.tally.refused - self._passed, NO_NEIGHBOUR)
         else:

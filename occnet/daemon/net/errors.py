@@ -27,7 +27,7 @@ _WORDS = {
 NO_NEIGHBOUR = "the next machine on the link does not answer ARP; a one-way link needs `ip neighbour add`"
 
 
-class Report(NamedTuple):
+class QueuedError(NamedTuple):
     """An error about a packet that the kernel had already taken."""
 
     number: int
@@ -40,7 +40,7 @@ def ask_for_errors(udp: socket.socket) -> None:
             udp.setsockopt(*option, 1)
 
 
-def read_errors(udp: socket.socket) -> set[Report]:
+def read_errors(udp: socket.socket) -> set[QueuedError]:
     reports = set()
     with suppress(OSError):
         for _ in range(_MOST_AT_ONCE):
@@ -48,7 +48,7 @@ def read_errors(udp: socket.socket) -> set[Report]:
                 if (level, kind) == _RECVERR[udp.family]:
                     reporter = value[_EXTENDED_ERROR.size :][_ADDRESS_IN[udp.family]]
                     own = socket.inet_pton(udp.family, udp.getsockname()[0].partition("%")[0])
-                    reports.add(Report(_EXTENDED_ERROR.unpack_from(value)[0], reporter == own))
+                    reports.add(QueuedError(_EXTENDED_ERROR.unpack_from(value)[0], reporter == own))
     return reports
 
 

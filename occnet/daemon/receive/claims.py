@@ -13,7 +13,7 @@ import trio
 from occnet.errors import TransferError
 from occnet.protocol.receiver.states import State
 from occnet.protocol.receiver.transfer import ReceiverTransfer
-from occnet.wire.envelope import Envelope
+from occnet.wire.end_to_end.envelope import Envelope
 
 # A live transfer gets further at least once a second, even from a paused pipe.
 _ABANDONED_AFTER = 3.0

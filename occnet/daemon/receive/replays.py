@@ -14,9 +14,9 @@ from occnet.errors import StaleCopyError, TransferError
 from occnet.files.storing.journal import OutdatedError, ReplayError, ReplayJournal
 from occnet.files.storing.sink import Admit
 from occnet.limits import MAX_OPEN_TRANSFERS
-from occnet.wire.challenge import with_challenge
-from occnet.wire.envelope import Envelope
-from occnet.wire.manifest import Entry
+from occnet.wire.end_to_end.challenge import with_challenge
+from occnet.wire.end_to_end.envelope import Envelope
+from occnet.wire.end_to_end.manifest import Entry
 
 
 class ReplayGuard:

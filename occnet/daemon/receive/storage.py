@@ -16,7 +16,7 @@ from occnet.files.storing.journal import PIPE_SCOPE, ReplayJournal
 from occnet.protocol.node import Context
 from occnet.protocol.receiver.states import FINAL, Purpose
 from occnet.protocol.receiver.transfer import Job, ReceiverTransfer
-from occnet.wire.envelope import Envelope
+from occnet.wire.end_to_end.envelope import Envelope
 
 
 class Storage:

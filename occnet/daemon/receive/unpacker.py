@@ -11,10 +11,10 @@ from occnet.files.storing.destination import Destination
 from occnet.files.storing.sink import Admit, Salvaged, Sink
 from occnet.protocol.receiver.progress import StorageProgress
 from occnet.wire.end_seal import EndSeal
-from occnet.wire.envelope import Envelope, open_envelope
+from occnet.wire.end_to_end.envelope import Envelope, open_envelope
+from occnet.wire.end_to_end.piece import Piece
+from occnet.wire.end_to_end.records import HOLE
 from occnet.wire.keys import Key
-from occnet.wire.piece import Piece
-from occnet.wire.records import HOLE
 
 # Charged for a waiting piece on top of its bytes, so that empty ones cannot pile up without limit.
 _BOOKKEEPING = 4096

@@ -23,7 +23,7 @@ from occnet.protocol.blame import describe_fault
 from occnet.protocol.receiver.progress import StorageProgress
 from occnet.protocol.receiver.states import OPEN, TAKING_BLOCKS, State
 from occnet.protocol.receiver.transfer import Job, ReceiverTransfer
-from occnet.wire.envelope import Envelope
+from occnet.wire.end_to_end.envelope import Envelope
 
 T = TypeVar("T")
 

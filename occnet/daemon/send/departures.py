@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from occnet.daemon.net.downlink import Tally
+from occnet.daemon.net.downlink import SendCounts
 from occnet.daemon.runtime import Runtime
 from occnet.daemon.send.refusals import RefusalGauge
 from occnet.errors import TransferError
@@ -20,7 +20,7 @@ class Departures:
         spec, protection = sender.spec, sender.protection
         outage = spec.assumptions.outage * sender.packet_rate
         self._tallies = [downlink.tally for downlink in self._driver.downlinks.values()]
-        branches: dict[int, list[Tally]] = {}
+        branches: dict[int, list[SendCounts]] = {}
         for downlink in self._driver.downlinks.values():
             branches.setdefault(downlink.route.branch, []).append(downlink.tally)
         loss = spec.assumptions.loss or 0.0
@@ -68,5 +68,5 @@ def _explain(gauge: RefusalGauge) -> str:
     )
 
 
-def _causes(tallies: Sequence[Tally]) -> str:
+def _causes(tallies: Sequence[SendCounts]) -> str:
     return "; ".join(f"{tally.cause} (to {tally.name})" for tally in tallies if tally.refused)

@@ -9,14 +9,14 @@ from blake3 import blake3
 from occnet.coding.basis import allocate_symbols
 from occnet.errors import TransferError
 from occnet.files.reading.compression import Compressor
-from occnet.files.reading.recorder import Recorder
+from occnet.files.reading.piece_builder import PieceBuilder
 from occnet.files.reading.source import Source
 from occnet.protocol.sender.base import Request, SealedBlock
-from occnet.wire.compression import MAX_EXPANDED_BYTES, Form
 from occnet.wire.end_seal import EndSeal
-from occnet.wire.envelope import SALT_SIZE, Envelope, close_envelope, overhead_of, space_for_data
+from occnet.wire.end_to_end.compression import MAX_EXPANDED_BYTES, DataForm
+from occnet.wire.end_to_end.envelope import SALT_SIZE, Envelope, close_envelope, overhead_of, space_for_data
+from occnet.wire.end_to_end.piece import Piece
 from occnet.wire.keys import Key
-from occnet.wire.piece import Piece
 from occnet.wire.versions import FIRST_VERSION
 
 # One-way blocks are long, and the line stands idle while the first is compressed.
@@ -28,7 +28,7 @@ class _Filling(NamedTuple):
 
     piece: Piece
     table: bytes = b""
-    form: Form = Form.PLAIN
+    form: DataForm = DataForm.PLAIN
 
 
 class Packer:
@@ -56,7 +56,7 @@ class Packer:
         self._version = version
         self._discard = discard
         self._one_way = one_way
-        self._recorder = Recorder(source, repeat_manifest=one_way)
+        self._builder = PieceBuilder(source, repeat_manifest=one_way)
         self._compressor = Compressor(in_order=not one_way) if compress else None
         self._repeats = rounds > 1
         # Of each block of the first round, if more follow.
@@ -67,7 +67,7 @@ class Packer:
     def pack(self, request: Request) -> SealedBlock:
         if request.round and not request.number:
             self._source.rewind()
-            self._recorder, self._packed_bytes = Recorder(self._source, repeat_manifest=self._one_way), 0
+            self._builder, self._packed_bytes = PieceBuilder(self._source, repeat_manifest=self._one_way), 0
         symbol_size = request.symbol_size or self._symbol_size
         block = allocate_symbols(request.k, symbol_size).reshape(-1).data
         fill = self._fill_plainly if self._version == FIRST_VERSION else self._fill_with_records
@@ -96,7 +96,7 @@ class Packer:
             last=piece.last,
             flush=piece.last or (piece.stream_size is None and k < request.k),
             packed_bytes=self._packed_bytes,
-            hole_bytes=self._recorder.hole_bytes,
+            hole_bytes=self._builder.hole_bytes,
         )
 
     def _fill_plainly(self, space: memoryview, request: Request) -> _Filling:
@@ -109,14 +109,14 @@ class Packer:
         return _Filling(self._source.read(space))
 
     def _fill_with_records(self, space: memoryview, request: Request) -> _Filling:
-        recorder, offset, level = self._recorder, self._source.offset, self._level_for(request)
-        recorder.begin(request.held, request.until)
-        form, size = Form.PLAIN, recorder.fill(space[:MAX_EXPANDED_BYTES])
+        builder, offset, level = self._builder, self._source.offset, self._level_for(request)
+        builder.begin(request.held, request.until)
+        form, size = DataForm.PLAIN, builder.fill(space[:MAX_EXPANDED_BYTES])
         if level and self._compressor:
-            form, size = self._compressor.fill(space, size, recorder, level)
-        if form == Form.PLAIN and len(space) > MAX_EXPANDED_BYTES:
-            size += recorder.fill(space[size : len(space) - recorder.table_size])
-        return _Filling(self._source.piece(offset, space[:size]), recorder.end(), form)
+            form, size = self._compressor.fill(space, size, builder, level)
+        if form == DataForm.PLAIN and len(space) > MAX_EXPANDED_BYTES:
+            size += builder.fill(space[size : len(space) - builder.table_size])
+        return _Filling(self._source.piece(offset, space[:size]), builder.end(), form)
 
     def _level_for(self, request: Request) -> int:
         if request.round:
@@ -131,7 +131,9 @@ class Packer:
     def _check_unchanged(self, filling: _Filling, request: Request) -> None:
         """Each round seals a block under the same nonce, which is safe only for the same bytes."""
         hashed = blake3(filling.piece.content_digest + filling.table)
-        fingerprint = (hashed if filling.form == Form.PLAIN else hashed.update(filling.piece.data)).digest()
+        fingerprint = (
+            hashed if filling.form == DataForm.PLAIN else hashed.update(filling.piece.data)
+        ).digest()
         if not request.round:
             self._fingerprints.append(fingerprint)
         elif self._fingerprints[request.number : request.number + 1] != [fingerprint]:

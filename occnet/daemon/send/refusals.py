@@ -8,7 +8,7 @@ import math
 from collections import deque
 from collections.abc import Sequence
 
-from occnet.daemon.net.downlink import Tally
+from occnet.daemon.net.downlink import SendCounts
 from occnet.protocol.node import NEVER
 from occnet.protocol.sender.protection import Protection
 
@@ -26,7 +26,7 @@ class RefusalGauge:
     """Watches the paths to one destination. Call `update` after each step, and `is_mendable` at the end."""
 
     def __init__(
-        self, tallies: Sequence[Tally], protection: Protection, loss: float, outage: float, rounds: int
+        self, tallies: Sequence[SendCounts], protection: Protection, loss: float, outage: float, rounds: int
     ) -> None:
         """`outage` is the expected one, in packets."""
         self.tallies = tallies
@@ -76,7 +76,7 @@ class RefusalGauge:
         share -= min(_RESERVE * share, _MOST_RESERVE)
         return self._worst <= share * packets + min(self._outage, _MOST_OUTAGE * packets)
 
-    def _judge(self, tally: Tally) -> None:
+    def _judge(self, tally: SendCounts) -> None:
         offered, refused = self._judged[tally]
         self._judged[tally] = tally.offered, tally.refused
         count, loss, end = tally.offered - offered, self._loss, self.offered

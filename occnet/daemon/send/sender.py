@@ -23,13 +23,13 @@ from occnet.files.homes import marking_homes
 from occnet.files.reading.compression import expected_size
 from occnet.files.reading.source import FileSource, Source, open_source
 from occnet.limits import MAX_BLOCK_BYTES, MIN_MTU
-from occnet.protocol.path_mtu.symbols import SMALLEST_SYMBOL
 from occnet.protocol.sender.base import Sender, TransferSpec
 from occnet.protocol.sender.feedback import FeedbackSender
 from occnet.protocol.sender.one_way import OneWaySender
+from occnet.protocol.sender.symbol_sizer import SMALLEST_SYMBOL
 from occnet.units import format_size
-from occnet.wire.challenge import split_challenge
 from occnet.wire.data import LinkAssumptions, symbol_size_for
+from occnet.wire.end_to_end.challenge import split_challenge
 from occnet.wire.versions import FIRST_VERSION
 
 OnEnd = Callable[[Done | Failed], None]

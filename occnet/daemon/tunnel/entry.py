@@ -16,14 +16,14 @@ from occnet.daemon.tunnel.running import running, wait_for
 from occnet.daemon.tunnel.services import parse_service
 from occnet.daemon.tunnel.splice import reset_on_close, splice
 from occnet.daemon.tunnel.stream import TunnelStream
-from occnet.daemon.tunnel.udp import Clients
+from occnet.daemon.tunnel.udp import ClientSocket
 from occnet.errors import TransferError, UsageError
 from occnet.events import Listening
 from occnet.limits import MIN_MTU
 from occnet.protocol.node import NEVER
 from occnet.protocol.tunnel.connections import Connections
 from occnet.protocol.tunnel.datagrams import DatagramFlows
-from occnet.protocol.tunnel.entry import Entry, EntryNode, EntrySpec
+from occnet.protocol.tunnel.entry import EntryNode, EntrySpec, FeedbackEntry
 from occnet.protocol.tunnel.one_way import OneWayEntry
 from occnet.wire.stream.records import Transport
 
@@ -93,7 +93,7 @@ async def run_entry(
             udp = UdpSocket(local.family, offload=False)
             with udp.socket:
                 _bind(lambda: udp.listen(local.sockaddr), address)
-                clients = Clients(udp, entry.payload, runtime.context, runtime.driver.wake)
+                clients = ClientSocket(udp, entry.payload, runtime.context, runtime.driver.wake)
                 async with running(runtime, entry, entry, lambda now: clients.deliver(), on_event):
                     runtime.announce(task_status, Address(*udp.socket.getsockname()[:2]))
                     await clients.serve()
@@ -119,7 +119,7 @@ def _new_entry(settings: EntrySettings, transport: Transport, runtime: Runtime) 
         timeout=settings.timeout,
     )
     if not settings.one_way:
-        return Entry(context, spec, trio.current_time())
+        return FeedbackEntry(context, spec, trio.current_time())
     started_ms = start_time_ns(context.key, settings.state_dir, step=1_000_000) // 1_000_000
     return OneWayEntry(context, spec, started_ms, trio.current_time())
 

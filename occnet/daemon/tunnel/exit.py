@@ -16,12 +16,12 @@ from occnet.daemon.tunnel.running import running
 from occnet.daemon.tunnel.services import parse_service
 from occnet.daemon.tunnel.splice import splice
 from occnet.daemon.tunnel.stream import TunnelStream
-from occnet.daemon.tunnel.udp import Proxies
+from occnet.daemon.tunnel.udp import ServerSockets
 from occnet.events import Listening
 from occnet.protocol.supervisor import Supervisor
 from occnet.protocol.tunnel.connection import Connection
 from occnet.protocol.tunnel.exit import Exit
-from occnet.wire.stream.frames import Cause
+from occnet.wire.stream.frames import ResetCause
 from occnet.wire.stream.records import Transport
 
 _NOTICE_INTERVAL = 60.0
@@ -44,7 +44,9 @@ async def run_exit(
                 on_event,
                 task_status,
             )
-        proxies = Proxies(target, runtime.context, runtime.nursery, runtime.driver.wake, settings.timeout)
+        proxies = ServerSockets(
+            target, runtime.context, runtime.nursery, runtime.driver.wake, settings.timeout
+        )
         await runtime.nursery.start(proxies.follow_name)
 
         def deliver(now: float) -> None:
@@ -120,7 +122,7 @@ async def _connect(connection: Connection, target: Address, runtime: Runtime, ti
         with trio.fail_after(timeout):
             stream = await trio.open_tcp_stream(target.host, target.port)
     except (OSError, ValueError, trio.TooSlowError) as error:
-        connection.abort(Cause.UNREACHABLE)
+        connection.abort(ResetCause.UNREACHABLE)
         message = f"cannot connect to tcp:{target}: {_describe(error)}"
         runtime.context.notice("target", message, trio.current_time(), _NOTICE_INTERVAL)
         runtime.driver.wake()

@@ -15,7 +15,7 @@ import trio
 from occnet.errors import TransferError
 from occnet.files.state import state_folder
 from occnet.limits import MAX_REMEMBERED_TUNNELS
-from occnet.protocol.tunnel.one_way import Mark
+from occnet.protocol.tunnel.one_way import HighWaterMark
 from occnet.wire.keys import Key
 
 _RECORD = (
@@ -38,10 +38,12 @@ class TunnelJournal:
         self._unsynced: set[Path] = set()
         self._written = trio.Event()
 
-    def resume(self, tunnel: int, started_ms: int) -> Mark:
+    def resume(self, tunnel: int, started_ms: int) -> HighWaterMark:
         try:
             if known := self._read(name := f"{tunnel:016x}"):
-                return Mark(*known[1:]) if self._ours is None or name in self._ours else Mark()
+                return (
+                    HighWaterMark(*known[1:]) if self._ours is None or name in self._ours else HighWaterMark()
+                )
             self._folder.mkdir(0o700, parents=True, exist_ok=True)
             if started_ms <= self._make_room():
                 raise TransferError(
@@ -50,9 +52,9 @@ class TunnelJournal:
                 )
         except OSError as error:
             raise self._unusable(error) from None
-        return Mark()
+        return HighWaterMark()
 
-    def advance(self, tunnel: int, started_ms: int, mark: Mark) -> None:
+    def advance(self, tunnel: int, started_ms: int, mark: HighWaterMark) -> None:
         try:
             self._write(f"{tunnel:016x}", started_ms, *mark)
         except OSError as error:

@@ -24,7 +24,7 @@ _LOOKUP_INTERVAL = 10.0
 _NOTICE_INTERVAL = 60.0
 
 
-class Clients:
+class ClientSocket:
     """The entry's socket. Each address that writes to it is a flow."""
 
     def __init__(
@@ -75,7 +75,7 @@ class _Proxy:
     scope: trio.CancelScope = field(default_factory=trio.CancelScope)
 
 
-class Proxies:
+class ServerSockets:
     """The exit's sockets. One is closed when it has been idle for `timeout`, or to make room."""
 
     def __init__(

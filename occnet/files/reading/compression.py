@@ -9,10 +9,10 @@ always fits, and the steps shrink geometrically until the block is full.
 import time
 from typing import TYPE_CHECKING, NamedTuple
 
-from occnet.files.reading.recorder import Recorder
+from occnet.files.reading.piece_builder import PieceBuilder
 from occnet.files.reading.source import Source
-from occnet.wire.compression import MAX_EXPANDED_BYTES, MAX_WINDOW_BYTES, Form
-from occnet.wire.records import RESERVE
+from occnet.wire.end_to_end.compression import MAX_EXPANDED_BYTES, MAX_WINDOW_BYTES, DataForm
+from occnet.wire.end_to_end.records import RESERVE
 
 if TYPE_CHECKING:
     import zstandard
@@ -67,30 +67,30 @@ class Compressor:
         # The line may then wait for the compressor, and still carry more than without.
         return _LADDER[-1].level if _LADDER[-1].speed >= needed else 0
 
-    def fill(self, space: memoryview, size: int, recorder: Recorder, level: int) -> tuple[Form, int]:
+    def fill(self, space: memoryview, size: int, builder: PieceBuilder, level: int) -> tuple[DataForm, int]:
         """`space` starts with `size` plain bytes. Return the form and the size of what it then holds."""
         # Imported here so that the daemons start sooner.
         import zstandard
 
         sample = space[:size] if level >= _SAMPLED_BELOW_LEVEL else _sample_of(space[:size])
         if len(zstandard.compress(sample, 1)) >= (1 - _LEAST_SAVING) * len(sample):
-            return Form.PLAIN, size
-        form, stream = self._frame_for(level, size, recorder)
+            return DataForm.PLAIN, size
+        form, stream = self._frame_for(level, size, builder)
         frame, plain, step, seconds = bytearray(), 0, size, 0.0
         while True:
             started = time.thread_time()
             frame += stream.compress(space[:step]) + stream.flush(zstandard.COMPRESSOBJ_FLUSH_BLOCK)
             seconds += time.thread_time() - started
             if not plain and len(frame) + _FRAME_MARGIN >= size:
-                return Form.PLAIN, size
+                return DataForm.PLAIN, size
             plain += step
-            room = len(space) - len(frame) - recorder.table_size - _FRAME_MARGIN
+            room = len(space) - len(frame) - builder.table_size - _FRAME_MARGIN
             room = min(room - (room >> 8), _LONGEST_STEP, MAX_EXPANDED_BYTES - plain)
-            if recorder.is_finished or room < 2 * RESERVE:
+            if builder.is_finished or room < 2 * RESERVE:
                 break
-            if not (step := recorder.fill(space[:room])):
+            if not (step := builder.fill(space[:room])):
                 break
-        if form == Form.FRAME:
+        if form == DataForm.FRAME:
             frame += stream.flush()
         else:
             self._running = level, stream
@@ -99,17 +99,17 @@ class Compressor:
         return form, len(frame)
 
     def _frame_for(
-        self, level: int, size: int, recorder: Recorder
-    ) -> tuple[Form, "zstandard.ZstdCompressionObj"]:
+        self, level: int, size: int, builder: PieceBuilder
+    ) -> tuple[DataForm, "zstandard.ZstdCompressionObj"]:
         import zstandard
 
         running, self._running = self._running, None  # it cannot go on unless this block uses it
         if running and running[0] == level:
-            return Form.FRAME_PART, running[1]
-        form = Form.FRAME_START if self._in_order and not recorder.has_ended else Form.FRAME
+            return DataForm.FRAME_PART, running[1]
+        form = DataForm.FRAME_START if self._in_order and not builder.has_ended else DataForm.FRAME
         # The tables are sized for the input, and clearing large ones would be most of a short frame's cost.
         expected = (
-            MAX_WINDOW_BYTES if form == Form.FRAME_START else size if recorder.is_finished else 8 * size
+            MAX_WINDOW_BYTES if form == DataForm.FRAME_START else size if builder.is_finished else 8 * size
         )
         settings = zstandard.ZstdCompressionParameters.from_level(
             level, source_size=min(MAX_WINDOW_BYTES, expected)

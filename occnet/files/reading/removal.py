@@ -14,15 +14,15 @@ from blake3 import blake3
 
 from occnet.errors import TransferError
 from occnet.files.disk import read_at
-from occnet.files.reading.scan import Found, signature_of
+from occnet.files.reading.scan import ScannedEntry, signature_of
 from occnet.files.reading.writers import has_writer
 from occnet.files.trouble import trying_to
-from occnet.wire.manifest import EntryKind
+from occnet.wire.end_to_end.manifest import EntryKind
 
 _ASIDE = b".occnet-kept-"
 
 
-def remove_if_unchanged(sent: Found, digest: bytes) -> bool:
+def remove_if_unchanged(sent: ScannedEntry, digest: bytes) -> bool:
     """Whether the file or link is gone now. Raises TransferError if the system does not allow that."""
     with trying_to("remove", sent.location):
         try:
@@ -31,7 +31,7 @@ def remove_if_unchanged(sent: Found, digest: bytes) -> bool:
             return True
 
 
-def _remove_link(sent: Found) -> bool:
+def _remove_link(sent: ScannedEntry) -> bool:
     def is_the_same(location: bytes) -> bool:
         return os.path.islink(location) and os.readlink(location) == sent.entry.target
 
@@ -39,7 +39,7 @@ def _remove_link(sent: Found) -> bool:
     return is_the_same(sent.location) and _remove(sent.location, is_the_same)
 
 
-def _remove_file(sent: Found, digest: bytes) -> bool:
+def _remove_file(sent: ScannedEntry, digest: bytes) -> bool:
     with open(sent._replace(snapshot=None).open(), "rb", buffering=0) as file:
         descriptor, hashed = file.fileno(), blake3()
         before = os.fstat(descriptor)

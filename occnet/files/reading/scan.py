@@ -13,7 +13,7 @@ from occnet.files.reading.exclusion import Exclusion
 from occnet.files.reading.snapshot import MAX_SNAPSHOT_BYTES, open_snapshot, take_snapshot
 from occnet.files.trouble import UnsendableError, unreadable
 from occnet.limits import MAX_ENTRIES
-from occnet.wire.manifest import PERMISSIONS, Entry, EntryKind, complaint_about
+from occnet.wire.end_to_end.manifest import PERMISSIONS, Entry, EntryKind, complaint_about
 
 SPECIAL = "a socket, a device or a named pipe"
 
@@ -23,7 +23,7 @@ _SAMPLE_SIZE = 16 << 10
 Signature = tuple[int, ...]
 
 
-class Found(NamedTuple):
+class ScannedEntry(NamedTuple):
     """An entry of the manifest, and what the scan saw at its location."""
 
     entry: Entry
@@ -39,7 +39,7 @@ class Found(NamedTuple):
 class Listing(NamedTuple):
     """What a scan has found, and what it has had to leave out."""
 
-    found: list[Found]
+    found: list[ScannedEntry]
     left_out: list[UnsendableError]
 
 
@@ -73,7 +73,7 @@ class Inspector:
         self._may_grow = may_grow
         self._room = MAX_SNAPSHOT_BYTES
 
-    def inspect(self, location: bytes, path: bytes, status: os.stat_result) -> Found | None:
+    def inspect(self, location: bytes, path: bytes, status: os.stat_result) -> ScannedEntry | None:
         """None for what is neither a file, a folder nor a link."""
         if complaint := complaint_about(path):
             raise UnsendableError(location, f"cannot send {os.fsdecode(location)}: {complaint}")
@@ -89,9 +89,9 @@ class Inspector:
                 return None
         except OSError as error:
             raise unreadable(location, error) from None
-        return Found(entry, location, signature_of(status))
+        return ScannedEntry(entry, location, signature_of(status))
 
-    def _inspect_file(self, location: bytes, path: bytes, mode: int, status: os.stat_result) -> Found:
+    def _inspect_file(self, location: bytes, path: bytes, mode: int, status: os.stat_result) -> ScannedEntry:
         size, signature, sample = status.st_size, signature_of(status), None
         descriptor = _open(location)
         try:
@@ -102,7 +102,7 @@ class Inspector:
                 sample = sample_of(descriptor, size)
         finally:
             os.close(descriptor)
-        return Found(
+        return ScannedEntry(
             Entry(EntryKind.FILE, path, mode, status.st_mtime_ns, size), location, signature, snapshot, sample
         )
 
@@ -148,7 +148,7 @@ class _Walk:
     """Goes through folders in the manifest's order: depth first, and by name."""
 
     def __init__(self, exclusion: Exclusion, keep_going: bool) -> None:
-        self.found: list[Found] = []
+        self.found: list[ScannedEntry] = []
         self.left_out: list[UnsendableError] = []
         self.special: list[bytes] = []
         self._exclusion = exclusion

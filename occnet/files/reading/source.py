@@ -19,12 +19,12 @@ from blake3 import blake3
 from occnet.errors import TransferError
 from occnet.files.disk import Buffer, extent_at, read_at, zeros
 from occnet.files.reading.exclusion import Exclusion
-from occnet.files.reading.scan import Found, checked_name, is_stream, sample_of, scan, signature_of
+from occnet.files.reading.scan import ScannedEntry, checked_name, is_stream, sample_of, scan, signature_of
 from occnet.files.reading.stream import OpenInput, Stream
 from occnet.files.trouble import UnsendableError, unreadable
 from occnet.limits import MAX_MANIFEST_BYTES
-from occnet.wire.manifest import Entry, EntryKind, pack_manifest, stream_id_of, title_of
-from occnet.wire.piece import STREAM_ID_SIZE, Piece
+from occnet.wire.end_to_end.manifest import Entry, EntryKind, pack_manifest, stream_id_of, title_of
+from occnet.wire.end_to_end.piece import STREAM_ID_SIZE, Piece
 
 # A skip is cut up, so that the receiver hashes alongside and neither end seems to have stalled.
 LONGEST_SKIP = 64 << 20
@@ -123,7 +123,7 @@ class Source(ABC):
 class FileSource(Source):
     """Files, one after the other. Each is sent as the scan saw it, or not at all."""
 
-    def __init__(self, found: list[Found], keep_going: bool = False) -> None:
+    def __init__(self, found: list[ScannedEntry], keep_going: bool = False) -> None:
         self._links = [each for each in found if each.entry.kind == EntryKind.LINK]
         self._tops = [each for each in found if b"/" not in each.entry.path]
         self._files = [each for each in found if each.entry.kind == EntryKind.FILE]
@@ -167,7 +167,7 @@ class FileSource(Source):
         places = ((os.path.split(os.path.realpath(top.location)), top.entry.path) for top in self._tops)
         return {folder for (folder, name), sent_as in places if name == sent_as}
 
-    def sent_whole(self) -> Iterator[tuple[Found, bytes]]:
+    def sent_whole(self) -> Iterator[tuple[ScannedEntry, bytes]]:
         """Each file that was not withdrawn, with its digest, and each link."""
         nothing = blake3().digest()
         for index, file in enumerate(self._files):
@@ -269,7 +269,7 @@ class FileSource(Source):
         if reached == self.stream_size:
             self._pass_empty_files()
 
-    def _looks_the_same(self, file: Found, status: os.stat_result) -> bool:
+    def _looks_the_same(self, file: ScannedEntry, status: os.stat_result) -> bool:
         """A new mode or hard link moves the ctime, and on some filesystems inode numbers do not last."""
         return status.st_size == file.entry.size and status.st_mtime_ns in (
             file.entry.mtime_ns,
@@ -341,28 +341,28 @@ def is_pipe(source: tuple[Path, ...] | OpenInput) -> bool:
     return not isinstance(source, tuple) or (len(source) == 1 and is_stream(source[0]))
 
 
-def _looks_touched(file: Found, status: os.stat_result) -> bool:
+def _looks_touched(file: ScannedEntry, status: os.stat_result) -> bool:
     """A write sets mtime and ctime alike. `touch` sets the atime with them, or an mtime of its own."""
     is_like_a_write = status.st_ctime_ns == status.st_mtime_ns != status.st_atime_ns
     return status.st_ino == file.signature[0] and not is_like_a_write
 
 
-def _has_grown(file: Found, descriptor: int, status: os.stat_result) -> bool:
+def _has_grown(file: ScannedEntry, descriptor: int, status: os.stat_result) -> bool:
     size = file.entry.size
     return file.sample is not None and status.st_size > size and sample_of(descriptor, size) == file.sample
 
 
-def _changed(file: Found) -> UnsendableError:
+def _changed(file: ScannedEntry) -> UnsendableError:
     return UnsendableError(file.location, f"{os.fsdecode(file.location)} changed while it was being sent")
 
 
-def _cut_short(file: Found, status: os.stat_result) -> UnsendableError:
+def _cut_short(file: ScannedEntry, status: os.stat_result) -> UnsendableError:
     if signature_of(status) != file.signature:
         return _changed(file)
     return UnsendableError(file.location, f"{os.fsdecode(file.location)} holds less than its size says")
 
 
-def _hole_size(file: Found) -> int:
+def _hole_size(file: ScannedEntry) -> int:
     try:
         return 0 if file.snapshot else max(0, file.entry.size - os.stat(file.location).st_blocks * 512)
     except OSError:

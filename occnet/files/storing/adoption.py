@@ -15,11 +15,16 @@ from contextlib import contextmanager, suppress
 
 from occnet.errors import MalformedError, TransferError
 from occnet.files.disk import copy_at, read_at
-from occnet.files.storing.layout import Layout, Slot
+from occnet.files.storing.layout import Slot, StreamLayout
 from occnet.files.storing.partial import SPOOL, Partial, list_partials
 from occnet.files.storing.staging import Staging
 from occnet.limits import MAX_MANIFEST_BYTES
-from occnet.wire.manifest import EntryKind, have_same_manifest, manifest_matches, parse_manifest_at_start
+from occnet.wire.end_to_end.manifest import (
+    EntryKind,
+    have_same_manifest,
+    manifest_matches,
+    parse_manifest_at_start,
+)
 
 # Each one's manifest is read at the start of every transfer.
 _MOST_VISITED = 16
@@ -29,7 +34,7 @@ class Adoption:
     """With `grown`, a file that has become longer is also taken to have kept its start."""
 
     def __init__(
-        self, out: int, partial: Partial, layout: Layout, grown: bool, progress: Callable[[], None]
+        self, out: int, partial: Partial, layout: StreamLayout, grown: bool, progress: Callable[[], None]
     ) -> None:
         self._out, self._partial, self._layout = out, partial, layout
         self._grown = grown
@@ -93,7 +98,7 @@ class Adoption:
                         self._progress()
                     partial.note_have(low, high)
 
-    def _layout_of(self, other: Partial) -> Layout:
+    def _layout_of(self, other: Partial) -> StreamLayout:
         if have_same_manifest(other.stream_id, self._partial.stream_id):
             return self._layout
         with _reading(other, SPOOL) as spool:
@@ -101,7 +106,7 @@ class Adoption:
         entries, size = parse_manifest_at_start(start)
         if not manifest_matches(other.stream_id, start[:size]):
             raise MalformedError("the manifest has been damaged")
-        return Layout(entries, size)
+        return StreamLayout(entries, size)
 
     @contextmanager
     def _visit(self, stream_id: bytes) -> Iterator[Partial]:

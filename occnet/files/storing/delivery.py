@@ -28,7 +28,7 @@ from occnet.files.storing.survey import State, differs, may_be_the_same, state_o
 from occnet.files.storing.tree import APPEARED, Tree
 from occnet.files.storing.volume import has_true_ctime
 from occnet.files.trouble import trouble, trying_to
-from occnet.wire.manifest import PERMISSIONS, Entry, EntryKind
+from occnet.wire.end_to_end.manifest import PERMISSIONS, Entry, EntryKind
 
 # For more entries than this, syncing the whole filesystem is quicker than syncing each.
 _FEW = 16

@@ -11,7 +11,7 @@ from occnet.files.storing.folder_sink import FolderSink
 from occnet.files.storing.partial import remove_stale
 from occnet.files.storing.sink import Admit, PipeSink, Sink
 from occnet.files.trouble import trying_to
-from occnet.wire.piece import Piece
+from occnet.wire.end_to_end.piece import Piece
 
 _CLEANING_INTERVAL = 3600.0
 

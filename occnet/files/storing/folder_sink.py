@@ -18,7 +18,7 @@ from occnet.files.ranges import RangeSet
 from occnet.files.storing.adoption import Adoption
 from occnet.files.storing.content import Content, WholeFile
 from occnet.files.storing.delivery import Delivery
-from occnet.files.storing.layout import Layout, Slot
+from occnet.files.storing.layout import Slot, StreamLayout
 from occnet.files.storing.partial import WHOLE, Partial
 from occnet.files.storing.sink import CONTRADICTION, Admit, Salvaged, Sink
 from occnet.files.storing.staging import WORTH_GUARDING, Spool
@@ -28,10 +28,10 @@ from occnet.files.storing.verification import Verification
 from occnet.files.storing.volume import check_entries, check_space
 from occnet.files.trouble import trying_to
 from occnet.limits import MAX_ENTRIES
-from occnet.wire.manifest import EntryKind, manifest_matches
-from occnet.wire.piece import Piece
-from occnet.wire.receipt import MAX_RANGES
-from occnet.wire.records import DATA, FILE_DIGEST, HOLE, MANIFEST_COPY, SKIP, WITHDRAWN, Record
+from occnet.wire.end_to_end.manifest import EntryKind, manifest_matches
+from occnet.wire.end_to_end.piece import Piece
+from occnet.wire.end_to_end.receipt import MAX_RANGES
+from occnet.wire.end_to_end.records import DATA, FILE_DIGEST, HOLE, MANIFEST_COPY, SKIP, WITHDRAWN, Record
 
 _MAX_STRETCHES = 1 << 16
 # Skipping a stretch costs a place in a receipt, and in version 1 a short block, so a shorter one is sent.
@@ -217,7 +217,7 @@ class FolderSink(Sink):
 
     def _begin(self) -> None:
         """The manifest is whole: look at what is there, and give each entry a staged file of its own."""
-        partial, layout = self._partial, Layout(self._entries, self._manifest_size)
+        partial, layout = self._partial, StreamLayout(self._entries, self._manifest_size)
         check_entries(partial, self._entries)
         survey = Survey(layout, self._tree, self._overwrite)
         self._spool.place(layout, self._progress)
@@ -285,7 +285,7 @@ class FolderSink(Sink):
         content.hold(())
 
     def _take_whole_files(
-        self, records: Sequence[Record], layout: Layout, verification: Verification
+        self, records: Sequence[Record], layout: StreamLayout, verification: Verification
     ) -> list[Record]:
         """Deal with the small files that lie wholly in these records, and return the other records."""
         others: list[Record] = []

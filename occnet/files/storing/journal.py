@@ -20,7 +20,7 @@ from blake3 import blake3
 from occnet.errors import TransferError
 from occnet.files.state import state_folder
 from occnet.limits import MAX_ENTRIES
-from occnet.wire.manifest import Entry, EntryKind
+from occnet.wire.end_to_end.manifest import Entry, EntryKind
 
 PIPE_SCOPE = b"-"
 

@@ -3,7 +3,7 @@
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
 
-from occnet.wire.manifest import Entry, EntryKind
+from occnet.wire.end_to_end.manifest import Entry, EntryKind
 
 # Beyond any real stream, and within what the system calls take.
 ENDLESS = 1 << 62
@@ -21,7 +21,7 @@ class Slot:
     staged_name: bytes
 
 
-class Layout:
+class StreamLayout:
     """The slots of one stream."""
 
     def __init__(self, entries: list[Entry], manifest_size: int) -> None:

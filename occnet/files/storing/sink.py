@@ -10,14 +10,14 @@ from blake3 import blake3
 
 from occnet.errors import MalformedError, RefusedError, TransferError
 from occnet.files.disk import Buffer, zeros
-from occnet.files.storing.layout import ENDLESS, Layout
+from occnet.files.storing.layout import ENDLESS, StreamLayout
 from occnet.files.trouble import trying_to
 from occnet.limits import MAX_MANIFEST_BYTES
 from occnet.units import format_size
-from occnet.wire.compression import Expander
-from occnet.wire.manifest import Entry, EntryKind, parse_manifest, title_of
-from occnet.wire.piece import Piece, Ranges
-from occnet.wire.records import DATA, HOLE, WITHDRAWN, Record
+from occnet.wire.end_to_end.compression import Expander
+from occnet.wire.end_to_end.manifest import Entry, EntryKind, parse_manifest, title_of
+from occnet.wire.end_to_end.piece import Piece, Ranges
+from occnet.wire.end_to_end.records import DATA, HOLE, WITHDRAWN, Record
 
 # Called with the entries that are about to be delivered. It may raise TransferError.
 Admit = Callable[[list[Entry]], None]
@@ -120,7 +120,7 @@ class PipeSink(Sink):
         super().__init__(first, max_size, admit)
         self._descriptor = descriptor
         self._manifest = bytearray()
-        self._layout: Layout | None = None
+        self._layout: StreamLayout | None = None
         self._hash = blake3()
 
     def store(self, piece: Piece) -> None:
@@ -162,7 +162,7 @@ class PipeSink(Sink):
     def _withdraw(self, record: Record) -> None:
         if self._descriptor is not None:
             raise TransferError(f"the sender could not read {self.name} to its end, so the output is cut")
-        self._layout = self._layout or Layout(self._entries, self._manifest_size)
+        self._layout = self._layout or StreamLayout(self._entries, self._manifest_size)
         slot = self._layout.slot_before(record.stop)
         self.stored_bytes -= record.start - slot.start
         self.withdrawn.append(os.fsdecode(slot.entry.path))

@@ -6,10 +6,10 @@ from contextlib import contextmanager
 
 from occnet.files.disk import Buffer, copy_at, read_at, write_at, write_hole
 from occnet.files.guard import Guard
-from occnet.files.storing.layout import Layout, Slot
+from occnet.files.storing.layout import Slot, StreamLayout
 from occnet.files.storing.partial import SPOOL, Partial
 from occnet.files.trouble import trouble
-from occnet.wire.records import HOLE, Record
+from occnet.wire.end_to_end.records import HOLE, Record
 
 # Smaller files are simply read back before they are delivered.
 WORTH_GUARDING = 1 << 20
@@ -90,7 +90,7 @@ class Spool:
         with self._opened() as spool:
             return b"".join(read_at(spool, 0, size))
 
-    def place(self, layout: Layout, progress: Callable[[], None]) -> None:
+    def place(self, layout: StreamLayout, progress: Callable[[], None]) -> None:
         """Leave the log true of the staged files, whether this attempt or an earlier one made them."""
         partial, have = self._partial, self._partial.have
         if partial.placed:

@@ -10,10 +10,10 @@ from occnet.errors import RefusedError
 from occnet.files.disk import read_at
 from occnet.files.guard import TICK_NS
 from occnet.files.ranges import RangeSet
-from occnet.files.storing.layout import Layout, Slot
+from occnet.files.storing.layout import Slot, StreamLayout
 from occnet.files.storing.tree import Tree
 from occnet.files.trouble import trouble, trying_to
-from occnet.wire.manifest import Entry, EntryKind
+from occnet.wire.end_to_end.manifest import Entry, EntryKind
 
 # Finding out that a file of another size differs early on costs a further attempt, so small ones are sent.
 _SHORTEST_COMMON_START = 128 << 10
@@ -27,7 +27,7 @@ state_of: Callable[[os.stat_result], State] = attrgetter("st_ino", "st_size", "s
 class Survey:
     """Raises RefusedError if something is in the way."""
 
-    def __init__(self, layout: Layout, tree: Tree, overwrite: bool) -> None:
+    def __init__(self, layout: StreamLayout, tree: Tree, overwrite: bool) -> None:
         self.found: dict[Slot, State] = {}  # regular files, where files are to go
         self._tree = tree
         self._began_ns = time.time_ns()

@@ -22,7 +22,7 @@ from occnet.files.storing.content import Content, WholeFile, changed_here
 from occnet.files.storing.layout import Slot
 from occnet.files.storing.sink import FAILED_VERIFICATION
 from occnet.files.storing.survey import differs
-from occnet.wire.records import Record, check_of
+from occnet.wire.end_to_end.records import Record, check_of
 
 _MAX_CHECKPOINTS = 1 << 16
 # Trying the whole content's digest means reading everything.

@@ -15,7 +15,7 @@ from occnet.errors import RefusedError, TransferError
 from occnet.files.guard import backdate
 from occnet.files.storing.partial import FOLDER_FLAGS, Partial
 from occnet.units import format_size
-from occnet.wire.manifest import PARTIAL_FOLDER, Entry, EntryKind
+from occnet.wire.end_to_end.manifest import PARTIAL_FOLDER, Entry, EntryKind
 
 _SCRATCH = b"trial"
 

@@ -27,7 +27,7 @@ _LONGEST_DELAY = 600.0  # of a file that has been refused by itself
 _SHORTEST_GAP, _LONGEST_GAP = 0.001, 1.0
 
 
-class Complete(NamedTuple):
+class CompleteFile(NamedTuple):
     """A name as it was when it was found complete."""
 
     path: bytes
@@ -40,7 +40,7 @@ class Complete(NamedTuple):
 class Batch:
     """What is to go in one transfer."""
 
-    files: list[Complete]
+    files: list[CompleteFile]
     due: float = 0.0
     delay: float = 0.0  # the latest wait of a file that fails by itself
 
@@ -49,8 +49,8 @@ class Backlog:
     """`add` files and `take` batches. Each batch comes back to `succeed`, `fail` or `refuse`."""
 
     def __init__(self) -> None:
-        self._fresh: dict[bytes, tuple[Complete, float]] = {}  # the oldest first, each with its time
-        self._retried: dict[bytes, Complete] = {}
+        self._fresh: dict[bytes, tuple[CompleteFile, float]] = {}  # the oldest first, each with its time
+        self._retried: dict[bytes, CompleteFile] = {}
         self._retries: list[Batch] = []
         self._pause = self._gap = 0.0
         self._paused_until = self._next_retry = -math.inf
@@ -58,10 +58,10 @@ class Backlog:
     def __len__(self) -> int:
         return len(self._fresh) + len(self._retried)
 
-    def get(self, path: bytes) -> Complete | None:
+    def get(self, path: bytes) -> CompleteFile | None:
         return self._fresh[path][0] if path in self._fresh else self._retried.get(path)
 
-    def add(self, file: Complete, now: float) -> None:
+    def add(self, file: CompleteFile, now: float) -> None:
         self._fresh[file.path] = file, now
 
     def discard(self, path: bytes) -> None:
@@ -101,7 +101,7 @@ class Backlog:
         else:
             self.postpone(batch.files, batch, now)
 
-    def postpone(self, files: list[Complete], of: Batch, now: float) -> None:
+    def postpone(self, files: list[CompleteFile], of: Batch, now: float) -> None:
         delay = min(_LONGEST_DELAY, max(_FIRST_DELAY, 2 * of.delay))
         if files:
             self._retry(Batch(files, now + delay, delay))
@@ -118,7 +118,7 @@ class Backlog:
         return batch if batch.files else None
 
     def _take_fresh(self) -> Batch:
-        files: list[Complete] = []
+        files: list[CompleteFile] = []
         size = 0
         for file, _ in self._fresh.values():
             if files and file.is_resent != files[0].is_resent:

@@ -49,7 +49,7 @@ class Change(NamedTuple):
     is_certain: bool = False  # the content is new, whatever the file's times say
 
 
-class Report(NamedTuple):
+class Notifications(NamedTuple):
     """The result of one `read`. Paths are from the top of the folder."""
 
     changes: dict[bytes, Change]
@@ -72,7 +72,7 @@ class Changes:
         self._is_blind = False
         self._complaints: set[str] = set()  # those that the last walk of everything has made
 
-    def read(self, patience: float) -> Report:
+    def read(self, patience: float) -> Notifications:
         """Wait up to `patience` seconds for the first event."""
         changes: dict[bytes, Change] = {}
         new_folders, has_gap = [], self._identify_root() != self._root_identity
@@ -101,7 +101,7 @@ class Changes:
             self._walk_everything(changes)
         else:
             self._walk(new_folders, changes, self._complaints)
-        return Report(changes, is_everything, has_gap)
+        return Notifications(changes, is_everything, has_gap)
 
     def close(self) -> None:
         self._inotify.close()

@@ -22,7 +22,7 @@ _QUIET_AFTER = {
 
 
 @dataclass(slots=True)
-class Unsettled:
+class UnsettledFile:
     """A name that has changed, and has yet to be found complete."""
 
     stamp: Stamp

@@ -13,15 +13,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from occnet.files.reading.exclusion import Exclusion
-from occnet.files.reading.scan import SPECIAL, Found, Inspector
+from occnet.files.reading.scan import SPECIAL, Inspector, ScannedEntry
 from occnet.files.reading.writers import has_writer
 from occnet.files.trouble import UnsendableError, unreadable
-from occnet.files.watching.backlog import Backlog, Batch, Complete
+from occnet.files.watching.backlog import Backlog, Batch, CompleteFile
 from occnet.files.watching.changes import Activity, Change, Changes
 from occnet.files.watching.ledger import Ledger, stamp_of
-from occnet.files.watching.settling import SETTLING_TIME, Unsettled
+from occnet.files.watching.settling import SETTLING_TIME, UnsettledFile
 from occnet.limits import MAX_ENTRIES
-from occnet.wire.manifest import PARTIAL_FOLDER
+from occnet.wire.end_to_end.manifest import PARTIAL_FOLDER
 
 _BUSY_PATIENCE, _IDLE_PATIENCE = 0.05, 0.25
 _REPORT_OPEN_AFTER = 60.0
@@ -31,7 +31,7 @@ class Shipment(NamedTuple):
     """A batch, and the entries of its transfer: its files, and the folders that they lie in."""
 
     batch: Batch
-    found: list[Found]
+    found: list[ScannedEntry]
 
 
 class Watcher:
@@ -54,7 +54,7 @@ class Watcher:
         self._exclusion, self._ledger, self._warn = exclusion, ledger, warn
         self._private = os.fsencode(os.path.relpath(private.resolve(), folder.resolve()))
         self._changes = Changes(self._root, self._is_excluded, warn)
-        self._unsettled: dict[bytes, Unsettled] = {}
+        self._unsettled: dict[bytes, UnsettledFile] = {}
         self._backlog = Backlog()
         self._patience = 0.0
 
@@ -109,7 +109,7 @@ class Watcher:
         self._backlog.discard(path)
         now = time.monotonic()
         activity = before.activity if before else change.activity
-        self._unsettled[path] = Unsettled(stamp, activity, now, now + SETTLING_TIME)
+        self._unsettled[path] = UnsettledFile(stamp, activity, now, now + SETTLING_TIME)
 
     def _settle(self, now: float) -> None:
         for path, each in [item for item in self._unsettled.items() if item[1].next_look <= now]:
@@ -127,12 +127,12 @@ class Watcher:
             else:
                 del self._unsettled[path]
                 self._backlog.add(
-                    Complete(path, each.stamp, status.st_size, bool(self._ledger.get(path))), now
+                    CompleteFile(path, each.stamp, status.st_size, bool(self._ledger.get(path))), now
                 )
 
     def _prepare(self, batch: Batch) -> Shipment | None:
         inspector, files, troubles = Inspector(), [], []
-        found: dict[bytes, Found] = {}
+        found: dict[bytes, ScannedEntry] = {}
         for file in batch.files:
             try:
                 if entries := self._inspect(file, inspector, found):
@@ -145,9 +145,11 @@ class Watcher:
         in_order = sorted(found.values(), key=lambda each: each.entry.path.split(b"/"))
         return Shipment(batch, in_order) if files else None
 
-    def _inspect(self, file: Complete, inspector: Inspector, found: dict[bytes, Found]) -> dict[bytes, Found]:
+    def _inspect(
+        self, file: CompleteFile, inspector: Inspector, found: dict[bytes, ScannedEntry]
+    ) -> dict[bytes, ScannedEntry]:
         """What a file adds to a transfer: itself, and the folders above it that are not in yet."""
-        entries: dict[bytes, Found] = {}
+        entries: dict[bytes, ScannedEntry] = {}
         path = file.path
         while not entries or path not in found:
             location = self._location(path)
@@ -170,7 +172,7 @@ class Watcher:
             path = os.path.dirname(path)
         return entries
 
-    def _postpone(self, troubles: list[tuple[Complete, UnsendableError]], batch: Batch) -> None:
+    def _postpone(self, troubles: list[tuple[CompleteFile, UnsendableError]], batch: Batch) -> None:
         """A file that has changed since, or is gone, has not failed: its events will follow."""
         failed = []
         for file, error in troubles:

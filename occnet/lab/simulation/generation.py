@@ -11,7 +11,7 @@ from occnet.coding.outer.parity import ParityEncoder
 from occnet.coding.packets import Packets
 from occnet.coding.solver import Solver
 from occnet.datagrams import Bytes
-from occnet.lab.simulation.propagation import Delivery
+from occnet.lab.simulation.propagation import ReceivedBlock
 
 
 class Generation(NamedTuple):
@@ -35,7 +35,7 @@ class Generation(NamedTuple):
     def data_blocks(self) -> int:
         return len(self.layouts) - (self.seed is not None)
 
-    def decoded_at(self, deliveries: Sequence[Delivery]) -> float | None:
+    def decoded_at(self, deliveries: Sequence[ReceivedBlock]) -> float | None:
         """The first moment at which the packets determine the data."""
         gains = [
             times[Solver(layout, packets.symbols.shape[1]).absorb(packets) >= 0]

@@ -26,7 +26,7 @@ from occnet.lab.simulation.traffic import Schedule
 from occnet.netem.ticks import Floats, Integers
 
 
-class Source(NamedTuple):
+class SentBlock(NamedTuple):
     """One block: in the sweep order with this redundancy, or in the random order with None."""
 
     layout: Layout
@@ -34,7 +34,7 @@ class Source(NamedTuple):
     symbols: Bytes
 
 
-class Delivery(NamedTuple):
+class ReceivedBlock(NamedTuple):
     """What reaches a node of one block, in order of arrival."""
 
     packets: Packets
@@ -49,7 +49,7 @@ class _NodeState(NamedTuple):
     times: Floats
 
 
-def carry(sources: Sequence[Source], schedule: Schedule, seed: int) -> tuple[list[Delivery], bool]:
+def carry(sources: Sequence[SentBlock], schedule: Schedule, seed: int) -> tuple[list[ReceivedBlock], bool]:
     """What the receiver gets of each block, and whether that is all that any longer schedule would bring."""
     nodes = [
         _NodeState(
@@ -86,14 +86,16 @@ def carry(sources: Sequence[Source], schedule: Schedule, seed: int) -> tuple[lis
     return deliveries, is_all
 
 
-def _deliver(block: Block, plan: Plan, arrived: Floats, until: float, rng: np.random.Generator) -> Delivery:
+def _deliver(
+    block: Block, plan: Plan, arrived: Floats, until: float, rng: np.random.Generator
+) -> ReceivedBlock:
     survives = ~np.isnan(arrived)
     packets, times = block.emit(plan[: len(arrived)][survives], rng), arrived[survives]
     order = times.argsort(kind="stable")[: np.count_nonzero(times <= until)]
-    return Delivery(packets[order], times[order])
+    return ReceivedBlock(packets[order], times[order])
 
 
-def _absorb(upstream: Block, delivery: Delivery) -> _NodeState:
+def _absorb(upstream: Block, delivery: ReceivedBlock) -> _NodeState:
     block = Block.at_relay(upstream.layout, upstream.symbol_size)
     pivots = block.absorb(delivery.packets)
     return _NodeState(block, pivots[pivots >= 0], delivery.times[pivots >= 0])

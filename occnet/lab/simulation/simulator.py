@@ -18,7 +18,7 @@ from occnet.coding.outer.sizing import parity_count
 from occnet.coding.redundancy import Redundancy, packets_per_block, sweep_redundancy
 from occnet.errors import OccnetError, UsageError
 from occnet.lab.simulation.generation import Generation
-from occnet.lab.simulation.propagation import Delivery, Source, carry
+from occnet.lab.simulation.propagation import ReceivedBlock, SentBlock, carry
 from occnet.lab.simulation.traffic import Schedule, Traffic
 from occnet.limits import MAX_HOPS, MAX_PARITY_SYMBOLS
 from occnet.netem.schedules.capacity import flow_arrivals
@@ -90,7 +90,7 @@ class Experiment:
 class _Attempt(NamedTuple):
     """One trial on a schedule of one length."""
 
-    deliveries: list[Delivery]
+    deliveries: list[ReceivedBlock]
     is_all: bool  # no longer schedule would bring more
     decoded_at: float | None
 
@@ -124,7 +124,7 @@ class _Trial:
         data = rng.integers(256, size=(self._symbols, _CHECKED_SYMBOL_SIZE if check else 0), dtype=np.uint8)
         self._generation = Generation.of(experiment.layouts, data, data_seed)
         self._sources = [
-            Source(layout, experiment.redundancy_of(layout), content)
+            SentBlock(layout, experiment.redundancy_of(layout), content)
             for layout, content in zip(experiment.layouts, self._generation.contents, strict=True)
         ]
 

@@ -75,10 +75,10 @@ def _service(topology: Topology, node: int, build_context: str | None) -> dict[s
         "volumes": volumes,
     }
     if role != "sender":
-        inlet = topology.entering(node)[0]
+        entering = topology.entering(node)[0]
         environment["OCCNET_LISTEN"] = f"0.0.0.0:{PORT}"
         environment["OCCNET_NETEM_BACK"] = _spec(
-            topology, f"LINK{inlet + 1}_BACK", topology.links[inlet].back
+            topology, f"LINK{entering + 1}_BACK", topology.links[entering].back
         )
         listening = ["CMD", "grep", "-q", f":{PORT:04X} ", "/proc/net/udp"]
         service["healthcheck"] = {"test": listening, "interval": "1s", "retries": 60}
@@ -110,14 +110,14 @@ def _add_next_hops(topology: Topology, node: int, environment: dict[str, str], v
     environment["OCCNET_TO"] = to
     if copies:
         environment["LINE_COPIES"] = " ".join(f"--copy-to={copy}" for copy in copies)
-    outlet = topology.leaving(node)[0]
-    shim = topology.links[outlet].forward
-    environment["OCCNET_NETEM"] = _spec(topology, f"LINK{outlet + 1}", shim.netem)
+    leaving = topology.leaving(node)[0]
+    shim = topology.links[leaving].forward
+    environment["OCCNET_NETEM"] = _spec(topology, f"LINK{leaving + 1}", shim.netem)
     if file := shim.trace or shim.schedule:
         environment["OCCNET_TRACE" if shim.trace else "OCCNET_SCHEDULE"] = "/link"
         volumes.append(_read_only(_literal(str(file)), "/link"))
     if shim.schedule:
-        environment["OCCNET_LINK"] = str(outlet + 1)
+        environment["OCCNET_LINK"] = str(leaving + 1)
 
 
 def _spec(topology: Topology, variable: str, spec: str) -> str:

@@ -16,6 +16,8 @@ from occnet.wire.hop_seal import Checksum
 
 
 class DemoPath(NamedTuple):
+    """One of the two paths of the demonstration."""
+
     name: str
     rate: float
     loss: float

@@ -19,7 +19,7 @@ import math
 from typing import Literal, NamedTuple
 
 from occnet.protocol.congestion.extremes import RecentMaximum
-from occnet.protocol.congestion.measurements import LinkMeasurements, Sample, look_back
+from occnet.protocol.congestion.measurements import LinkMeasurements, LossSample, look_back
 from occnet.protocol.congestion.parameters import (
     DOUBTFUL_LOSS,
     FIRST_LOSS_SAMPLE,
@@ -45,7 +45,7 @@ from occnet.protocol.congestion.parameters import (
 from occnet.protocol.congestion.queue_gauge import QueueGauge
 from occnet.protocol.congestion.rising_limit import RisingLimit
 
-_CLEAN = Sample(FIRST_LOSS_SAMPLE, 0)
+_CLEAN = LossSample(FIRST_LOSS_SAMPLE, 0)
 
 _Cause = Literal["routine", "loss", "earlier trial"]
 
@@ -58,7 +58,7 @@ class _Trial(NamedTuple):
     stop: float
     rate: float
     share: float  # of the rate before it
-    before: Sample
+    before: LossSample
 
 
 class LossTrials:
@@ -67,7 +67,7 @@ class LossTrials:
     def __init__(self, link: LinkMeasurements, gauge: QueueGauge) -> None:
         self._link = link
         self._gauge = gauge
-        self._random = Sample()
+        self._random = LossSample()
         # Of the loss, per packet: far above that of independent losses if they come in bursts.
         self._variance = 0.0
         self._trial: _Trial | None = None
@@ -105,12 +105,12 @@ class LossTrials:
         self._round = max(MIN_LIMIT_ROUND, self._link.least_rtt + self._link.report_gap + self._link.step)
         start, newest = look_back(tallies, MIN_SPAN, LOSS_SAMPLE, FIRST_LOSS_SAMPLE // 2), tallies[-1]
         if not self._random.packets:
-            if (first := Sample.between(tallies[0], newest)).packets >= FIRST_LOSS_SAMPLE:
+            if (first := LossSample.between(tallies[0], newest)).packets >= FIRST_LOSS_SAMPLE:
                 was_pressed = newest.rate_since(tallies[0]) >= MIN_USE * min(rate, INITIAL_RATE)
                 self._random = _CLEAN if was_pressed and first.loss >= DOUBTFUL_LOSS else first
             return
         self._measure_variance()
-        recent, sent = Sample.between(start, newest), newest.rate_since(start)
+        recent, sent = LossSample.between(start, newest), newest.rate_since(start)
         has_risen = self._exceeds(recent, self._random)
         if has_risen and self._gauge.is_roomy and LOSS_SAMPLE * 8 * self._link.frame > MAX_TRIAL * rate:
             # A trial would have too few packets here, and the buffer is not the cause anyway.
@@ -131,7 +131,7 @@ class LossTrials:
     def _safe_rate(self) -> float:
         return LIMIT_SHARE * self._delivered / self._random.survival
 
-    def _exceeds(self, one: Sample, other: Sample) -> bool:
+    def _exceeds(self, one: LossSample, other: LossSample) -> bool:
         """Whether the one has lost more than chance explains."""
         if not (one.packets and other.packets):
             return False
@@ -142,7 +142,7 @@ class LossTrials:
     def _measure_delivery(self, round_time: float, now: float) -> None:
         tallies = self._link.tallies
         start, newest = look_back(tallies, MIN_SPAN, FIRST_LOSS_SAMPLE), tallies[-1]
-        delivered = newest.rate_since(start) * Sample.between(start, newest).survival
+        delivered = newest.rate_since(start) * LossSample.between(start, newest).survival
         self._delivered = self._deliveries.add(delivered, now, MAX_TRIAL + 2 * round_time)
 
     def _measure_variance(self) -> None:
@@ -151,7 +151,7 @@ class LossTrials:
         if len(tallies) == 2:
             return
         first, middle, last = tallies[-3], tallies[-2], tallies[-1]
-        older, newer = Sample.between(first, middle), Sample.between(middle, last)
+        older, newer = LossSample.between(first, middle), LossSample.between(middle, last)
         variance = (older.loss - newer.loss) ** 2 / (1 / older.packets + 1 / newer.packets)
         self._variance += (min(variance, MAX_LOSS_VARIANCE) - self._variance) * SMOOTHING**2
 
@@ -161,14 +161,14 @@ class LossTrials:
         packet_time = 8 * link.frame / rate
         return max(_bounded(packets * packet_time), 2 * RATE_SAMPLE * packet_time) + 2 * link.report_gap
 
-    def _try_routinely(self, rate: float, recent: Sample, now: float) -> None:
+    def _try_routinely(self, rate: float, recent: LossSample, now: float) -> None:
         share = _cut_to(recent.survival)
         sampling = self._time_to_sample(rate * share) if recent.loss > NEGLIGIBLE_LOSS else 0.0
         duration = max(sampling, _bounded(PROBE_GAIN * self._gauge.queue / (1 - share)))
         if (sampling or not self._gauge.is_short) and duration < TRIAL_SHARE * (now - self._last_trial):
             self._trial = _Trial("routine", now, now + duration, rate * share, share, recent)
 
-    def _try_suspect(self, cause: _Cause, rate: float, suspect: Sample, now: float) -> None:
+    def _try_suspect(self, cause: _Cause, rate: float, suspect: LossSample, now: float) -> None:
         share = _cut_to(suspect.survival / self._random.survival)
         self._trial = _Trial(
             cause, now, now + self._time_to_sample(rate * share), rate * share, share, suspect
@@ -182,7 +182,7 @@ class LossTrials:
         during = [tally for tally in tallies if trial.start <= tally.time <= trial.stop]
         if len(during) < 2:
             return
-        sample = Sample.between(during[0], during[-1])
+        sample = LossSample.between(during[0], during[-1])
         # Halfway, in proportion, between no effect and the whole of what congestion would show.
         has_helped = sample.survival > trial.before.survival / math.sqrt(trial.share)
         if trial.cause == "routine" and has_helped and self._exceeds(trial.before, sample):
@@ -195,7 +195,7 @@ class LossTrials:
         else:
             self._try_suspect("earlier trial", trial.rate, sample, now)
 
-    def _conclude(self, trial: _Trial, sample: Sample, now: float) -> None:
+    def _conclude(self, trial: _Trial, sample: LossSample, now: float) -> None:
         """The trial has shown no excess. On a slow link it has too few packets to, so it must show a cure."""
         if trial.cause == "routine":
             self._random = _merged(self._random, sample)
@@ -207,9 +207,9 @@ class LossTrials:
             self._random = _merged(sample, trial.before)
 
 
-def _merged(older: Sample, newer: Sample) -> Sample:
+def _merged(older: LossSample, newer: LossSample) -> LossSample:
     kept = math.exp(-2 * SMOOTHING * newer.packets / LOSS_SAMPLE)
-    return Sample(older.packets * kept + newer.packets, older.lost * kept + newer.lost)
+    return LossSample(older.packets * kept + newer.packets, older.lost * kept + newer.lost)
 
 
 def _cut_to(share: float) -> float:

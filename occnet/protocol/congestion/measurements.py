@@ -38,7 +38,7 @@ class Totals(NamedTuple):
     lost: int = 0
 
 
-class Point(NamedTuple):
+class DeliveryPoint(NamedTuple):
     """One packet's arrival, and the running totals up to it."""
 
     time: float  # by the far end's clock
@@ -52,7 +52,7 @@ class Point(NamedTuple):
         """One way, plus the unknown difference between the two clocks."""
         return self.time - self.sent
 
-    def rate_since(self, start: "Point") -> float:
+    def rate_since(self, start: "DeliveryPoint") -> float:
         """At which the link has consumed traffic."""
         return 8 * (self.size - start.size) / max(self.time - start.time, _LEAST_TIME)
 
@@ -70,7 +70,7 @@ class Tally(NamedTuple):
         return 8 * (self.size - start.size) / max(self.time - start.time, TICK)
 
 
-class Sample(NamedTuple):
+class LossSample(NamedTuple):
     """So many packets, of which so many were lost."""
 
     packets: float = 0.0
@@ -101,7 +101,7 @@ class _Batch(NamedTuple):
     spacing: float
 
 
-Mark = TypeVar("Mark", Point, Tally)
+Mark = TypeVar("Mark", DeliveryPoint, Tally)
 
 
 class LinkMeasurements:
@@ -110,7 +110,7 @@ class LinkMeasurements:
     def __init__(self, first_sequence: int) -> None:
         # The points and tallies start again, in a new epoch, whenever the old ones say nothing of the new.
         self.epoch = 0
-        self.points: deque[Point] = deque(maxlen=_MAX_POINTS)
+        self.points: deque[DeliveryPoint] = deque(maxlen=_MAX_POINTS)
         self.tallies: deque[Tally] = deque(maxlen=_MAX_POINTS)
         self.rtt = 0.0  # smoothed; 0 until measured
         self.least_rtt = 0.0
@@ -187,7 +187,7 @@ class LinkMeasurements:
         lost = report.frontier - previous.frontier - received
         return report.clock - previous.clock > MAX_SAMPLE_TIME and lost > received + RATE_SAMPLE
 
-    def _time(self, point: Point, waited: float, now: float) -> None:
+    def _time(self, point: DeliveryPoint, waited: float, now: float) -> None:
         rtt = max(_LEAST_TIME, now - point.sent - waited)
         self.least_rtt = self._rtts.add(rtt, now, MEMORY)
         self.rtt += (rtt - self.rtt) * (SMOOTHING if self.rtt else 1)
@@ -204,12 +204,12 @@ class LinkMeasurements:
             self._lost += point.packets - previous.packets - (report.received - previous.received)
         self.tallies.append(Tally(point.sent, point.packets, point.size, report.received))
 
-    def _point(self, sequence: int, arrival: float) -> Point:
+    def _point(self, sequence: int, arrival: float) -> DeliveryPoint:
         batch = self._batches[bisect_left(self._batches, sequence, key=attrgetter("last"))]
         later = batch.last - sequence
         earlier = later * batch.spacing
         size = batch.size - later * batch.frame
-        return Point(
+        return DeliveryPoint(
             arrival, sequence + 1 - self._first, size, batch.time - earlier, max(0.0, batch.busy - earlier)
         )
 

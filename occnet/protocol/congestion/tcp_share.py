@@ -6,7 +6,7 @@ alone would keep it, the node does the same, and backs off as CUBIC does.
 """
 
 from occnet.protocol.congestion.extremes import RecentMinimum
-from occnet.protocol.congestion.measurements import LinkMeasurements, Sample, look_back
+from occnet.protocol.congestion.measurements import LinkMeasurements, LossSample, look_back
 from occnet.protocol.congestion.parameters import (
     MAX_SAMPLE_TIME,
     PATIENCE,
@@ -46,5 +46,5 @@ class TcpShare:
 
     def _back_off_after_loss(self, now: float) -> None:
         tallies = self._link.tallies
-        if len(tallies) > 1 and Sample.between(tallies[-2], tallies[-1]).lost:
+        if len(tallies) > 1 and LossSample.between(tallies[-2], tallies[-1]).lost:
             self._limit.set(TCP_BACKOFF * tallies[-1].rate_since(look_back(tallies, TCP_ROUND)), now)

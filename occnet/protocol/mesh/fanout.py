@@ -22,10 +22,10 @@ from occnet.coding.band import Columns
 from occnet.coding.block import Block
 from occnet.protocol.mesh.network_map import NetworkMap
 from occnet.protocol.mesh.next_hops import NextHops
-from occnet.protocol.mesh.path import Path
+from occnet.protocol.mesh.path import PathFlow
 from occnet.protocol.node import NEVER
 from occnet.protocol.outbound.feedback_flow import FeedbackFlow
-from occnet.protocol.outbound.sharing import Claims, Patience, SharedQueue
+from occnet.protocol.outbound.sharing import ClaimTimeouts, RowClaims, SharedQueue
 from occnet.wire.data import BlockHeader
 from occnet.wire.feedback import ALL_BLOCKS, FULL, NOTHING_HEARD, LinkId, MeshLink, Outlook, PivotSet
 from occnet.wire.header import Prefix
@@ -58,13 +58,13 @@ class Fanout:
         self.node = next_hops.node
         self._forks = len(next_hops) > 1 and prefix.version > FIRST_VERSION
         self._own_rates = own_rates and len(next_hops) > 1
-        self.branches: list[list[Path]] = []
+        self.branches: list[list[PathFlow]] = []
         for hops in next_hops.branches:
-            claims: WeakValueDictionary[int, Claims] = WeakValueDictionary()
+            claims: WeakValueDictionary[int, RowClaims] = WeakValueDictionary()
             queues = [SharedQueue(claims, i, len(hops)) if len(hops) > 1 else None for i in range(len(hops))]
             self.branches.append(
                 [
-                    Path(hop, hop.open_with_feedback(self._marked(prefix), now, queue))
+                    PathFlow(hop, hop.open_with_feedback(self._marked(prefix), now, queue))
                     for hop, queue in zip(hops, queues, strict=True)
                 ]
             )
@@ -73,7 +73,7 @@ class Fanout:
         self._reviewed = now
         self._is_flushing = self._has_news = False
         self._live = self.paths
-        self._asleep: list[Path] = []  # those of branches that are down altogether
+        self._asleep: list[PathFlow] = []  # those of branches that are down altogether
         self.review(now)
 
     @property
@@ -191,13 +191,13 @@ class Fanout:
         return NetworkMap.joining(self.node, own, (path.map for path in self.paths))
 
     @property
-    def _counted(self) -> list[Path]:
+    def _counted(self) -> list[PathFlow]:
         return self._live or self._asleep
 
     def _marked(self, prefix: Prefix) -> Prefix:
         return prefix._replace(forked=True) if self._forks else prefix
 
-    def _set_terms(self, branch: list[Path], usable: list[Path], elapsed: float, now: float) -> None:
+    def _set_terms(self, branch: list[PathFlow], usable: list[PathFlow], elapsed: float, now: float) -> None:
         shortest_queue = min(path.beyond.backlog for path in usable)
         for path in branch:
             queue = path.flow.queue
@@ -210,9 +210,9 @@ class Fanout:
                 self._patience(path, holder) if holder in usable and holder is not path else (0.0, 0.0)
                 for holder in branch
             ]
-            queue.patience = Patience(*np.array([*waits, (0.0, 0.0)]).T)
+            queue.patience = ClaimTimeouts(*np.array([*waits, (0.0, 0.0)]).T)
 
-    def _patience(self, path: Path, holder: Path) -> tuple[float, float]:
+    def _patience(self, path: PathFlow, holder: PathFlow) -> tuple[float, float]:
         """How long after `holder` took a row `path` takes it too, when busy and when idle."""
         if not path.flow.report:
             return NEVER, NEVER
@@ -224,14 +224,14 @@ class Fanout:
         return busy, min(busy, _IDLE_SLACK + own.delay + expected)
 
 
-def _feed_of(path: Path, shortest_queue: float) -> float:
+def _feed_of(path: PathFlow, shortest_queue: float) -> float:
     """Bytes a second. At the target, that is just what the rest of the path carries."""
     target = max(_QUEUE_TARGET, _QUEUE_TARGET_ROUND_TRIPS * path.outlook.rtt)
     gain = max(0.0, _MOST_FEED - (path.beyond.backlog - shortest_queue) / target)
     return (path.beyond.rate or path.flow.link.pacer.rate) / 8 * gain / path.survival
 
 
-def _outlook_of(paths: Sequence[Path], with_backlog: bool) -> Outlook:
+def _outlook_of(paths: Sequence[PathFlow], with_backlog: bool) -> Outlook:
     rates, backlogs, rtts = zip(*(path.outlook for path in paths), strict=True)
     waiting = min(path.flow.queue.backlog() for path in paths) if with_backlog else 0
     # A lone link drains into the next relay's queue, whatever follows that. Paths are fed at their own pace.

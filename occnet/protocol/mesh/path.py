@@ -17,7 +17,7 @@ _LONGEST_GAP = 0.5
 _LEAST_SURVIVAL = 0.1
 
 
-class Path:
+class PathFlow:
     """`is_down` and `outlook` are as of the latest `review`."""
 
     def __init__(self, next_hop: NextHop, flow: FeedbackFlow) -> None:

@@ -6,7 +6,7 @@ from occnet.datagrams import Datagrams
 from occnet.protocol.blame import blaming
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.outbound.feedback_link import FeedbackLink
-from occnet.protocol.outbound.repair import Outgoing, RepairQueue
+from occnet.protocol.outbound.repair import OutgoingBlock, RepairQueue
 from occnet.protocol.outbound.scheduler import Flow
 from occnet.wire.data import BlockHeader, packet_size
 from occnet.wire.feedback import HopReport, HopState, LinkReport, TransferReport
@@ -52,7 +52,7 @@ class FeedbackFlow(Flow):
         self._asked_since: float | None = None  # the first packet since the last report
         self._last_sent = self._last_probe = now
         self._silent_probes = 0
-        self._next: Outgoing | None = None
+        self._next: OutgoingBlock | None = None
 
     @property
     def report(self) -> TransferReport | None:
@@ -157,7 +157,7 @@ class FeedbackFlow(Flow):
         if self._asked_since is None:
             self._asked_since = now
 
-    def _repair_early(self) -> Outgoing | None:
+    def _repair_early(self) -> OutgoingBlock | None:
         link = self.link
         loss = link.likely_loss(
             next((out.header.assumptions.loss for out in self.queue.blocks.values()), None)

@@ -31,7 +31,7 @@ _EARLY_STRETCH = 100  # packets: enough that those few more hardly count
 _RANDOM_HEADROOM = 2
 
 
-class Outgoing:
+class OutgoingBlock:
     """One block on its way to the next hop."""
 
     def __init__(self, prefix: Prefix, header: BlockHeader, block: Block) -> None:
@@ -55,7 +55,7 @@ class RepairQueue:
     """A flow's blocks, each with the rows that are due, as the next hop's reports revise them."""
 
     def __init__(self) -> None:
-        self.blocks: dict[int, Outgoing] = {}
+        self.blocks: dict[int, OutgoingBlock] = {}
         self.report: TransferReport | None = None  # the next hop's latest report
         self._report_order = (-1, -1)
         self._acknowledged = _UNSENT
@@ -69,7 +69,7 @@ class RepairQueue:
         """Queue the rows that packets have just landed on, or all of a source's."""
         outgoing = self.blocks.get(header.block)
         if outgoing is None:
-            outgoing = Outgoing(prefix, header, block)
+            outgoing = OutgoingBlock(prefix, header, block)
             latest = next(reversed(self.blocks), -1)
             self.blocks[header.block] = outgoing
             if header.block < latest:
@@ -117,7 +117,7 @@ class RepairQueue:
         self.report = report
         return True
 
-    def next_block(self) -> Outgoing | None:
+    def next_block(self) -> OutgoingBlock | None:
         """The earliest block with something to send."""
         for outgoing in self.blocks.values():
             if outgoing.delivered:
@@ -128,7 +128,7 @@ class RepairQueue:
                 return outgoing if self.may_begin(outgoing) else None
         return None
 
-    def may_begin(self, outgoing: Outgoing) -> bool:
+    def may_begin(self, outgoing: OutgoingBlock) -> bool:
         return outgoing.header.block <= self.latest_begun or self._room > 0
 
     def backlog(self) -> int:
@@ -136,7 +136,7 @@ class RepairQueue:
         return sum(len(out.due) * out.block.symbol_size for out in self.blocks.values())
 
     def take(
-        self, outgoing: Outgoing, most: int, sequence: int, loss: float, rng: np.random.Generator
+        self, outgoing: OutgoingBlock, most: int, sequence: int, loss: float, rng: np.random.Generator
     ) -> Plan:
         """Plan packets that will go out with the numbers from `sequence` on."""
         outgoing.agrees_with = None
@@ -177,10 +177,10 @@ class RepairQueue:
                 )
                 outgoing.repairs = Plan.repairs(outgoing.block.chunks_of(earners))
 
-    def _undelivered(self) -> Iterator[Outgoing]:
+    def _undelivered(self) -> Iterator[OutgoingBlock]:
         return (outgoing for outgoing in self.blocks.values() if not outgoing.delivered)
 
-    def revise(self, outgoing: Outgoing, pivot_set: PivotSet, frontier: int) -> None:
+    def revise(self, outgoing: OutgoingBlock, pivot_set: PivotSet, frontier: int) -> None:
         """Work out afresh which of a block's rows are due."""
         was_delivered, outgoing.delivered = outgoing.delivered, pivot_set == FULL
         if outgoing.delivered:

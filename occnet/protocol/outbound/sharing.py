@@ -18,7 +18,7 @@ from occnet.coding.band import Columns
 from occnet.coding.block import Block
 from occnet.coding.packets import Plan
 from occnet.protocol.node import NEVER
-from occnet.protocol.outbound.repair import Outgoing, RepairQueue
+from occnet.protocol.outbound.repair import OutgoingBlock, RepairQueue
 from occnet.wire.data import BlockHeader
 from occnet.wire.feedback import PivotSet
 from occnet.wire.header import Prefix
@@ -29,7 +29,7 @@ _NOBODY = -1
 _SEARCH_INTERVAL = 0.02
 
 
-class Claims:
+class RowClaims:
     """Which path took each row of one block last, and when."""
 
     def __init__(self, k: int) -> None:
@@ -38,7 +38,7 @@ class Claims:
         self.changes = 0  # how often rows have come free
 
 
-class Patience(NamedTuple):
+class ClaimTimeouts(NamedTuple):
     """How long one path respects the claims of each path. The last entry, for unclaimed rows, is 0."""
 
     busy: NDArray[np.float64]  # then it takes them before any later rows
@@ -48,13 +48,13 @@ class Patience(NamedTuple):
 class SharedQueue(RepairQueue):
     """One path's queue. `shared` is the same for all paths of a branch. Its owner renews the terms."""
 
-    def __init__(self, shared: WeakValueDictionary[int, Claims], position: int, paths: int) -> None:
+    def __init__(self, shared: WeakValueDictionary[int, RowClaims], position: int, paths: int) -> None:
         super().__init__()
         self.now = 0.0
         self.allowance = NEVER  # bytes of symbols that the rest of the path can take
-        self.patience = Patience(np.zeros(paths + 1), np.zeros(paths + 1))
+        self.patience = ClaimTimeouts(np.zeros(paths + 1), np.zeros(paths + 1))
         self._shared = shared  # weak, since one path may be closed while the others still need a block
-        self._claims: dict[int, Claims] = {}
+        self._claims: dict[int, RowClaims] = {}
         self._position = position
         self._searched: dict[int, dict[bool, tuple[float, int]]] = {}  # by block, and by whether idle
         self._open: NDArray[np.bool_] | None = None  # which due rows of the next block may be taken
@@ -62,7 +62,7 @@ class SharedQueue(RepairQueue):
     def offer(self, prefix: Prefix, header: BlockHeader, block: Block, pivots: Columns | None = None) -> None:
         super().offer(prefix, header, block, pivots)
         if header.block not in self._claims:
-            self._claims[header.block] = self._shared.setdefault(header.block, Claims(block.layout.k))
+            self._claims[header.block] = self._shared.setdefault(header.block, RowClaims(block.layout.k))
         self._claims[header.block].changes += 1
 
     def withdraw(self, number: int) -> None:
@@ -78,7 +78,7 @@ class SharedQueue(RepairQueue):
             if len(out.due)
         )
 
-    def next_block(self) -> Outgoing | None:
+    def next_block(self) -> OutgoingBlock | None:
         self._open = None
         if self.allowance <= 0:
             return None
@@ -94,7 +94,7 @@ class SharedQueue(RepairQueue):
             super().plan_early_repairs(loss, next_sequence, throughout)
 
     def take(
-        self, outgoing: Outgoing, most: int, sequence: int, loss: float, rng: np.random.Generator
+        self, outgoing: OutgoingBlock, most: int, sequence: int, loss: float, rng: np.random.Generator
     ) -> Plan:
         size = outgoing.block.symbol_size
         most = int(min(most, self.allowance / size + 1))
@@ -107,7 +107,7 @@ class SharedQueue(RepairQueue):
         self.allowance -= len(plan) * size
         return plan
 
-    def revise(self, outgoing: Outgoing, pivot_set: PivotSet, frontier: int) -> None:
+    def revise(self, outgoing: OutgoingBlock, pivot_set: PivotSet, frontier: int) -> None:
         super().revise(outgoing, pivot_set, frontier)
         if len(outgoing.due):
             claims = self._claims[outgoing.header.block]
@@ -115,7 +115,7 @@ class SharedQueue(RepairQueue):
                 claims.holders[lost], claims.times[lost] = _NOBODY, 0.0
                 claims.changes += 1
 
-    def _search(self, idle: bool) -> Outgoing | None:
+    def _search(self, idle: bool) -> OutgoingBlock | None:
         patience = self.patience.idle if idle else self.patience.busy
         for number, outgoing in self.blocks.items():
             if not len(due := outgoing.due):

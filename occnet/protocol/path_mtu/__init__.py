@@ -6,5 +6,5 @@ layer runs a `search.SizeSearch` with that neighbour, and from then on cuts what
 which the neighbour's `parts.Reassembler` joins.
 
 Parts multiply a link's loss, so they are only a bridge: the hop reports carry the size that was found to the
-sender, whose `symbols.SymbolSizer` makes its further blocks fit.
+sender, whose `SymbolSizer` makes its further blocks fit.
 """

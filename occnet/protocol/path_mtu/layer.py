@@ -17,7 +17,7 @@ from occnet.wire import sizing
 from occnet.wire.data import groups_of
 from occnet.wire.header import FLAGS_AT, KEYED, NONCE, PREFIX_SIZE, Kind
 from occnet.wire.hop_seal import HopSeal, sealed
-from occnet.wire.sizing import SMALLEST_PROBE, Message, Purpose
+from occnet.wire.sizing import SMALLEST_PROBE, SizingKind, SizingMessage
 
 _MAX_ANSWERS = 64  # in one step
 
@@ -88,9 +88,9 @@ class SizingLayer:
         except MalformedError:
             self._drop("malformed", 1)
             return None
-        if message.purpose == Purpose.PROBE:
+        if message.purpose == SizingKind.PROBE:
             self._answer(message, len(row), peer, now)
-        elif message.purpose == Purpose.ANSWER:
+        elif message.purpose == SizingKind.ANSWER:
             if message.speaker == self._speaker and peer in self._searches:
                 self._searches[peer].hear(message.serial, now)
         elif datagram := self._reassembler.add(message, peer):
@@ -100,7 +100,7 @@ class SizingLayer:
             return datagram
         return None
 
-    def _answer(self, probe: Message, size: int, peer: Any, now: float) -> None:
+    def _answer(self, probe: SizingMessage, size: int, peer: Any, now: float) -> None:
         if size >= SMALLEST_PROBE and len(self._answers) < _MAX_ANSWERS:
             answer = sizing.pack_answer(self._head, self._next_serial(), probe)
             self._answers.append(Datagrams(sealed(self._seal, answer), peer))

@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Hashable
 
-from occnet.wire.sizing import Message
+from occnet.wire.sizing import SizingMessage
 
 # Parts travel back to back, so one that this many later datagrams have overtaken is lost.
 _MAX_INCOMPLETE = 1024
@@ -15,7 +15,7 @@ class Reassembler:
     def __init__(self) -> None:
         self._incomplete: OrderedDict[Hashable, dict[int, bytes]] = OrderedDict()
 
-    def add(self, part: Message, peer: Hashable) -> bytes | None:
+    def add(self, part: SizingMessage, peer: Hashable) -> bytes | None:
         """The datagram that this part completes, if any."""
         key = peer, part.speaker, part.serial, part.size, len(part.data)
         held = self._incomplete.setdefault(key, {})

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from occnet.coding.solver import Solver
 from occnet.units import format_size
-from occnet.wire.piece import Ranges
+from occnet.wire.end_to_end.piece import Ranges
 
 
 class StorageProgress(NamedTuple):

@@ -21,9 +21,9 @@ from occnet.protocol.receiver.states import FINAL, OPEN, TRANSITIONS, Purpose, S
 from occnet.protocol.timing import silence_of
 from occnet.wire.data import BlockHeader
 from occnet.wire.end_seal import EndSeal
+from occnet.wire.end_to_end.receipt import Receipt, Verdict, parse_reason
 from occnet.wire.feedback import ALL_BLOCKS, FULL, PivotSet, TransferReport
 from occnet.wire.header import Prefix
-from occnet.wire.receipt import Receipt, Verdict, parse_reason
 
 # Blocks finish out of order all the time, so a gap in a pipe is worth a word only once it has lasted.
 _NOTICE_GAP_AFTER = 5.0

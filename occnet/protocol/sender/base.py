@@ -12,9 +12,9 @@ from occnet.events import Done, Failed, Hop, Progress, ReceiverStatus
 from occnet.protocol.node import PROGRESS_INTERVAL, Context, Node, transfer_name
 from occnet.wire.data import LinkAssumptions
 from occnet.wire.end_seal import EndSeal
+from occnet.wire.end_to_end.piece import Ranges
+from occnet.wire.end_to_end.receipt import pack_reason
 from occnet.wire.header import NONCE_SIZE, Kind, Prefix
-from occnet.wire.piece import Ranges
-from occnet.wire.receipt import pack_reason
 from occnet.wire.versions import LATEST_VERSION
 
 

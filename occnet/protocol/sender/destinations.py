@@ -19,7 +19,7 @@ from occnet.wire.feedback import HopState, MeshLink
 Turns = tuple[int, ...]
 
 
-class Destination(NamedTuple):
+class Endpoint(NamedTuple):
     """A receiver, or the place where the map ends short of one."""
 
     receiver: int  # or UNKNOWN_NODE
@@ -40,14 +40,14 @@ class Destination(NamedTuple):
     def is_for_tunnels(self) -> bool:
         return any(link.hop.state == HopState.NOT_SERVED for link in self.way)
 
-    def after(self, link: MeshLink) -> "Destination":
+    def after(self, link: MeshLink) -> "Endpoint":
         """As the node at the start of that link sees it."""
         turn = (link.id.position,) if link.siblings > 1 else ()
         routes = tuple(turn + route for route in self.routes)
-        return Destination(self.receiver, routes, (link, *self.way), self.entrances or (link,))
+        return Endpoint(self.receiver, routes, (link, *self.way), self.entrances or (link,))
 
-    def joined(self, other: "Destination") -> "Destination":
-        return Destination(
+    def joined(self, other: "Endpoint") -> "Endpoint":
+        return Endpoint(
             self.receiver,
             (self.routes + other.routes)[:MAX_NEXT_HOPS],
             min(self, other, key=_trouble).way,
@@ -55,7 +55,7 @@ class Destination(NamedTuple):
         )
 
 
-class Survey:
+class MapWalk:
     """One walk over the map. `receivers` are the nodes whose receipts have been verified."""
 
     def __init__(self, network: NetworkMap, receivers: Container[int]) -> None:
@@ -64,7 +64,7 @@ class Survey:
         self.links: list[tuple[int, str, MeshLink]] = []  # each with its depth and the name of its start
         self._network = network
         self._receivers = receivers
-        self._beyond: dict[int, list[Destination]] = {}
+        self._beyond: dict[int, list[Endpoint]] = {}
         self.destinations = self._from_node(network.root, "", 1)
 
     @property
@@ -75,12 +75,12 @@ class Survey:
     def is_complete(self) -> bool:
         return all(each.receiver for each in self.destinations)
 
-    def _from_node(self, node: int, name: str, depth: int) -> list[Destination]:
+    def _from_node(self, node: int, name: str, depth: int) -> list[Endpoint]:
         if node in self._receivers and depth > 1:
-            return [Destination(node, ((),), (), ())]
+            return [Endpoint(node, ((),), (), ())]
         if node not in self._beyond:
             # This is also what a link finds that leads back here.
-            self._beyond[node] = [Destination(UNKNOWN_NODE, ((),), (), ())]
+            self._beyond[node] = [Endpoint(UNKNOWN_NODE, ((),), (), ())]
             if depth <= 2 * MAX_HOPS and (links := self._network.leaving(node)):
                 branches = [list(paths) for _, paths in groupby(links, lambda link: link.branch)]
                 found = [each for paths in branches for each in self._from_paths(paths, name, depth)]
@@ -89,7 +89,7 @@ class Survey:
                 self._beyond[node] = self._without_twins(found)[:MAX_MESH_LINKS]
         return self._beyond[node]
 
-    def _from_paths(self, links: list[MeshLink], name: str, depth: int) -> list[Destination]:
+    def _from_paths(self, links: list[MeshLink], name: str, depth: int) -> list[Endpoint]:
         views = []
         for link in links:
             self.links.append((depth, name, link))
@@ -98,7 +98,7 @@ class Survey:
             return views[0]
         self.has_paths = True
         self._compare(links, views)
-        known: dict[int, Destination] = {}
+        known: dict[int, Endpoint] = {}
         for each in (each for view in views for each in view if each.receiver):
             known[each.receiver] = known[each.receiver].joined(each) if each.receiver in known else each
         fullest = max(views, key=lambda view: (len(view), len(_receivers_in(view))))
@@ -114,7 +114,7 @@ class Survey:
                 unknown = [each.joined(other) for each, other in zip(unknown, others, strict=True)]
         return [*known.values(), *unknown[: max(0, len(fullest) - len(known))]]
 
-    def _compare(self, links: list[MeshLink], views: list[list[Destination]]) -> None:
+    def _compare(self, links: list[MeshLink], views: list[list[Endpoint]]) -> None:
         """Only paths that answer all the way count: a silent one may remember a receiver's earlier life."""
         self.has_unknown_paths |= any(not each.receiver for view in views for each in view)
         live = [
@@ -131,9 +131,9 @@ class Survey:
                         "--to lists ways to one place, and --copy-to adds a further one"
                     )
 
-    def _without_twins(self, found: list[Destination]) -> list[Destination]:
+    def _without_twins(self, found: list[Endpoint]) -> list[Endpoint]:
         """A second branch to the same receiver is no second copy, so it must not count as confirmed."""
-        first: dict[int, Destination] = {}
+        first: dict[int, Endpoint] = {}
         for index, each in enumerate(found):
             if each.receiver and (twin := first.setdefault(each.receiver, each)) is not each:
                 self.conflict = (
@@ -144,10 +144,10 @@ class Survey:
         return found
 
 
-def _receivers_in(view: list[Destination]) -> set[int]:
+def _receivers_in(view: list[Endpoint]) -> set[int]:
     return {each.receiver for each in view if each.receiver}
 
 
-def _trouble(destination: Destination) -> tuple[bool, bool]:
+def _trouble(destination: Endpoint) -> tuple[bool, bool]:
     """A silent way may yet work, so a refusal is the last thing to go by."""
     return any(link.hop.state.is_refusal for link in destination.way), not destination.is_reachable

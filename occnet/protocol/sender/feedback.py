@@ -19,16 +19,16 @@ from occnet.protocol.diagnosis import explain_narrow_link, explain_refusal, mtu_
 from occnet.protocol.mesh.fanout import Fanout
 from occnet.protocol.mesh.next_hops import NextHops
 from occnet.protocol.node import NEVER, Context
-from occnet.protocol.path_mtu.symbols import SymbolSizer
 from occnet.protocol.sender.base import Request, SealedBlock, Sender, TransferSpec
-from occnet.protocol.sender.destinations import Survey
+from occnet.protocol.sender.destinations import MapWalk
 from occnet.protocol.sender.roster import Roster
 from occnet.protocol.sender.skipping import blind_bytes, blind_reach, held_by_all, horizon_of
+from occnet.protocol.sender.symbol_sizer import SymbolSizer
 from occnet.protocol.sender.watchdog import Watchdog
 from occnet.wire.data import BlockHeader, packet_size
+from occnet.wire.end_to_end.receipt import Receipt
 from occnet.wire.feedback import HopState
 from occnet.wire.probe import MAX_CLOSED_LINKS, Closure
-from occnet.wire.receipt import Receipt
 from occnet.wire.versions import FIRST_VERSION
 
 # With feedback a short block costs nothing, and it is the unit of progress and of resuming.
@@ -268,8 +268,8 @@ class FeedbackSender(Sender):
             if member.receipt.settled >= self._next_number:
                 member.last_progress = now
 
-    def _take_survey(self, now: float) -> Survey:
-        survey = Survey(self._fanout.map(now), self._roster.receipts)
+    def _take_survey(self, now: float) -> MapWalk:
+        survey = MapWalk(self._fanout.map(now), self._roster.receipts)
         self._roster.follow(survey, now)
         return survey
 

@@ -4,8 +4,8 @@ It sends each block once, with the repairs that the expected loss calls for, and
 after its last block. Where it interleaves instead, it sends a group of blocks at a time, packet by packet in
 turn, so that an outage takes only a short burst from each. `protection` chooses between the two.
 
-Each next hop has a `Channel`. A group goes to every branch, and to one path of each. Blocks are cut to suit
-the shares of the first branch that has several paths.
+Each next hop has a `GroupCoder`. A group goes to every branch, and to one path of each. Blocks are cut to
+suit the shares of the first branch that has several paths.
 """
 
 from collections.abc import Collection
@@ -20,8 +20,8 @@ from occnet.protocol.mesh.next_hops import NextHops
 from occnet.protocol.mesh.shares import Shares
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.sender.base import Request, SealedBlock, Sender, TransferSpec
-from occnet.protocol.sender.channel import Channel, Group
 from occnet.protocol.sender.generations import Generations
+from occnet.protocol.sender.group_coder import Group, GroupCoder
 from occnet.protocol.sender.protection import block_size_for, choose_protection
 from occnet.protocol.timing import packets_per_second
 from occnet.wire.data import BlockHeader, LinkAssumptions, packet_size
@@ -77,10 +77,10 @@ class OneWaySender(Sender):
                 # On a link that is said to lose nothing, the parity that was asked for is all the redundancy.
                 self._assumptions = self._assumptions._replace(loss=None)
         self._branches = [
-            [Channel(context, hop, self._prefix._replace(forked=len(hops) > 1), size, now) for hop in hops]
+            [GroupCoder(context, hop, self._prefix._replace(forked=len(hops) > 1), size, now) for hop in hops]
             for hops in self._next_hops.branches
         ]
-        self._channels = [channel for channels in self._branches for channel in channels]
+        self._coders = [coder for coders in self._branches for coder in coders]
         self._symbols_read = 0  # in this round
         self._turn: int | None = None  # the path that the requested block is for
         self._request: Request | None = self._first_request(0)
@@ -93,9 +93,9 @@ class OneWaySender(Sender):
 
     def request(self) -> Request | None:
         groups_ahead = 2 if self._depth == 1 else 1
-        is_wanted = any(len(channel.waiting) < groups_ahead for channel in self._channels)
+        is_wanted = any(len(coder.waiting) < groups_ahead for coder in self._coders)
         has_room = all(
-            len(each.waiting) < groups_ahead or each.held_bytes < _MAX_HELD_BYTES for each in self._channels
+            len(each.waiting) < groups_ahead or each.held_bytes < _MAX_HELD_BYTES for each in self._coders
         )
         return self._request if is_wanted and has_room and not self.outcome else None
 
@@ -130,15 +130,13 @@ class OneWaySender(Sender):
         if self.outcome:
             return self._next_hops.transmit(now)
         self._deal(now)
-        for channel in self._channels:
-            channel.code(now)
+        for coder in self._coders:
+            coder.code(now)
         batches = self._next_hops.transmit(now)
-        if self._last and not (
-            self._request or self._read or any(each.held_bytes for each in self._channels)
-        ):
+        if self._last and not (self._request or self._read or any(each.held_bytes for each in self._coders)):
             self._succeed(self._last, 0, self._hops(now), now)
         if now >= self._next_progress:
-            sent = min(sum(channel.content_sent for channel in channels) for channels in self._branches)
+            sent = min(sum(coder.content_sent for coder in coders) for coders in self._branches)
             self._report_progress(sent // self._rounds, self._hops(now), now)
         return batches
 
@@ -146,14 +144,14 @@ class OneWaySender(Sender):
         if self.outcome:
             return self._next_hops.deadline()
         return min(
-            self._next_hops.deadline(), self._next_progress, *(each.deadline() for each in self._channels)
+            self._next_hops.deadline(), self._next_progress, *(each.deadline() for each in self._coders)
         )
 
     def statistics(self) -> Statistics:
-        dealt = max(sum(channel.held_bytes for channel in channels) for channels in self._branches)
+        dealt = max(sum(coder.held_bytes for coder in coders) for coders in self._branches)
         return replace(
             self._next_hops.add_to(self.context.statistics("sender")),
-            rate_bps=sum(channel.flow.link.pacer.rate for channel in self._channels),
+            rate_bps=sum(coder.flow.link.pacer.rate for coder in self._coders),
             transfers_open=int(not self.outcome),
             buffer_bytes=dealt + sum(each.sealed.symbols.size for each in self._read),
         )
@@ -169,16 +167,16 @@ class OneWaySender(Sender):
         return False
 
     def _send_last_word(self, last_word: bytes, now: float) -> None:
-        for channel in self._channels:
-            channel.next_hop.close(channel.flow, now)
-            channel.next_hop.send_end(channel.flow, self._prefix, last_word, now)
+        for coder in self._coders:
+            coder.next_hop.close(coder.flow, now)
+            coder.next_hop.send_end(coder.flow, self._prefix, last_word, now)
 
     def _tell_older_receivers(self, now: float) -> None:
         if self.spec.version > FIRST_VERSION:
             check = self._prefix.version_check()
             words = self._sealed_reason(check.transfer, OLDER_RECEIVER)
-            for channel in self._channels:
-                channel.next_hop.send_end(channel.flow, check, words, now)
+            for coder in self._coders:
+                coder.next_hop.send_end(coder.flow, check, words, now)
 
     def _hops(self, now: float) -> tuple[Hop, ...]:
         """How several next hops have shared the work. Nothing is measured, so the loss is the stated one."""
@@ -187,15 +185,15 @@ class OneWaySender(Sender):
             Hop(
                 link=1,
                 loss=self._assumptions.loss or 0.0,
-                rate_bps=channel.bits_coded / seconds,
+                rate_bps=coder.bits_coded / seconds,
                 rtt_seconds=0.0,
-                busy=min(1.0, channel.bits_coded / seconds / (channel.next_hop.own_rate or NEVER)),
+                busy=min(1.0, coder.bits_coded / seconds / (coder.next_hop.own_rate or NEVER)),
                 silent=False,
-                to=channel.next_hop.route.name,
-                branch=channel.next_hop.route.branch,
+                to=coder.next_hop.route.name,
+                branch=coder.next_hop.route.branch,
             )
-            for channel in self._channels
-            if len(self._channels) > 1
+            for coder in self._coders
+            if len(self._coders) > 1
         )
 
     def _first_request(self, round_: int) -> Request:
@@ -232,19 +230,19 @@ class OneWaySender(Sender):
         )
 
     def _deal(self, now: float) -> None:
-        """Hand out every group that is complete, or that a pipe has kept an idle channel waiting for."""
+        """Hand out every group that is complete, or that a pipe has kept an idle coder waiting for."""
         while self._read:
             ends_round = next((i + 1 for i, each in enumerate(self._read) if each.sealed.last), None)
-            is_due = now >= self._group_due and any(each.has_nothing_to_code for each in self._channels)
+            is_due = now >= self._group_due and any(each.has_nothing_to_code for each in self._coders)
             if not (ends_round or len(self._read) >= self._depth or is_due):
                 return
             count = min(self._depth, ends_round or len(self._read))
             members, self._read = self._read[:count], self._read[count:]
             self._group_due = self._group_due if self._read else NEVER
             group, symbols = self._group_of(members), sum(len(each.sealed.symbols) for each in members)
-            for channels, shares in zip(self._branches, self._shares, strict=True):
+            for coders, shares in zip(self._branches, self._shares, strict=True):
                 path = members[0].path if shares is self._leading else None
-                channels[shares.deal(symbols) if path is None else path].waiting.append(group)
+                coders[shares.deal(symbols) if path is None else path].waiting.append(group)
 
     def _group_of(self, members: list[_Ready]) -> Group:
         symbols, stretch, blocks = (

@@ -16,9 +16,9 @@ from occnet.errors import UsageError
 from occnet.limits import MAX_BLOCK_BYTES, MAX_PARITY_SYMBOLS
 from occnet.protocol.sender.base import TransferSpec
 from occnet.wire.data import MAX_DEPTH
-from occnet.wire.envelope import overhead_of
+from occnet.wire.end_to_end.envelope import overhead_of
+from occnet.wire.end_to_end.records import RESERVE
 from occnet.wire.generation import MAX_GENERATION_SYMBOLS
-from occnet.wire.records import RESERVE
 from occnet.wire.versions import FIRST_VERSION
 
 # A block takes a burst of this share of its aperture at little cost.

@@ -14,20 +14,20 @@ from occnet.events import ReceiverStatus
 from occnet.limits import MAX_MESH_LINKS
 from occnet.protocol.mesh.network_map import UNKNOWN_NODE, receiver_of
 from occnet.protocol.node import NEVER, Context
-from occnet.protocol.sender.destinations import Destination, Survey, Turns
+from occnet.protocol.sender.destinations import Endpoint, MapWalk, Turns
 from occnet.wire.end_seal import EndSeal
+from occnet.wire.end_to_end.receipt import Receipt, Verdict, parse_receipt
 from occnet.wire.feedback import HopState, LinkId
-from occnet.wire.receipt import Receipt, Verdict, parse_receipt
 
 _MAX_ROUTES = 64
 _FAILURES_TO_TELL = 3
 
 
 @dataclass(eq=False)
-class Member:
+class RosterEntry:
     """One receiver, or one branch that has yet to show its receivers."""
 
-    destination: Destination
+    destination: Endpoint
     last_progress: float  # or when it last had nothing to do
     name: str = ""
     routes: set[Turns] = field(default_factory=set)
@@ -48,7 +48,7 @@ class Member:
         if self.is_active:
             self.error, self.ended = error, now
 
-    def lies_beyond(self, destination: Destination) -> bool:
+    def lies_beyond(self, destination: Endpoint) -> bool:
         return any(own[: len(route)] == route for route in destination.routes for own in self.routes)
 
 
@@ -57,7 +57,7 @@ class Roster:
 
     def __init__(self, context: Context, transfer: int, now: float, earlier: "Roster | None" = None) -> None:
         self.receipts: dict[int, Receipt] = {}  # verified, by receiver
-        self.members: list[Member] = []
+        self.members: list[RosterEntry] = []
         self.digest: bytes | None = None  # of the content, once all of it has been read
         self.furthest = 0  # the most blocks that any receiver has stored
         self.is_stale = True
@@ -65,13 +65,13 @@ class Roster:
         self._seal = EndSeal(context.key, transfer, "receipt")
         self._started: float = earlier._started if earlier else now
         self._last_progress = now
-        self._listed: dict[int, Member] = {}  # by receiver
-        self._closable: list[tuple[Destination, Member]] = []
+        self._listed: dict[int, RosterEntry] = {}  # by receiver
+        self._closable: list[tuple[Endpoint, RosterEntry]] = []
         if earlier and len(earlier.members) > 1:
             self.members = [_for_next_attempt(member, now) for member in earlier.members]
 
     @property
-    def active(self) -> list[Member]:
+    def active(self) -> list[RosterEntry]:
         return [member for member in self.members if member.is_active]
 
     def hear(self, sealed: bytes, now: float) -> None:
@@ -94,7 +94,7 @@ class Roster:
         elif is_news:
             self._take(self._listed[receiver], receipt, now)
 
-    def follow(self, survey: Survey, now: float) -> None:
+    def follow(self, survey: MapWalk, now: float) -> None:
         """Bring the list into line with the map."""
         self.is_stale = False
         known = [each for each in survey.destinations if each.receiver]
@@ -161,7 +161,7 @@ class Roster:
             for member in sorted(self.members, key=lambda member: min(member.routes))
         )
 
-    def _member_at(self, destination: Destination, live: set[int], now: float) -> Member:
+    def _member_at(self, destination: Endpoint, live: set[int], now: float) -> RosterEntry:
         receiver = destination.receiver
         if not (member := self._listed.get(receiver)):
             here = (member for member in self.members if not member.routes.isdisjoint(destination.routes))
@@ -177,20 +177,20 @@ class Roster:
         self._place(member, destination)
         return member
 
-    def _enlist(self, destination: Destination) -> Member:
+    def _enlist(self, destination: Endpoint) -> RosterEntry:
         if len(self.members) >= MAX_MESH_LINKS:
             raise TransferError(f"the relays report more than {MAX_MESH_LINKS} receivers")
-        self.members.append(Member(destination, self._last_progress, routes=set(destination.routes)))
+        self.members.append(RosterEntry(destination, self._last_progress, routes=set(destination.routes)))
         return self.members[-1]
 
-    def _place(self, member: Member, destination: Destination) -> None:
+    def _place(self, member: RosterEntry, destination: Endpoint) -> None:
         member.destination = destination
         if destination.receiver and len(member.routes) < _MAX_ROUTES:
             member.routes.update(destination.routes)
         if destination.receiver or not (member.was_seen or member.name):
             member.name = destination.entrances[0].name
 
-    def _take(self, member: Member, receipt: Receipt, now: float) -> None:
+    def _take(self, member: RosterEntry, receipt: Receipt, now: float) -> None:
         if not member.is_active:
             return
         member.receipt, self.furthest = receipt, max(self.furthest, receipt.settled)
@@ -203,9 +203,9 @@ class Roster:
         self.is_stale |= not member.is_active
 
 
-def _for_next_attempt(member: Member, now: float) -> Member:
+def _for_next_attempt(member: RosterEntry, now: float) -> RosterEntry:
     """Receivers take a new number for each attempt, so they are found again by their routes."""
     if isinstance(member.error, TryAgainError):
-        return Member(member.destination, now, member.name, member.routes, was_seen=True)
+        return RosterEntry(member.destination, now, member.name, member.routes, was_seen=True)
     member.receiver = UNKNOWN_NODE
     return member

@@ -7,8 +7,8 @@ the receiver has seen the manifest, and beyond the last stretch of a receipt tha
 from collections.abc import Sequence
 from functools import reduce
 
-from occnet.wire.piece import Ranges
-from occnet.wire.receipt import MAX_RANGES
+from occnet.wire.end_to_end.piece import Ranges
+from occnet.wire.end_to_end.receipt import MAX_RANGES
 
 # Before the first answer: enough to keep a line busy meanwhile, and little beside the whole.
 _BLIND_SHARE = 32

@@ -5,8 +5,8 @@ from collections import deque
 from occnet.errors import TransferError
 from occnet.protocol.diagnosis import explain_refusal, explain_stall
 from occnet.protocol.node import NEVER, Context
-from occnet.protocol.sender.destinations import Survey
-from occnet.protocol.sender.roster import Member, Roster
+from occnet.protocol.sender.destinations import MapWalk
+from occnet.protocol.sender.roster import Roster, RosterEntry
 from occnet.wire.feedback import HopState, LinkId
 
 # A refusal has to last, since one under another key cannot be authenticated and a busy node may make room.
@@ -32,11 +32,11 @@ class Watchdog:
         self._roster = roster
         self._timeout = timeout
         self._conflict_since = NEVER
-        self._holding_up: tuple[list[Member], float] = [], NEVER
+        self._holding_up: tuple[list[RosterEntry], float] = [], NEVER
         self._leads: deque[tuple[float, int]] = deque()  # lately: when, and the furthest receiver's block
         self._troubled: set[LinkId] = set()
 
-    def review(self, survey: Survey, now: float) -> None:
+    def review(self, survey: MapWalk, now: float) -> None:
         self._conflict_since = min(self._conflict_since, now) if survey.conflict else NEVER
         if survey.conflict and now - self._conflict_since >= min(_CONFLICT_PATIENCE, self._timeout / 2):
             raise TransferError(survey.conflict)
@@ -48,7 +48,7 @@ class Watchdog:
         if not survey.is_line:
             self._tell_of_spare_paths(survey, now)
 
-    def _judge(self, member: Member, now: float) -> None:
+    def _judge(self, member: RosterEntry, now: float) -> None:
         stalled, way = now - member.last_progress, member.destination.way
         refused = next((index for index, link in enumerate(way) if link.hop.state.is_refusal), None)
         member.refused_since = NEVER if refused is None else min(member.refused_since, now)
@@ -65,14 +65,14 @@ class Watchdog:
             message = f"{whose}{self._cause(member)}; trying for up to {self._timeout:g} s"
             self._context.notice(f"stall {whose}", message, now, self._timeout)
 
-    def _give_up(self, member: Member, reason: str, now: float) -> None:
+    def _give_up(self, member: RosterEntry, reason: str, now: float) -> None:
         member.fail(TransferError(reason), now)
         if self._roster.active:
             self._context.notice(
                 f"gave up {member.name}", f"going on without {member.name}: {reason}", now, 0
             )
 
-    def _cause(self, member: Member) -> str:
+    def _cause(self, member: RosterEntry) -> str:
         way = member.destination.way
         route, forged = (
             self._context.routes[way[0].id.position],
@@ -112,7 +112,7 @@ class Watchdog:
                 message = f"{member.name} is slower than the others, which wait for it when memory runs out"
                 self._context.notice(f"slow {member.name}", message, now, 0)
 
-    def _tell_of_spare_paths(self, survey: Survey, now: float) -> None:
+    def _tell_of_spare_paths(self, survey: MapWalk, now: float) -> None:
         """Trouble on a receiver's best way is told as that receiver's. This is about the others."""
         needed = {link.id for destination in survey.destinations for link in destination.way}
         troubled = set()

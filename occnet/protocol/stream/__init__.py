@@ -14,6 +14,6 @@ From the bottom up:
 - A `Port` joins two lanes each way to one neighbour, and exchanges statuses with it.
 - A `Side` has a tunnel's ports towards one end, and chooses among them: see `upstream` and `downstream`.
   `one_way` has their counterparts for links without feedback.
-- A side hands what it receives to a `Sink`: at a `relay` the other side, and at an end the session.
+- A side hands what it receives to a `RecordSink`: at a `relay` the other side, and at an end the session.
 - `TunnelTable` holds a listening node's tunnels.
 """

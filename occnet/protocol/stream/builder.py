@@ -7,7 +7,7 @@ from occnet.datagrams import Datagrams
 from occnet.protocol.node import Context
 from occnet.protocol.outbound.link import Link
 from occnet.wire.header import Kind, Prefix
-from occnet.wire.stream.packets import Lane, Traits, aperture_for, pack_packets, packet_size, symbols_of
+from occnet.wire.stream.packets import Lane, TunnelTraits, aperture_for, pack_packets, packet_size, symbols_of
 from occnet.wire.stream.status import Status, pack_status
 
 # A note may be the first that a restarted neighbour hears, so it pays for a status in return.
@@ -17,7 +17,7 @@ _LEAST_NOTE = 80
 class StreamBuilder:
     """Lays the datagrams out. The link's own builder numbers and seals them, as it does a file's."""
 
-    def __init__(self, context: Context, link: Link, prefix: Prefix, traits: Traits) -> None:
+    def __init__(self, context: Context, link: Link, prefix: Prefix, traits: TunnelTraits) -> None:
         self.context = context
         self.link = link
         self.prefix = prefix._replace(kind=Kind.STREAM, link=link.builder.id)

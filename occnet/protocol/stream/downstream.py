@@ -8,11 +8,11 @@ from occnet.protocol.inbound.admission import Admission, Arrival
 from occnet.protocol.node import Context
 from occnet.protocol.outbound.next_hop import NextHop
 from occnet.protocol.stream.port import Port
-from occnet.protocol.stream.queue import Sink
+from occnet.protocol.stream.queue import RecordSink
 from occnet.protocol.stream.side import Side
 from occnet.wire.feedback import HopState
 from occnet.wire.header import FLAGS_AT, KIND_MASK, PREFIX_SIZE, STREAM_KINDS, Kind, Prefix
-from occnet.wire.stream.packets import Traits
+from occnet.wire.stream.packets import TunnelTraits
 
 _ROUND_INTERVAL = 1.0
 
@@ -56,7 +56,13 @@ class DownstreamSide(Side):
     """
 
     def __init__(
-        self, downstream: Downstream, prefix: Prefix, traits: Traits, sink: Sink, most_bytes: int, now: float
+        self,
+        downstream: Downstream,
+        prefix: Prefix,
+        traits: TunnelTraits,
+        sink: RecordSink,
+        most_bytes: int,
+        now: float,
     ) -> None:
         super().__init__(downstream.context, traits, most_bytes)
         self._downstream = downstream

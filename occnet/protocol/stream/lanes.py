@@ -12,7 +12,7 @@ from occnet.protocol.outbound.scheduler import Flow, Scheduler
 from occnet.protocol.stream.builder import StreamBuilder
 from occnet.protocol.stream.numbers import Arrivals, settle
 from occnet.protocol.stream.queue import RecordQueue
-from occnet.protocol.stream.repairs import Protection, RepairWindow
+from occnet.protocol.stream.repairs import RepairPolicy, RepairWindow
 from occnet.wire.stream.packets import MAX_SPAN, Lane, records_of, symbol_size_of, symbols_of
 from occnet.wire.stream.status import LaneReport
 
@@ -24,7 +24,7 @@ _TICKS_IN_A_PAUSE = 3
 class CodingLane(Flow):
     """Sends records from a queue as they are, and repairs when the queue is empty. Both modes build on it."""
 
-    def __init__(self, builder: StreamBuilder, lane: Lane, protection: Protection, quiet: float) -> None:
+    def __init__(self, builder: StreamBuilder, lane: Lane, protection: RepairPolicy, quiet: float) -> None:
         self.link = builder.link
         self.queue: RecordQueue | None = None  # while this link is the one in use
         self.protection = protection
@@ -96,6 +96,8 @@ class CodingLane(Flow):
 
 @dataclass(slots=True)
 class _Sent:
+    """A symbol that has not been acknowledged."""
+
     symbol: bytes
     queued: float  # when it came to this node
     sequence: int  # of its latest packet
@@ -105,7 +107,7 @@ class _Sent:
 class FeedbackLane(CodingLane):
     """Keeps each symbol until the neighbour has it, and sends it again when a status shows it lost."""
 
-    def __init__(self, builder: StreamBuilder, lane: Lane, protection: Protection, quiet: float) -> None:
+    def __init__(self, builder: StreamBuilder, lane: Lane, protection: RepairPolicy, quiet: float) -> None:
         super().__init__(builder, lane, protection, quiet)
         self.held_bytes = 0
         self._unacknowledged: dict[int, _Sent] = {}

@@ -21,8 +21,8 @@ from occnet.protocol.stream.receiver import HandOn, StreamReceiver
 from occnet.protocol.stream.repairs import protection_for
 from occnet.wire.end_seal import TAG_SIZE
 from occnet.wire.header import Kind, Prefix
-from occnet.wire.stream.packets import Lane, Traits
-from occnet.wire.stream.status import Outlook
+from occnet.wire.stream.packets import Lane, TunnelTraits
+from occnet.wire.stream.status import TunnelOutlook
 
 # The risks that the first and the second repairs leave. A datagram is lost alone; a connection goes with any
 # of its records.
@@ -43,7 +43,9 @@ class OneWayLane(CodingLane):
 
     queue: RecordQueue
 
-    def __init__(self, context: Context, hop: NextHop, prefix: Prefix, traits: Traits, pace: float) -> None:
+    def __init__(
+        self, context: Context, hop: NextHop, prefix: Prefix, traits: TunnelTraits, pace: float
+    ) -> None:
         builder = StreamBuilder(context, Link(context, hop.route, FixedRate()), prefix, traits)
         lane = Lane.PROMPT if traits.perishable else Lane.BULK
         stated = traits.assumptions.loss if hop.own_loss is None else hop.own_loss
@@ -78,7 +80,7 @@ class OneWayLane(CodingLane):
         return self._number(self.queue.pop_alike(min(most, _MOST_BETWEEN_REPAIRS), now), now)
 
 
-class OneWayOutlet:
+class OneWayEncoder:
     """A sink that sends to every next hop, at `pace` times the stated rate."""
 
     def __init__(
@@ -100,7 +102,7 @@ class OneWayOutlet:
     def is_sending(self) -> bool:
         return any(lane.has_turn for lane in self.lanes)
 
-    def take(self, traits: Traits, lane: Lane | None, records: list[bytes], now: float) -> None:
+    def take(self, traits: TunnelTraits, lane: Lane | None, records: list[bytes], now: float) -> None:
         if not traits.assumptions.rate:
             self._context.drop("malformed", len(records))
             return
@@ -121,8 +123,8 @@ class OneWayOutlet:
         """The slowest path sets the pace."""
         return min((each.queue.room(each.rate, rtt, self.most_bytes) for each in self.lanes), default=1)
 
-    def outlook(self, now: float) -> Outlook:
-        return Outlook()
+    def outlook(self, now: float) -> TunnelOutlook:
+        return TunnelOutlook()
 
     def step(self, now: float) -> None:
         for lane in self.lanes:
@@ -141,7 +143,7 @@ class OneWayOutlet:
             lane.close(now)
 
 
-class OneWayInlet:
+class OneWayDecoder:
     """Decodes what comes on each link, and hands each record on once."""
 
     def __init__(self, context: Context, hand_on: HandOn) -> None:
@@ -174,7 +176,7 @@ class OneWayInlet:
     def deadline(self) -> float:
         return min([NEVER, *(receiver.deadline() for receiver in self._receivers.values())])
 
-    def _take(self, traits: Traits, lane: Lane | None, records: list[bytes], now: float) -> None:
+    def _take(self, traits: TunnelTraits, lane: Lane | None, records: list[bytes], now: float) -> None:
         tags = self._tags
         fresh = [record for record in records if record[-TAG_SIZE:] not in tags]
         tags.update(dict.fromkeys(record[-TAG_SIZE:] for record in fresh))

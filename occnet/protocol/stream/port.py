@@ -20,14 +20,14 @@ from occnet.protocol.outbound.feedback_link import FeedbackLink
 from occnet.protocol.outbound.scheduler import Scheduler
 from occnet.protocol.stream.builder import StreamBuilder
 from occnet.protocol.stream.lanes import FeedbackLane
-from occnet.protocol.stream.queue import Sink
+from occnet.protocol.stream.queue import RecordSink
 from occnet.protocol.stream.receiver import StreamReceiver
-from occnet.protocol.stream.repairs import Protection, protection_for
+from occnet.protocol.stream.repairs import RepairPolicy, protection_for
 from occnet.wire.data import sequences_of
 from occnet.wire.feedback import HopState
 from occnet.wire.header import Kind, Prefix
-from occnet.wire.stream.packets import Lane, Traits
-from occnet.wire.stream.status import LaneReport, Outlook, Status, parse_status
+from occnet.wire.stream.packets import Lane, TunnelTraits
+from occnet.wire.stream.status import LaneReport, Status, TunnelOutlook, parse_status
 
 # A status costs both nodes a step. While a few prompt records come and none is missing, it waits for a pause.
 _LAZY_PAUSE, _LAZY_DELAY, _LAZY_PACKETS = 0.04, 0.15, 96
@@ -65,7 +65,13 @@ class Port:
     """Its side gives the lanes their queues while this is the port in use."""
 
     def __init__(
-        self, context: Context, neighbour: Neighbour, prefix: Prefix, traits: Traits, sink: Sink, now: float
+        self,
+        context: Context,
+        neighbour: Neighbour,
+        prefix: Prefix,
+        traits: TunnelTraits,
+        sink: RecordSink,
+        now: float,
     ) -> None:
         self.neighbour = neighbour
         self.link = neighbour.feedback_link
@@ -73,7 +79,7 @@ class Port:
         self.inbound: PreviousHop | None = None  # the link on which the neighbour sends
         self.is_confirmed = False
         self.refusal: HopState | None = None
-        self._beyond = Outlook()
+        self._beyond = TunnelOutlook()
         self.last_heard = now
         self._context = context
         self._sink = sink
@@ -87,7 +93,7 @@ class Port:
         self._notes_sent = self._questions = 0
         self._latest_status = -1  # its sequence number
         self._echoed = -1  # the highest of this node's that a status has named
-        self._told = Outlook()
+        self._told = TunnelOutlook()
         self._half_used = 0  # where the prompt lane has used half the room that it was told of
         self._lazy_due = NEVER
         self._limits = dict.fromkeys(Lane, 0)  # how far the neighbour has been told that it may send
@@ -111,7 +117,7 @@ class Port:
         since = self._unanswered_since
         return since is not None and now - since > _SILENT_AFTER + 4 * (self.link.rtt or _SILENT_AFTER)
 
-    def outlook(self, now: float) -> Outlook:
+    def outlook(self, now: float) -> TunnelOutlook:
         """The way from here on, this link included."""
         if self.refusal or self.is_silent(now):
             return self._beyond._replace(state=self.refusal or HopState.SILENT, link=self.builder.prefix.hop)
@@ -261,7 +267,7 @@ class Port:
             sender.protection = self._protection(lane, loss)
             sender.repairs.mixes = self.link.measurements.least_rtt >= _RTT_WORTH_MIXING
 
-    def _protection(self, lane: Lane, loss: float) -> Protection:
+    def _protection(self, lane: Lane, loss: float) -> RepairPolicy:
         return protection_for(float(f"{loss:.1e}"), *_RISKS[lane], self.builder.aperture)
 
     def _note_waiting(self, now: float) -> None:
@@ -309,7 +315,7 @@ class Port:
         )
         self._limits = {lane: lanes[lane].ack.stop + lanes[lane].room for lane in Lane}
         self._half_used = lanes[Lane.PROMPT].ack.stop + lanes[Lane.PROMPT].room // 2
-        self._told = self._sink.outlook(now) if self._backward else Outlook()
+        self._told = self._sink.outlook(now) if self._backward else TunnelOutlook()
         inbound = self.inbound
         # Only the listening socket can tell that datagrams come in fragments.
         report = inbound.link_report(now, self._context.unfragmented * self._backward) if inbound else None

@@ -4,8 +4,8 @@ import math
 from collections import deque
 from typing import Protocol
 
-from occnet.wire.stream.packets import Lane, Traits
-from occnet.wire.stream.status import Outlook
+from occnet.wire.stream.packets import Lane, TunnelTraits
+from occnet.wire.stream.status import TunnelOutlook
 
 # No node keeps a perishable record for longer than this, plus the time that its link needs for resends.
 SHELF_LIFE = 1.0
@@ -20,16 +20,16 @@ _SIZE_GAIN = 1 / 4
 _DRAIN_SAMPLE, _DRAIN_MEMORY, _DRAIN_HEADROOM = 0.2, 1.0, 1.5
 
 
-class Sink(Protocol):
+class RecordSink(Protocol):
     """Takes the records that come from one direction."""
 
-    def take(self, traits: Traits, lane: Lane | None, records: list[bytes], now: float) -> None:
+    def take(self, traits: TunnelTraits, lane: Lane | None, records: list[bytes], now: float) -> None:
         """Without a lane, they are notes."""
 
     def room(self, lane: Lane, rtt: float) -> int:
         """How many more it wants from a sender that is this far away."""
 
-    def outlook(self, now: float) -> Outlook:
+    def outlook(self, now: float) -> TunnelOutlook:
         """What lies beyond it."""
 
 

@@ -5,14 +5,21 @@ from collections.abc import Callable, Collection
 from occnet.protocol.inbound.admission import Arrival
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.stream.lanes import LaneReceiver
-from occnet.wire.stream.packets import Lane, StreamPackets, Traits, aperture_for, parse_packets, records_of
+from occnet.wire.stream.packets import (
+    Lane,
+    StreamPackets,
+    TunnelTraits,
+    aperture_for,
+    parse_packets,
+    records_of,
+)
 
 # No repair comes this long after the packet before it, so a quiet tunnel need keep no symbols.
 _HISTORY_LASTS = 10.0
 # One-way packets name no floor. A symbol may be overtaken by this many.
 _ONE_WAY_MEMORY = 8192
 
-HandOn = Callable[[Traits, Lane | None, list[bytes], float], None]
+HandOn = Callable[[TunnelTraits, Lane | None, list[bytes], float], None]
 
 
 class StreamReceiver:

@@ -7,17 +7,17 @@ from occnet.protocol.inbound.admission import Admission, Arrival
 from occnet.protocol.node import Context
 from occnet.protocol.outbound.next_hop import NextHop
 from occnet.protocol.stream.downstream import Downstream, DownstreamSide
-from occnet.protocol.stream.one_way import OneWayInlet, OneWayOutlet
-from occnet.protocol.stream.table import Tunnel, TunnelTable
+from occnet.protocol.stream.one_way import OneWayDecoder, OneWayEncoder
+from occnet.protocol.stream.table import TunnelState, TunnelTable
 from occnet.protocol.stream.upstream import ReturnHops, UpstreamSide
 from occnet.wire.header import Prefix
-from occnet.wire.stream.packets import Traits
+from occnet.wire.stream.packets import TunnelTraits
 
 # Tunnels may hold this much of --memory, on top of what transfers hold.
 _MEMORY_SHARE = 4
 
 
-class RelayedTunnels(TunnelTable[Tunnel]):
+class RelayedTunnels(TunnelTable[TunnelState]):
     """A relay's tunnels."""
 
     def __init__(
@@ -31,21 +31,23 @@ class RelayedTunnels(TunnelTable[Tunnel]):
         super().__init__(context, admission, self._open_relayed, memory // _MEMORY_SHARE, timeout)
         self.downstream = Downstream(context, next_hops)
 
-    def _open_relayed(self, first: Prefix, now: float) -> Tunnel:
+    def _open_relayed(self, first: Prefix, now: float) -> TunnelState:
         if first.one_way:
-            outlet = OneWayOutlet(self._context, self.downstream.paths, first.onward(), self.queue_limit)
-            return _OneWayTunnel(self._context, outlet)
+            encoder = OneWayEncoder(self._context, self.downstream.paths, first.onward(), self.queue_limit)
+            return _OneWayTunnel(self._context, encoder)
         return _FeedbackTunnel(self.downstream, self.return_hops, first, self.queue_limit, now)
 
 
 class _FeedbackTunnel:
+    """Joins the two sides of a tunnel with feedback."""
+
     one_way = False
 
     def __init__(
         self, downstream: Downstream, return_hops: ReturnHops, first: Prefix, most_bytes: int, now: float
     ) -> None:
         self._back = UpstreamSide(downstream.context, return_hops, first, most_bytes)
-        self._on = DownstreamSide(downstream, first.onward(), Traits(), self._back, most_bytes, now)
+        self._on = DownstreamSide(downstream, first.onward(), TunnelTraits(), self._back, most_bytes, now)
 
     @property
     def held_bytes(self) -> int:
@@ -80,33 +82,35 @@ class _FeedbackTunnel:
 
 
 class _OneWayTunnel:
+    """Decodes a one-way tunnel's records, and codes them afresh for the next hops."""
+
     one_way = True
 
-    def __init__(self, context: Context, outlet: OneWayOutlet) -> None:
-        self._outlet = outlet
-        self._inlet = OneWayInlet(context, outlet.take)
+    def __init__(self, context: Context, encoder: OneWayEncoder) -> None:
+        self._encoder = encoder
+        self._decoder = OneWayDecoder(context, encoder.take)
 
     @property
     def held_bytes(self) -> int:
-        return self._inlet.held_bytes + self._outlet.held_bytes
+        return self._decoder.held_bytes + self._encoder.held_bytes
 
     @property
     def is_sending(self) -> bool:
-        return self._outlet.is_sending
+        return self._encoder.is_sending
 
     def receive(self, arrival: Arrival, now: float) -> None:
-        self._inlet.receive(arrival)
+        self._decoder.receive(arrival)
 
     def step(self, most_bytes: int, now: float) -> None:
-        self._outlet.most_bytes = most_bytes
-        self._inlet.collect(now)
-        self._outlet.step(now)
+        self._encoder.most_bytes = most_bytes
+        self._decoder.collect(now)
+        self._encoder.step(now)
 
     def control(self, now: float) -> list[Datagrams]:
         return []
 
     def deadline(self) -> float:
-        return min(self._inlet.deadline(), self._outlet.deadline())
+        return min(self._decoder.deadline(), self._encoder.deadline())
 
     def close(self, now: float) -> None:
-        self._outlet.close(now)
+        self._encoder.close(now)

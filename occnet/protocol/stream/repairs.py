@@ -29,33 +29,33 @@ _LEAST_COVER = 8
 _STEADY_EXPONENT = 20.0
 
 
-class Dose(NamedTuple):
+class RepairCount(NamedTuple):
     """The repairs that bring a record's risk down to some level."""
 
     copies: int = 0  # for a lone record
     sums: int = 0  # for a run of them
 
 
-class Protection(NamedTuple):
+class RepairPolicy(NamedTuple):
     """What each record is owed."""
 
-    first: Dose
-    second: Dose
+    first: RepairCount
+    second: RepairCount
     share: float  # further sums for each record of a run
 
 
 @lru_cache(maxsize=256)
-def protection_for(loss: float, first_risk: float, last_risk: float, aperture: int) -> Protection:
+def protection_for(loss: float, first_risk: float, last_risk: float, aperture: int) -> RepairPolicy:
     first, both = _dose(loss, first_risk), _dose(loss, last_risk)
-    second = Dose(both.copies - first.copies, both.sums - first.sums)
-    return Protection(first, second, _share(loss, aperture) if first.copies else 0.0)
+    second = RepairCount(both.copies - first.copies, both.sums - first.sums)
+    return RepairPolicy(first, second, _share(loss, aperture) if first.copies else 0.0)
 
 
-def _dose(loss: float, risk: float) -> Dose:
+def _dose(loss: float, risk: float) -> RepairCount:
     if loss <= risk:
-        return Dose()
+        return RepairCount()
     copies = math.ceil(math.log(risk / loss, loss))
-    return Dose(min(_MOST_COPIES, copies), math.ceil(math.log(risk / loss, (1 + loss) / 2)))
+    return RepairCount(min(_MOST_COPIES, copies), math.ceil(math.log(risk / loss, (1 + loss) / 2)))
 
 
 def _share(loss: float, aperture: int) -> float:
@@ -89,7 +89,7 @@ class RepairWindow:
         """The repairs of a steady run. Where nothing is sent again, they cannot wait for idle time."""
         return max(0, int(self._due - self._bound))
 
-    def add(self, start: int, symbols: list[bytes], protection: Protection, now: float) -> None:
+    def add(self, start: int, symbols: list[bytes], protection: RepairPolicy, now: float) -> None:
         first, second, share = protection
         if not self.is_due:
             self._fresh = self._turn = 0

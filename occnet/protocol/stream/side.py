@@ -4,8 +4,8 @@ from occnet.datagrams import Datagrams
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.stream.port import Port
 from occnet.protocol.stream.queue import SHELF_LIFE, RecordQueue
-from occnet.wire.stream.packets import Lane, Traits
-from occnet.wire.stream.status import Outlook
+from occnet.wire.stream.packets import Lane, TunnelTraits
+from occnet.wire.stream.status import TunnelOutlook
 
 _RESENDS_IN_SHELF_LIFE = 3
 
@@ -16,7 +16,7 @@ class Side:
     No queue asks for more than `most_bytes`, which its owner lowers when memory is short.
     """
 
-    def __init__(self, context: Context, traits: Traits, most_bytes: int) -> None:
+    def __init__(self, context: Context, traits: TunnelTraits, most_bytes: int) -> None:
         self.ports: list[Port] = []
         self.active: Port | None = None
         self.queues = [RecordQueue(lane) for lane in Lane]
@@ -32,7 +32,7 @@ class Side:
     def is_sending(self) -> bool:
         return any(port.is_sending for port in self.ports)
 
-    def take(self, traits: Traits, lane: Lane | None, records: list[bytes], now: float) -> None:
+    def take(self, traits: TunnelTraits, lane: Lane | None, records: list[bytes], now: float) -> None:
         if traits != self.traits:
             self.traits = traits
             for port in self.ports:
@@ -49,8 +49,8 @@ class Side:
         rate = self.active.link.pacer.rate if self.active else 0.0
         return self.queues[lane].room(rate, rtt, self.most_bytes)
 
-    def outlook(self, now: float) -> Outlook:
-        return self.active.outlook(now) if self.active else Outlook()
+    def outlook(self, now: float) -> TunnelOutlook:
+        return self.active.outlook(now) if self.active else TunnelOutlook()
 
     def collect(self, now: float) -> None:
         """Hand the sink what has come. A step is `collect`, `step`, the scheduler's, and then `control`."""

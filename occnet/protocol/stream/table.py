@@ -20,7 +20,7 @@ _IDLE_AFTER = 12.0
 _WEIGHING_INTERVAL = 0.05
 
 
-class Tunnel(Protocol):
+class TunnelState(Protocol):
     """An entry of the table."""
 
     one_way: bool
@@ -45,7 +45,7 @@ class Tunnel(Protocol):
     def close(self, now: float) -> None: ...
 
 
-T = TypeVar("T", bound=Tunnel)
+T = TypeVar("T", bound=TunnelState)
 
 
 class TunnelTable(Generic[T]):

@@ -9,10 +9,10 @@ from occnet.protocol.node import NEVER, Context, Route
 from occnet.protocol.outbound.feedback_link import FeedbackLink
 from occnet.protocol.outbound.scheduler import Scheduler
 from occnet.protocol.stream.port import Port
-from occnet.protocol.stream.queue import Sink
+from occnet.protocol.stream.queue import RecordSink
 from occnet.protocol.stream.side import Side
 from occnet.wire.header import Kind, Prefix
-from occnet.wire.stream.packets import Traits
+from occnet.wire.stream.packets import TunnelTraits
 
 # There are several around a restart upstream, and where paths meet.
 _MAX_PORTS = 8
@@ -69,12 +69,12 @@ class UpstreamSide(Side):
     """Answers on the confirmed link by which the latest record came."""
 
     def __init__(self, context: Context, return_hops: ReturnHops, first: Prefix, most_bytes: int) -> None:
-        super().__init__(context, Traits(backward=True), most_bytes)
+        super().__init__(context, TunnelTraits(backward=True), most_bytes)
         self.hop = first.hop  # the highest by which a confirmed neighbour has reached this node
         self._return_hops = return_hops
         self._latest: Port | None = None
 
-    def receive(self, arrival: Arrival, sink: Sink, now: float) -> None:
+    def receive(self, arrival: Arrival, sink: RecordSink, now: float) -> None:
         port = self._port_for(arrival, sink, now)
         port.receive(arrival, now)
         if arrival.prefix.kind == Kind.STREAM:
@@ -93,7 +93,7 @@ class UpstreamSide(Side):
             other.inbound is not None and other.inbound.opened > active.last_heard
         )
 
-    def _port_for(self, arrival: Arrival, sink: Sink, now: float) -> Port:
+    def _port_for(self, arrival: Arrival, sink: RecordSink, now: float) -> Port:
         previous_hop = arrival.previous_hop
         for port in self.ports:
             if port.inbound and port.inbound.link == previous_hop.link:

@@ -3,7 +3,7 @@
 `protocol.stream` carries the records, promptly and almost surely, but in no order and perhaps twice. The ends
 make up the difference.
 
-- `Entry` and `Exit` are the nodes, and `OneWayEntry` is the entry of a tunnel without feedback.
+- `FeedbackEntry` and `Exit` are the nodes, and `OneWayEntry` is the entry of a tunnel without feedback.
 - A *payload* is what a tunnel carries. `Connections` has many a `Connection`, each with its own order and
   flow control. `DatagramFlows` cuts datagrams up and joins them again.
 - A `Session` seals a payload's frames under keys that the ends have agreed on, sends again what a relay has

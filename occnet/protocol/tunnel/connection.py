@@ -16,7 +16,7 @@ from occnet.limits import BASE_WINDOW, MAX_WINDOW
 from occnet.protocol.node import NEVER
 from occnet.protocol.tunnel.budget import Budget
 from occnet.protocol.tunnel.payload import RecordWriter
-from occnet.wire.stream.frames import Cause, Data, Reset, Stop, Window, room_for_data
+from occnet.wire.stream.frames import Data, Reset, ResetCause, Stop, Window, room_for_data
 
 # A step's worth for a fast chain.
 _MOST_UNSENT = 1 << 20
@@ -30,9 +30,9 @@ _WINDOW_SPAN = 0.1
 _PROMPT_BURST, _PROMPT_RATE, _ALWAYS_PROMPT = 16 << 10, 128 << 10, 512
 
 _CAUSES = {
-    Cause.ABORTED: "the other end reset the connection",
-    Cause.UNREACHABLE: "the exit cannot connect to its --connect address",
-    Cause.TOO_MANY: "the exit has reached its limit of connections",
+    ResetCause.ABORTED: "the other end reset the connection",
+    ResetCause.UNREACHABLE: "the exit cannot connect to its --connect address",
+    ResetCause.TOO_MANY: "the exit has reached its limit of connections",
 }
 
 
@@ -44,7 +44,7 @@ class Direction(Enum):
     IN = auto()  # at a one-way exit, where what is written goes nowhere
 
 
-class Outgoing:
+class SendBuffer:
     """The bytes that this end's program has written, until they are in frames."""
 
     def __init__(self, budget: Budget, limit: int, retains: bool) -> None:
@@ -106,7 +106,7 @@ class Outgoing:
         self.sent, self.is_last_sent = 0, False
 
 
-class Incoming:
+class ReceiveBuffer:
     """The bytes that have come, until this end's program has read them."""
 
     def __init__(self, budget: Budget) -> None:
@@ -175,11 +175,11 @@ class Connection:
         self.is_silenced = False  # the other end wants nothing more, or is gone
         self.first_sent = NEVER
         is_both = direction == Direction.BOTH
-        self.outgoing = Outgoing(budget, BASE_WINDOW if is_both else _UNLIMITED, retains=opens and is_both)
-        self.incoming = Incoming(budget)
+        self.outgoing = SendBuffer(budget, BASE_WINDOW if is_both else _UNLIMITED, retains=opens and is_both)
+        self.incoming = ReceiveBuffer(budget)
         self._stir = stir  # says that there are frames to write
         self._reset_size: int | None = None
-        self._cause: Cause | None = None  # of this end's reset
+        self._cause: ResetCause | None = None  # of this end's reset
         self._moved = 0
         self._owes_opening = opens
         self._owes_ending = self._had_ended = False
@@ -242,7 +242,7 @@ class Connection:
             self.finish()
             self._end(is_owed=self.direction == Direction.BOTH and not self.incoming.is_complete)
 
-    def abort(self, cause: Cause = Cause.ABORTED) -> None:
+    def abort(self, cause: ResetCause = ResetCause.ABORTED) -> None:
         if not self.is_closed:
             self._cause = cause
             self.outgoing.is_finished = False

@@ -6,9 +6,9 @@ from occnet.protocol.node import NEVER, Context
 from occnet.protocol.stream.numbers import ack_of, settle
 from occnet.protocol.tunnel.budget import Budget
 from occnet.protocol.tunnel.connection import Connection, Direction
-from occnet.protocol.tunnel.payload import Losses, RecordWriter
+from occnet.protocol.tunnel.payload import LossCounter, RecordWriter
 from occnet.wire.stream.acks import Ack
-from occnet.wire.stream.frames import Cause, Census, Data, Frame, Reset, Stop, Window
+from occnet.wire.stream.frames import Census, Data, Frame, Reset, ResetCause, Stop, Window
 from occnet.wire.stream.records import Track, Transport
 
 _OF_ONE_CONNECTION = (Data, Window, Stop, Reset)
@@ -46,7 +46,7 @@ class Connections:
         self._all: dict[Connection, None] = {}  # until their programs have closed them, and they have said so
         self._numbered: dict[int, Connection] = {}  # those of this session
         self._next = 0
-        self._losses = Losses(first)
+        self._losses = LossCounter(first)
         self._unannounced: set[Connection] = set()  # their first bytes have yet to come
         self._stirred: dict[Connection, None] = {}
         self._in_bulk: dict[Connection, None] = {}
@@ -80,7 +80,7 @@ class Connections:
     def fill(self, writers: dict[Track, RecordWriter], now: float) -> None:
         prompt, bulk = writers[Track.PROMPT], writers[Track.BULK]
         while self._refusals and not prompt.is_full:
-            prompt.add(Reset(self._refusals.popleft(), 0, Cause.TOO_MANY))
+            prompt.add(Reset(self._refusals.popleft(), 0, ResetCause.TOO_MANY))
         for connection in list(self._stirred):
             if prompt.is_full:
                 break
@@ -104,7 +104,7 @@ class Connections:
         before = connection.incoming.received
         connection.take(frame)
         self._context.counters.tunnel_bytes_received += connection.incoming.received - before
-        if isinstance(frame, Reset) and frame.cause != Cause.ABORTED:
+        if isinstance(frame, Reset) and frame.cause != ResetCause.ABORTED:
             self._context.notice(
                 frame.cause.name, f"a connection was reset: {connection.failure}", now, _NOTICE_INTERVAL
             )

@@ -9,7 +9,7 @@ from collections import deque
 from dataclasses import dataclass, field
 
 from occnet.protocol.node import NEVER, Context
-from occnet.protocol.tunnel.payload import Losses, RecordWriter
+from occnet.protocol.tunnel.payload import LossCounter, RecordWriter
 from occnet.wire.stream.acks import Ack
 from occnet.wire.stream.frames import Census, Fragment, Frame, room_for_data
 from occnet.wire.stream.records import Track, Transport
@@ -27,7 +27,7 @@ _DRIFT = 2e-4
 _LATE_SECONDS_TO_ADAPT = 10
 
 
-class Punctuality:
+class LatenessFilter:
     """Judges delays without a common clock, by how far each exceeds the least."""
 
     def __init__(self) -> None:
@@ -50,6 +50,8 @@ class Punctuality:
 
 @dataclass
 class _Partial:
+    """A datagram of which some fragments have come."""
+
     size: int
     is_late: bool
     parts: dict[int, bytes] = field(default_factory=dict)
@@ -73,9 +75,9 @@ class DatagramFlows:
         self._overloaded_until = -NEVER
         self._cutting: Fragment | None = None  # what is left of the datagram that is going out
         self._next = 0
-        self._losses = Losses(first)
+        self._losses = LossCounter(first)
         self._partial: dict[int, _Partial] = {}
-        self._punctuality = Punctuality()
+        self._lateness = LatenessFilter()
 
     @property
     def held_bytes(self) -> int:
@@ -126,7 +128,7 @@ class DatagramFlows:
 
     def end(self, reason: str, keep_from: float = NEVER) -> None:
         self._context.counters.datagrams_lost += self._losses.finish()
-        self._losses, self._partial, self._punctuality = Losses(0), {}, Punctuality()
+        self._losses, self._partial, self._lateness = LossCounter(0), {}, LatenessFilter()
         self._cutting, self._next = None, 0
 
     def _pop(self) -> tuple[float, int, bytes]:
@@ -156,7 +158,7 @@ class DatagramFlows:
     def _take_fragment(self, fragment: Fragment, now: float) -> None:
         partial = self._partial.pop(fragment.number, None)
         if partial is None or partial.size != fragment.size:
-            partial = _Partial(fragment.size, self._punctuality.is_late(fragment.sent_ms / 1000, now))
+            partial = _Partial(fragment.size, self._lateness.is_late(fragment.sent_ms / 1000, now))
         if fragment.offset not in partial.parts:
             partial.parts[fragment.offset] = fragment.data
             partial.held += len(fragment.data)

@@ -5,7 +5,7 @@ from occnet.protocol.diagnosis import explain_refusal, far_end
 from occnet.protocol.node import Route
 from occnet.wire.feedback import HopState
 from occnet.wire.stream.records import Transport
-from occnet.wire.stream.status import Outlook
+from occnet.wire.stream.status import TunnelOutlook
 
 # Read by the operator of an older receiver.
 OLDER_NODE = (
@@ -18,7 +18,7 @@ OLDER_RELAY = (
 NOT_A_RECEIVER = "refusing a transfer of files: this is a tunnel's exit, and files need `occnet recv`"
 
 
-def explain_outlook(outlook: Outlook, route: Route, keyed: bool) -> str:
+def explain_outlook(outlook: TunnelOutlook, route: Route, keyed: bool) -> str:
     index = max(0, outlook.link - 1)
     node = far_end(index, route)
     match outlook.state:

@@ -1,7 +1,7 @@
 """The node at which programs enter a tunnel.
 
-`Entry` greets the exit as soon as it starts, so that no connection waits for that. Whenever a session ends it
-draws a new id for the tunnel and greets again. Its payload outlives the sessions.
+`FeedbackEntry` greets the exit as soon as it starts, so that no connection waits for that. Whenever a session
+ends it draws a new id for the tunnel and greets again. Its payload outlives the sessions.
 """
 
 from abc import abstractmethod
@@ -22,17 +22,17 @@ from occnet.protocol.tunnel.diagnosis import explain_mismatch, explain_outlook
 from occnet.protocol.tunnel.session import KEEPALIVE, Session
 from occnet.wire.data import LinkAssumptions
 from occnet.wire.header import NONCE_SIZE, Kind, Prefix
-from occnet.wire.stream.packets import MAX_SPAN, Lane, Traits, record_size_for
+from occnet.wire.stream.packets import MAX_SPAN, Lane, TunnelTraits, record_size_for
 from occnet.wire.stream.records import (
     Greeting,
+    GreetingKind,
     RecordSeal,
     Transport,
-    Word,
     is_greeting,
     open_greeting,
     seal_greeting,
 )
-from occnet.wire.stream.status import Outlook
+from occnet.wire.stream.status import TunnelOutlook
 from occnet.wire.versions import LATEST_VERSION
 
 _FIRST_HELLO_WAIT = 0.25
@@ -68,7 +68,7 @@ class EntryNode(Node):
         self._spec = spec
         self._next_hops = NextHops(context, spec.rate, spec.expected_loss)
         rate = max(spec.rate) if isinstance(spec.rate, tuple) else spec.rate
-        self._traits = Traits(
+        self._traits = TunnelTraits(
             False, not is_tcp, LinkAssumptions(rate, spec.expected_loss).rounded(), hurried=not is_tcp
         )
         self._is_stopping = False
@@ -97,7 +97,7 @@ class EntryNode(Node):
         return Prefix(Kind.STREAM, 0, self.context.draw(64), one_way=one_way, version=LATEST_VERSION)
 
 
-class Entry(EntryNode):
+class FeedbackEntry(EntryNode):
     """The entry of a tunnel with feedback."""
 
     def __init__(self, context: Context, spec: EntrySpec, now: float) -> None:
@@ -153,7 +153,7 @@ class Entry(EntryNode):
     def statistics(self) -> Statistics:
         return replace(super().statistics(), tunnels_open=int(self.session is not None))
 
-    def take(self, traits: Traits, lane: Lane | None, records: list[bytes], now: float) -> None:
+    def take(self, traits: TunnelTraits, lane: Lane | None, records: list[bytes], now: float) -> None:
         for record in records:
             if is_greeting(record):
                 self._take_greeting(record, now)
@@ -164,8 +164,8 @@ class Entry(EntryNode):
         """The connections' windows bound what comes."""
         return MAX_SPAN
 
-    def outlook(self, now: float) -> Outlook:
-        return Outlook()
+    def outlook(self, now: float) -> TunnelOutlook:
+        return TunnelOutlook()
 
     def _held_bytes(self) -> int:
         return self._side.held_bytes + (self.session.held_bytes if self.session else 0)
@@ -187,7 +187,10 @@ class Entry(EntryNode):
             self._hello_due, self._hello_wait = now + self._hello_wait, min(KEEPALIVE, 2 * self._hello_wait)
             # The link keeps trying with the last one, so there is no need to pile them up.
             if self._side.active and not self._side.active.lanes[Lane.PROMPT].is_waiting:
-                nonce, hello = self.context.rng.bytes(NONCE_SIZE), Greeting(Word.HELLO, self._spec.transport)
+                nonce, hello = (
+                    self.context.rng.bytes(NONCE_SIZE),
+                    Greeting(GreetingKind.HELLO, self._spec.transport),
+                )
                 record = seal_greeting(self.context.key, self._tunnel, nonce, hello)
                 self._side.take(self._traits, Lane.PROMPT, [record], now)
                 self._last_hello = now
@@ -207,12 +210,12 @@ class Entry(EntryNode):
         except MalformedError:
             self.context.drop("bad_record")
             return
-        if word == Word.UNKNOWN and self.session:
+        if word == GreetingKind.UNKNOWN and self.session:
             self.session.failure = "the exit has restarted, or has given this tunnel up"
             self._forgotten_before = now - value / 1000
-        elif word == Word.WELCOME and transport != spec.transport:
+        elif word == GreetingKind.WELCOME and transport != spec.transport:
             self._mismatch = explain_mismatch(spec.transport, transport)
-        elif word == Word.WELCOME and not (self.session or self._is_stopping):
+        elif word == GreetingKind.WELCOME and not (self.session or self._is_stopping):
             sending, receiving = (
                 RecordSeal.of_session(key, self._tunnel, value, back) for back in (False, True)
             )

@@ -8,7 +8,7 @@ from occnet.errors import MalformedError
 from occnet.events import Statistics
 from occnet.protocol.inbound.admission import Admission, Arrival
 from occnet.protocol.node import NEVER, Context, Node
-from occnet.protocol.stream.one_way import OneWayInlet
+from occnet.protocol.stream.one_way import OneWayDecoder
 from occnet.protocol.stream.table import TunnelTable
 from occnet.protocol.stream.upstream import UpstreamSide
 from occnet.protocol.tunnel.budget import Budget
@@ -21,17 +21,17 @@ from occnet.protocol.tunnel.payload import Payload
 from occnet.protocol.tunnel.session import Session
 from occnet.wire.feedback import HopState
 from occnet.wire.header import NONCE_SIZE, Kind, Prefix
-from occnet.wire.stream.packets import MAX_SPAN, Lane, Traits
+from occnet.wire.stream.packets import MAX_SPAN, Lane, TunnelTraits
 from occnet.wire.stream.records import (
     Greeting,
+    GreetingKind,
     RecordSeal,
     Transport,
-    Word,
     is_greeting,
     open_greeting,
     seal_greeting,
 )
-from occnet.wire.stream.status import Outlook
+from occnet.wire.stream.status import TunnelOutlook
 
 _GREETING_INTERVAL = 0.1
 _RTT_UNTIL_MEASURED = 0.3
@@ -143,7 +143,7 @@ class _FeedbackTunnel:
         self._context = node.context
         self._id = first.transfer
         self._side = UpstreamSide(node.context, node.table.return_hops, first, node.budget.queue_limit)
-        self._traits = Traits(backward=True, perishable=node.transport == Transport.UDP)
+        self._traits = TunnelTraits(backward=True, perishable=node.transport == Transport.UDP)
         self._session: Session | None = None
         self._session_id = 0
         self._last_greeting = -NEVER
@@ -175,7 +175,7 @@ class _FeedbackTunnel:
     def receive(self, arrival: Arrival, now: float) -> None:
         self._side.receive(arrival, self, now)
 
-    def take(self, traits: Traits, lane: Lane | None, records: list[bytes], now: float) -> None:
+    def take(self, traits: TunnelTraits, lane: Lane | None, records: list[bytes], now: float) -> None:
         for record in () if self._node.is_stopping else records:
             session = self._session
             if is_greeting(record):
@@ -184,14 +184,14 @@ class _FeedbackTunnel:
                 self._context.drop("bad_record")
                 # A session that nothing has confirmed may be the work of a replayed hello.
                 if not (session and session.is_confirmed):
-                    self._greet(Word.UNKNOWN, int((now - self._node.forgot_at) * 1000), now)
+                    self._greet(GreetingKind.UNKNOWN, int((now - self._node.forgot_at) * 1000), now)
 
     def room(self, lane: Lane, rtt: float) -> int:
         """The connections' windows bound what comes."""
         return MAX_SPAN
 
-    def outlook(self, now: float) -> Outlook:
-        return Outlook()
+    def outlook(self, now: float) -> TunnelOutlook:
+        return TunnelOutlook()
 
     def step(self, most_bytes: int, now: float) -> None:
         self._now = now
@@ -233,7 +233,7 @@ class _FeedbackTunnel:
         except MalformedError:
             self._context.drop("bad_record")
             return
-        if word != Word.HELLO or (self._session and self._session.is_confirmed):
+        if word != GreetingKind.HELLO or (self._session and self._session.is_confirmed):
             return
         if transport != node.transport:
             self._context.notice(
@@ -255,9 +255,9 @@ class _FeedbackTunnel:
                 node.timeout,
                 now,
             )
-        self._greet(Word.WELCOME, self._session_id, now)
+        self._greet(GreetingKind.WELCOME, self._session_id, now)
 
-    def _greet(self, word: Word, value: int, now: float) -> None:
+    def _greet(self, word: GreetingKind, value: int, now: float) -> None:
         if now - self._last_greeting >= _GREETING_INTERVAL and not self._side.queues[Lane.PROMPT]:
             self._last_greeting = now
             nonce, greeting = self._context.rng.bytes(NONCE_SIZE), Greeting(word, self._node.transport, value)
@@ -267,6 +267,8 @@ class _FeedbackTunnel:
 
 
 class _OneWayTunnel:
+    """Decodes a one-way entry's records, and hands them to its session."""
+
     one_way = is_flushed = is_drained = True
     is_sending = False
 
@@ -280,7 +282,7 @@ class _OneWayTunnel:
             node.journal,
             node.timeout,
         )
-        self._inlet = OneWayInlet(node.context, self._session.take)
+        self._decoder = OneWayDecoder(node.context, self._session.take)
 
     @property
     def payload(self) -> Payload | None:
@@ -288,21 +290,21 @@ class _OneWayTunnel:
 
     @property
     def held_bytes(self) -> int:
-        return self._inlet.held_bytes
+        return self._decoder.held_bytes
 
     def receive(self, arrival: Arrival, now: float) -> None:
         if not self._node.is_stopping:
-            self._inlet.receive(arrival)
+            self._decoder.receive(arrival)
 
     def step(self, most_bytes: int, now: float) -> None:
-        self._inlet.collect(now)
+        self._decoder.collect(now)
         self._session.step(now)
 
     def control(self, now: float) -> list[Datagrams]:
         return []
 
     def deadline(self) -> float:
-        return min(self._inlet.deadline(), self._session.deadline())
+        return min(self._decoder.deadline(), self._session.deadline())
 
     def stop(self, reason: str, now: float) -> None:
         if self.payload:

@@ -12,7 +12,7 @@ from occnet.datagrams import Datagrams
 from occnet.errors import MalformedError, TransferError
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.stream.numbers import Arrivals
-from occnet.protocol.stream.one_way import OneWayOutlet
+from occnet.protocol.stream.one_way import OneWayEncoder
 from occnet.protocol.tunnel.connection import Direction
 from occnet.protocol.tunnel.diagnosis import OLDER_NODE, explain_mismatch
 from occnet.protocol.tunnel.entry import EntryNode, EntrySpec
@@ -22,7 +22,7 @@ from occnet.wire.end_seal import EndSeal
 from occnet.wire.header import NONCE_SIZE
 from occnet.wire.stream.acks import Ack
 from occnet.wire.stream.frames import Census, Data, Fragment, Frame, Reset, pack_frame, parse_frames
-from occnet.wire.stream.packets import Lane, Traits, record_size_for
+from occnet.wire.stream.packets import Lane, TunnelTraits, record_size_for
 from occnet.wire.stream.records import RecordSeal, Track, Transport, started_ms_of
 
 # A little below the relays' rate, so that a relay which has fallen behind can catch up.
@@ -48,7 +48,7 @@ class OneWayEntry(EntryNode):
         prefix = self._new_prefix(one_way=True)
         self._seal = RecordSeal.one_way(context.key, prefix.transfer, started_ms)
         self._space = record_size_for(spec.max_payload, True, context.seal.size) - self._seal.overhead
-        self._outlet = OneWayOutlet(context, list(self._next_hops), prefix, self.budget.queue_limit, _PACE)
+        self._encoder = OneWayEncoder(context, list(self._next_hops), prefix, self.budget.queue_limit, _PACE)
         self._next = 0
         self._census_due = now
         self._interval = min(KEEPALIVE, spec.timeout / _CENSUSES_IN_TIMEOUT)
@@ -65,7 +65,7 @@ class OneWayEntry(EntryNode):
 
     @property
     def is_drained(self) -> bool:
-        return all(lane.is_drained for lane in self._outlet.lanes)
+        return all(lane.is_drained for lane in self._encoder.lanes)
 
     def receive(self, batch: Datagrams, now: float) -> None:
         self.context.drop("misdirected", len(batch.rows))
@@ -74,16 +74,16 @@ class OneWayEntry(EntryNode):
         if now >= self._census_due:
             self._send(None, [pack_frame(Census(self.payload.census()))], self._interval, now)
         if self._has_frames():
-            writer = RecordWriter(self._space, self._outlet.room(Lane.BULK, 0.0))
+            writer = RecordWriter(self._space, self._encoder.room(Lane.BULK, 0.0))
             self.payload.fill(dict.fromkeys(_TRACKS, writer), now)
             self._send(Lane.BULK, writer.finish(), min(self._interval, _FIRST_CENSUS), now)
-        self._outlet.step(now)
+        self._encoder.step(now)
         return self._next_hops.transmit(now)
 
     def deadline(self) -> float:
-        if self._has_frames() and self._outlet.room(Lane.BULK, 0.0):
+        if self._has_frames() and self._encoder.room(Lane.BULK, 0.0):
             return -NEVER
-        return min(self._census_due, self._outlet.deadline(), self._next_hops.deadline())
+        return min(self._census_due, self._encoder.deadline(), self._next_hops.deadline())
 
     def stop(self, reason: str, now: float) -> None:
         """The last census has no open connections, so the exit resets those that have not ended."""
@@ -93,7 +93,7 @@ class OneWayEntry(EntryNode):
             self._send(Lane.BULK, [pack_frame(Census(Ack(stop, (), stop)))], NEVER, now)
 
     def _held_bytes(self) -> int:
-        return self._outlet.held_bytes
+        return self._encoder.held_bytes
 
     def _has_frames(self) -> bool:
         return not self._is_stopping and any(map(self.payload.waits_for, _TRACKS))
@@ -104,13 +104,13 @@ class OneWayEntry(EntryNode):
                 self._seal.seal(Track.CASUAL, number, body) for number, body in enumerate(bodies, self._next)
             ]
             self._next += len(records)
-            self._outlet.take(self._traits, lane, records, now)
+            self._encoder.take(self._traits, lane, records, now)
             # Busy connections must not keep the exit from learning that another has ended.
             is_sooner = lane is not None and next_census < NEVER
             self._census_due = min(self._census_due, now + next_census) if is_sooner else now + next_census
 
 
-class Mark(NamedTuple):
+class HighWaterMark(NamedTuple):
     """How far a one-way tunnel has been received."""
 
     records: int = 0
@@ -120,10 +120,10 @@ class Mark(NamedTuple):
 class Journal(Protocol):
     """Remembers the marks across restarts, so that a recording is not delivered again."""
 
-    def resume(self, tunnel: int, started_ms: int) -> Mark:
+    def resume(self, tunnel: int, started_ms: int) -> HighWaterMark:
         """Raises TransferError if the tunnel must be refused."""
 
-    def advance(self, tunnel: int, started_ms: int, mark: Mark) -> None:
+    def advance(self, tunnel: int, started_ms: int, mark: HighWaterMark) -> None:
         """Raises TransferError if it cannot."""
 
 
@@ -148,11 +148,11 @@ class OneWaySession:
         self._timeout = timeout
         self._seal: RecordSeal | None = None
         self._arrivals = Arrivals()
-        self._mark = Mark()
+        self._mark = HighWaterMark()
         self._started_ms = 0
         self._last_heard = self._refused_until = -NEVER
 
-    def take(self, traits: Traits, lane: Lane | None, records: list[bytes], now: float) -> None:
+    def take(self, traits: TunnelTraits, lane: Lane | None, records: list[bytes], now: float) -> None:
         opened = [each for record in records if (each := self._open(record))]
         try:
             if opened and now >= self._refused_until:
@@ -190,7 +190,7 @@ class OneWaySession:
         self._seal, self._started_ms = seal, started_ms_of(record)
         return number, frames
 
-    def _begin(self, traits: Traits) -> Payload:
+    def _begin(self, traits: TunnelTraits) -> Payload:
         if (carried := Transport.UDP if traits.perishable else Transport.TCP) != self._transport:
             raise TransferError(explain_mismatch(carried, self._transport))
         if self._journal:
@@ -206,7 +206,9 @@ class OneWaySession:
         self._context.drop("replayed_record", len(opened) - len(fresh))
         frames = [frame for each in fresh for frame in each]
         if self._journal and self._arrivals.stop > self._mark.records:
-            self._mark = Mark(self._arrivals.stop, max([self._mark.items, *map(_items_up_to, frames)]))
+            self._mark = HighWaterMark(
+                self._arrivals.stop, max([self._mark.items, *map(_items_up_to, frames)])
+            )
             self._journal.advance(self._tunnel, self._started_ms, self._mark)
         for frame in frames:
             self._last_heard = now

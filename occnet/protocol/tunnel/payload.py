@@ -86,7 +86,7 @@ class Payload(Protocol):
         """The session is over. What was not sent before `keep_from` can wait for the next."""
 
 
-class Losses:
+class LossCounter:
     """Tells which numbers of a series are new, and counts those that stay away."""
 
     def __init__(self, first: int) -> None:

@@ -21,6 +21,8 @@ _MOST_BACKOFF = 2.0
 
 @dataclass(slots=True)
 class _Sent:
+    """A record that the other end has not acknowledged."""
+
     record: bytes
     time: float
     due: float = NEVER  # when to send it again, if it is still missing then

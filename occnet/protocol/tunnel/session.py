@@ -14,21 +14,21 @@ from occnet.protocol.node import NEVER, Context
 from occnet.protocol.stream.numbers import Arrivals
 from occnet.protocol.stream.side import Side
 from occnet.protocol.tunnel.budget import Budget
-from occnet.protocol.tunnel.courtesy import Courtesy
+from occnet.protocol.tunnel.bulk_limiter import BulkLimiter
 from occnet.protocol.tunnel.payload import Payload, RecordWriter
 from occnet.protocol.tunnel.resender import Resender
 from occnet.wire.stream.frames import (
     Acknowledgement,
-    Ceiling,
     Data,
     Fragment,
     Frame,
     Goodbye,
+    MaxRecordSize,
     Ping,
     pack_frame,
     parse_frames,
 )
-from occnet.wire.stream.packets import Lane, Traits
+from occnet.wire.stream.packets import Lane, TunnelTraits
 from occnet.wire.stream.records import RecordSeal, Track
 
 KEEPALIVE = 5.0
@@ -54,7 +54,7 @@ class Session:
         self,
         context: Context,
         side: Side,
-        traits: Traits,
+        traits: TunnelTraits,
         payload: Payload,
         seals: tuple[RecordSeal, RecordSeal],  # for sending, and for receiving
         budget: Budget,
@@ -73,7 +73,7 @@ class Session:
         self._timeout = timeout
         self._record_size: int | None = None  # the entry finds it, and tells the exit
         self._resenders = {track: Resender(budget, rtt) for track in (Track.PROMPT, Track.BULK)}
-        self._courtesy = Courtesy()
+        self._bulk_limiter = BulkLimiter()
         self._next_casual = 0
         self._arrivals = {track: Arrivals() for track in _LANES}
         self._frames: dict[Track, list[Frame]] = {Track.PROMPT: [], Track.CASUAL: []}  # its own, to be sent
@@ -107,7 +107,7 @@ class Session:
         if size < (self._record_size or NEVER):
             self._record_size = size
             if not self._traits.backward:
-                self._frames[Track.PROMPT].append(Ceiling(size))
+                self._frames[Track.PROMPT].append(MaxRecordSize(size))
 
     def take(self, record: bytes, is_note: bool, now: float) -> bool:
         """Return whether the record was sealed for this session."""
@@ -157,7 +157,7 @@ class Session:
             self._ping_due(),
             self._gives_up_at(),
             self.payload.deadline(),
-            self._courtesy.deadline(now),
+            self._bulk_limiter.deadline(now),
             *(resender.deadline() for resender in self._resenders.values()),
         )
 
@@ -175,13 +175,13 @@ class Session:
             case Acknowledgement(lane, ack):
                 rtt = self._resenders[Track(lane)].hear(ack, now)
                 if rtt is not None and lane == Lane.PROMPT:
-                    self._courtesy.note_round_trip(rtt, self._traits.hurried, now)
+                    self._bulk_limiter.note_round_trip(rtt, self._traits.hurried, now)
                 self.payload.rtt = self._resenders[Track.PROMPT].rtt
             case Ping() if is_note:
                 self._push(None, [self._seal_casual(b"")], now)
             case Ping():
                 self._owe_ack(Track.PROMPT, now)
-            case Ceiling(size):
+            case MaxRecordSize(size):
                 self.limit_records(min(max(size, _LEAST_RECORD), MAX_MTU))
             case Goodbye():
                 self.has_said_goodbye = True
@@ -207,11 +207,11 @@ class Session:
             self._context.last_awaited = now
         if hurried != self._traits.hurried:
             self._traits = self._traits._replace(hurried=hurried)
-            self._courtesy.release()
+            self._bulk_limiter.release()
 
     def _room(self, track: Track, now: float) -> int:
         room = self._side.room(_LANES[track], 0.0)
-        if track == Track.BULK and (allowance := self._courtesy.allowance(now)) < NEVER:
+        if track == Track.BULK and (allowance := self._bulk_limiter.allowance(now)) < NEVER:
             room = min(room, math.ceil(allowance / (self._record_size or _SAFE_RECORD)))
         return min(room, self._resenders[track].room) if track in self._resenders else room
 
@@ -248,7 +248,7 @@ class Session:
         ]
         resender.add(records, now)
         if track == Track.BULK:
-            self._courtesy.note_sent(sum(map(len, records)), now)
+            self._bulk_limiter.note_sent(sum(map(len, records)), now)
         return records
 
     def _seal_casual(self, body: bytes) -> bytes:

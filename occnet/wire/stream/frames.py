@@ -10,7 +10,7 @@ from occnet.wire.stream.packets import Lane
 from occnet.wire.varint import Reader, pack_varints
 
 
-class Cause(IntEnum):
+class ResetCause(IntEnum):
     """Why a connection was reset."""
 
     ABORTED = 0
@@ -45,7 +45,7 @@ class Reset(NamedTuple):
 
     connection: int
     size: int
-    cause: Cause
+    cause: ResetCause
 
 
 class Fragment(NamedTuple):
@@ -74,7 +74,7 @@ class Goodbye(NamedTuple):
     """This end is stopping."""
 
 
-class Ceiling(NamedTuple):
+class MaxRecordSize(NamedTuple):
     """From the entry: the largest record that crosses the chain in one piece. It only ever falls."""
 
     size: int
@@ -86,10 +86,12 @@ class Census(NamedTuple):
     ack: Ack
 
 
-Frame = Data | Window | Stop | Reset | Fragment | Acknowledgement | Ping | Goodbye | Ceiling | Census
+Frame = Data | Window | Stop | Reset | Fragment | Acknowledgement | Ping | Goodbye | MaxRecordSize | Census
 
 
 class _Type(IntEnum):
+    """The number that opens a frame."""
+
     DATA = 0
     LAST_DATA = 1
     WINDOW = 2
@@ -105,12 +107,12 @@ class _Type(IntEnum):
 
 
 # The frames that are nothing but numbers.
-_PLAIN: dict[int, type[Window | Stop | Ping | Goodbye | Ceiling]] = {
+_PLAIN: dict[int, type[Window | Stop | Ping | Goodbye | MaxRecordSize]] = {
     _Type.WINDOW: Window,
     _Type.STOP: Stop,
     _Type.PING: Ping,
     _Type.GOODBYE: Goodbye,
-    _Type.CEILING: Ceiling,
+    _Type.CEILING: MaxRecordSize,
 }
 _TYPE_OF = {kind: number for number, kind in _PLAIN.items()}
 
@@ -161,7 +163,7 @@ def _read_frame(kind: int, reader: Reader) -> Frame:
         return Census(read_ack(reader))
     if kind == _Type.RESET:
         connection, size, cause = reader.varints(3)
-        return Reset(connection, size, Cause(cause) if cause <= max(Cause) else Cause.ABORTED)
+        return Reset(connection, size, ResetCause(cause) if cause <= max(ResetCause) else ResetCause.ABORTED)
     if kind not in _PLAIN:
         raise MalformedError("the record has an unknown frame")
     return _PLAIN[kind](*reader.varints(len(_PLAIN[kind]._fields)))

@@ -41,7 +41,7 @@ class Lane(IntEnum):
     BULK = 1
 
 
-class Traits(NamedTuple):
+class TunnelTraits(NamedTuple):
     """What one end says of its direction of the tunnel, on every packet. Relays pass it on."""
 
     backward: bool = False  # from the exit to the entry
@@ -53,7 +53,7 @@ class Traits(NamedTuple):
 class StreamPackets(NamedTuple):
     """Parsed packets that differ only in what they combine."""
 
-    traits: Traits
+    traits: TunnelTraits
     lane: Lane | None  # None for notes: records that are sent once, unnumbered and without repairs
     floor: int  # the sender will send nothing below this again
     combinations: list[Combination]
@@ -87,7 +87,7 @@ def records_of(symbols: Iterable[bytes]) -> list[bytes]:
 
 def pack_packets(
     head: bytes,
-    traits: Traits,
+    traits: TunnelTraits,
     lane: Lane | None,
     floor: int,
     combinations: Sequence[Combination],
@@ -138,14 +138,16 @@ def _layout(vector_size: int, symbol_size: int, tag_size: int) -> struct.Struct:
 
 
 @lru_cache(maxsize=256)
-def _parse_flags(flags: int, loss: int, rate: int) -> tuple[Traits, Lane | None]:
+def _parse_flags(flags: int, loss: int, rate: int) -> tuple[TunnelTraits, Lane | None]:
     assumptions = parse_assumptions(rate, loss, 0)
-    traits = Traits(bool(flags & BACKWARD), bool(flags & _PERISHABLE), assumptions, bool(flags & _HURRIED))
+    traits = TunnelTraits(
+        bool(flags & BACKWARD), bool(flags & _PERISHABLE), assumptions, bool(flags & _HURRIED)
+    )
     return traits, None if flags & _NOTE else Lane.BULK if flags & _BULK else Lane.PROMPT
 
 
 @lru_cache(maxsize=256)
-def _pack_flags(traits: Traits, lane: Lane | None) -> tuple[int, int, int]:
+def _pack_flags(traits: TunnelTraits, lane: Lane | None) -> tuple[int, int, int]:
     rate, loss, _ = pack_assumptions(traits.assumptions)
     flags = traits.backward * BACKWARD | traits.perishable * _PERISHABLE | traits.hurried * _HURRIED
     return flags | (_NOTE if lane is None else lane * _BULK), loss, rate

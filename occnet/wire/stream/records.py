@@ -40,7 +40,7 @@ class Transport(IntEnum):
     UDP = 1
 
 
-class Word(IntEnum):
+class GreetingKind(IntEnum):
     """What a greeting says."""
 
     HELLO = 0
@@ -51,7 +51,7 @@ class Word(IntEnum):
 class Greeting(NamedTuple):
     """A parsed greeting."""
 
-    word: Word
+    word: GreetingKind
     transport: Transport
     value: int = 0
 
@@ -105,6 +105,6 @@ def open_greeting(key: Key | None, tunnel: int, record: bytes) -> Greeting:
     body = EndSeal(key, tunnel, "greeting").open(record[1:])
     try:
         word, transport, value = _GREETING.unpack(body[: _GREETING.size])
-        return Greeting(Word(word), Transport(transport), value)
+        return Greeting(GreetingKind(word), Transport(transport), value)
     except (struct.error, ValueError):
         raise MalformedError("the greeting is unknown") from None

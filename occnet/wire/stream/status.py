@@ -25,7 +25,7 @@ _LEAST_SIZE = 56
 _NO_TRANSFER = TransferReport(0, 0, {}, 0, 0, (), b"").brief()
 
 
-class Outlook(NamedTuple):
+class TunnelOutlook(NamedTuple):
     """What a node knows of the rest of the way."""
 
     state: HopState = HopState.ANSWERING
@@ -46,7 +46,7 @@ class Status(NamedTuple):
     backward: bool
     asks: bool  # for a status in return
     lanes: tuple[LaneReport, ...]
-    outlook: Outlook
+    outlook: TunnelOutlook
     link: int  # on which the neighbour sends
     link_report: LinkReport | None  # None until that has been heard
 
@@ -76,5 +76,5 @@ def parse_status(datagram: bytes) -> Status:
     if state > max(HopState) or troubled > 0xFF or max_payload > 0xFFFF:
         raise MalformedError("the status tells of an impossible way")
     report = parse_reports(LATEST_VERSION, bytes(PREFIX_SIZE) + reader.take(size))[0] if size else None
-    outlook = Outlook(HopState(state), troubled, max_payload)
+    outlook = TunnelOutlook(HopState(state), troubled, max_payload)
     return Status(bool(flags & BACKWARD), bool(flags & _ASKS), lanes, outlook, link, report)

@@ -9,7 +9,7 @@ from rich.console import Console
 from occnet.cli.display import summary
 from occnet.cli.display.bars import table_of
 from occnet.cli.display.gauge import Gauge
-from occnet.cli.display.reports import HumanReport
+from occnet.cli.display.reports import HumanDisplay
 from occnet.events import Done, Hop, Progress
 
 
@@ -92,7 +92,7 @@ def test_a_bar_is_one_line_that_fits(width, name):
 
 
 def test_a_log_gets_few_lines_in_an_hour(capsys):
-    report = HumanReport()
+    report = HumanDisplay()
     for tick in range(5 * 3600):
         report.show(progress(tick / 5, tick * 50_000))
     lines = capsys.readouterr().err.splitlines()

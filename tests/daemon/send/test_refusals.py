@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from occnet.daemon.net.downlink import Tally
+from occnet.daemon.net.downlink import SendCounts
 from occnet.daemon.send.refusals import RefusalGauge
 from occnet.protocol.node import NEVER
 from occnet.protocol.sender.protection import Protection
@@ -14,7 +14,7 @@ def gauge_for(tallies, parity=0.03, loss=0.0, outage=0, rounds=1):
 
 def is_mendable(*paths, **assumptions):
     """Each path is given as whether each of its packets was refused."""
-    tallies = [Tally("path") for _ in paths]
+    tallies = [SendCounts("path") for _ in paths]
     gauge = gauge_for(tallies, **assumptions)
     for start in range(0, len(paths[0]), 20):
         for tally, path in zip(tallies, paths, strict=True):
@@ -65,14 +65,14 @@ def test_enough_parity_covers_a_path_that_is_down(parity, mendable):
 
 
 def test_what_befell_an_earlier_transfer_does_not_count():
-    tally = Tally("path", offered=1000, refused=1000)
+    tally = SendCounts("path", offered=1000, refused=1000)
     gauge = gauge_for([tally])
     tally.offered += 10
     assert gauge.is_mendable()
 
 
 def test_the_gauge_knows_since_when_nothing_has_got_out():
-    gauge, since = gauge_for([tally := Tally("path")]), []
+    gauge, since = gauge_for([tally := SendCounts("path")]), []
     for now, (offered, refused) in enumerate([(5, 0), (0, 0), (5, 5), (0, 0), (5, 5), (5, 4)]):
         tally.offered, tally.refused = tally.offered + offered, tally.refused + refused
         gauge.update(now)

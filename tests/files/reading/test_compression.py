@@ -6,7 +6,7 @@ import pytest
 from occnet.errors import TransferError
 from occnet.files.reading.compression import Compressor, expected_size
 from occnet.protocol.sender.base import Request
-from occnet.wire.compression import MAX_EXPANDED_BYTES, Form
+from occnet.wire.end_to_end.compression import MAX_EXPANDED_BYTES, DataForm
 from tests.files.attempts import SYMBOL, Attempt, contents, send, text
 
 
@@ -63,15 +63,15 @@ def test_a_change_of_level_starts_a_new_frame(file, tmp_path):
         forms.append(attempt.unpacker.open(number, symbols).piece.form)
         attempt.store(number, symbols)  # which verifies it
     attempt.close()
-    start, part = Form.FRAME_START, Form.FRAME_PART
-    assert forms == [start, part, Form.PLAIN, part, start, part]
+    start, part = DataForm.FRAME_START, DataForm.FRAME_PART
+    assert forms == [start, part, DataForm.PLAIN, part, start, part]
 
 
 @pytest.mark.parametrize(("noisy", "compress"), [(True, True), (False, False)])
 def test_random_data_is_left_alone_and_so_is_any_if_asked(file, noisy, compress):
     if noisy:
         file.write_bytes(os.urandom(100_000))
-    assert {piece.form for piece in pieces_of(Attempt(file, None, compress=compress))} == {Form.PLAIN}
+    assert {piece.form for piece in pieces_of(Attempt(file, None, compress=compress))} == {DataForm.PLAIN}
 
 
 def test_no_block_expands_beyond_the_limit(file):

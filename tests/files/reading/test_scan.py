@@ -11,7 +11,7 @@ from occnet.errors import TransferError, UsageError
 from occnet.files.reading import scan as scanning
 from occnet.files.reading.exclusion import Exclusion
 from occnet.files.reading.scan import scan
-from occnet.wire.manifest import EntryKind
+from occnet.wire.end_to_end.manifest import EntryKind
 from tests.files.streams import pieces_of, store
 
 

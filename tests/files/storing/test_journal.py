@@ -6,7 +6,7 @@ from blake3 import blake3
 
 from occnet.files.storing import journal
 from occnet.files.storing.journal import OutdatedError, ReplayError, ReplayJournal
-from occnet.wire.manifest import Entry, EntryKind
+from occnet.wire.end_to_end.manifest import Entry, EntryKind
 
 
 def entries(*paths):

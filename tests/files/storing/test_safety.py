@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from occnet.errors import MalformedError, TransferError
-from occnet.wire.manifest import Entry, EntryKind, pack_manifest, parse_manifest, stream_id_of
-from occnet.wire.piece import Piece
+from occnet.wire.end_to_end.manifest import Entry, EntryKind, pack_manifest, parse_manifest, stream_id_of
+from occnet.wire.end_to_end.piece import Piece
 from tests.files.streams import store
 
 FILE, FOLDER, LINK, PIPE = EntryKind

@@ -1,10 +1,10 @@
-from occnet.files.watching.backlog import MAX_BATCH_BYTES, MAX_BATCH_FILES, Backlog, Complete
+from occnet.files.watching.backlog import MAX_BATCH_BYTES, MAX_BATCH_FILES, Backlog, CompleteFile
 
 
 def backlog_of(count, size=1):
     backlog = Backlog()
     for number in range(count):
-        backlog.add(Complete(b"%d" % number, "", size, False), 0.0)
+        backlog.add(CompleteFile(b"%d" % number, "", size, False), 0.0)
     return backlog
 
 
@@ -40,7 +40,7 @@ def test_one_refused_file_holds_up_no_other_and_is_tried_ever_more_rarely():
 def test_a_receiver_that_refuses_everything_is_not_hammered_and_gets_everything_later():
     backlog = backlog_of(1000)
     assert len(run(backlog, lambda paths: True, 0, 100)) < 120
-    backlog.add(Complete(b"new", "", 1, False), 100.0)
+    backlog.add(CompleteFile(b"new", "", 1, False), 100.0)
     tried = run(backlog, lambda paths: False, 100, 110)
     assert {b"new"} in [paths for _, paths in tried[:2]]
     assert len(set().union(*(paths for _, paths in tried))) == 1001

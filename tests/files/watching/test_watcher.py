@@ -14,7 +14,7 @@ from occnet.files.reading.exclusion import Exclusion
 from occnet.files.trouble import UnsendableError
 from occnet.files.watching import changes, ledger, watcher
 from occnet.files.watching.ledger import Ledger
-from occnet.wire.manifest import pack_manifest, parse_manifest
+from occnet.wire.end_to_end.manifest import pack_manifest, parse_manifest
 from tests.files.reading.test_scan import deny, make
 
 STEP = 0.25

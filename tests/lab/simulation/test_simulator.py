@@ -16,7 +16,7 @@ from occnet.coding.solver import Solver
 from occnet.errors import OccnetError, UsageError
 from occnet.lab.simulation import simulator
 from occnet.lab.simulation.estimates import Sample
-from occnet.lab.simulation.propagation import Source, carry
+from occnet.lab.simulation.propagation import SentBlock, carry
 from occnet.lab.simulation.simulator import Experiment, simulate
 from occnet.lab.simulation.traffic import AllInAllOut, Emulated, Interleaved, OneInOneOut, Recorded
 from occnet.netem.schedules.schedule import LinkSchedule
@@ -105,7 +105,7 @@ def test_a_link_in_one_batch_is_the_same_as_packet_by_packet(order, traffic):
     experiment = Experiment(small(order), traffic, 0.2)
     layout, schedule = layout_of(experiment.code), traffic.schedule(260, 1)._replace(until=math.inf)
     source = np.random.default_rng(0).integers(256, size=(layout.k, 2), dtype=np.uint8)
-    (delivery,), _ = carry([Source(layout, experiment.redundancy, source)], schedule, 5)
+    (delivery,), _ = carry([SentBlock(layout, experiment.redundancy, source)], schedule, 5)
     expected = one_packet_at_a_time(layout, experiment.redundancy, source, schedule.links, 5)
     assert len(expected) > layout.k
     assert delivery.times.tolist() == [time for time, _ in expected]

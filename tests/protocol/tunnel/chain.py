@@ -12,7 +12,7 @@ from occnet.netem.shim import open_shim
 from occnet.netem.spec import parse_netem
 from occnet.protocol.node import TICK, Context
 from occnet.protocol.relay.node import Relay
-from occnet.protocol.tunnel.entry import Entry, EntrySpec
+from occnet.protocol.tunnel.entry import EntrySpec, FeedbackEntry
 from occnet.protocol.tunnel.exit import Exit
 from occnet.protocol.tunnel.one_way import OneWayEntry
 from occnet.wire.keys import Key
@@ -164,7 +164,7 @@ class Chain:
             node = (
                 OneWayEntry(context, spec, started_ms, self.now)
                 if self.one_way
-                else Entry(context, spec, self.now)
+                else FeedbackEntry(context, spec, self.now)
             )
         elif node is None and name == "exit":
             node = Exit(context, self.transport, self.journal, self.memory, self.timeout, self.now)

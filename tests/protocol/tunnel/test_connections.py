@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from occnet.limits import BASE_WINDOW, MIN_MEMORY
-from occnet.protocol.tunnel.courtesy import Courtesy
+from occnet.protocol.tunnel.bulk_limiter import BulkLimiter
 from tests.protocol.tunnel.chain import MIB, Chain, Talker, noise
 
 LOSSY = "loss 10% delay 5ms rate 20mbit"
@@ -77,7 +77,7 @@ def test_bulk_fills_the_links(direction):
 
 
 def test_bulk_gives_way_to_keystrokes_only_while_they_suffer():
-    courtesy, now = Courtesy(), 0.0
+    courtesy, now = BulkLimiter(), 0.0
 
     def sent_in_a_second(round_trip, is_hurried=True):
         nonlocal now

@@ -3,7 +3,7 @@
 import pytest
 
 from occnet.limits import MAX_DATAGRAM
-from occnet.protocol.tunnel.datagrams import Punctuality
+from occnet.protocol.tunnel.datagrams import LatenessFilter
 from tests.protocol.tunnel.chain import Chain, noise
 
 
@@ -67,7 +67,7 @@ def test_more_than_the_link_takes_is_dropped_and_not_queued():
 
 
 def test_lateness_is_judged_without_a_common_clock():
-    judge = Punctuality()
+    judge = LatenessFilter()
     assert not judge.is_late(sent=500.0, now=7.0)
     assert not judge.is_late(sent=501.0, now=8.9)
     assert judge.is_late(sent=502.0, now=10.7)

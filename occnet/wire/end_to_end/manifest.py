@@ -13,7 +13,7 @@ from blake3 import blake3
 
 from occnet.errors import MalformedError
 from occnet.limits import MAX_ENTRIES, MAX_FOLDER_DEPTH, MAX_NAME_BYTES, MAX_PATH_BYTES
-from occnet.wire.piece import STREAM_ID_SIZE
+from occnet.wire.end_to_end.piece import STREAM_ID_SIZE
 
 FORMAT_VERSION = 1
 

@@ -15,7 +15,7 @@ _SAMPLE_TIME = 0.5
 _BURST = 0.03
 
 
-class Courtesy:
+class BulkLimiter:
     """A token bucket for bulk, which is open unless it has been told of a long round trip."""
 
     def __init__(self) -> None:

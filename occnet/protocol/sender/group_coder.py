@@ -29,7 +29,7 @@ class Group(NamedTuple):
         return sum(block.layout.k * block.symbol_size for _, block in self.blocks)
 
 
-class Channel:
+class GroupCoder:
     """Sends the groups in `waiting` at its next hop's rate."""
 
     def __init__(

@@ -11,12 +11,12 @@ import struct
 from typing import Any, NamedTuple
 
 from occnet.errors import MalformedError
-from occnet.wire.compression import Form
 from occnet.wire.end_seal import SEAL_SIZE, TAG_SIZE, EndSeal, body_of
+from occnet.wire.end_to_end.compression import DataForm
+from occnet.wire.end_to_end.piece import STREAM_ID_SIZE, Piece, TablePiece
+from occnet.wire.end_to_end.records import DIGEST_SIZE, parse_records
 from occnet.wire.generation import MARK_SIZE
 from occnet.wire.header import NONCE_SIZE
-from occnet.wire.piece import STREAM_ID_SIZE, Piece, TablePiece
-from occnet.wire.records import DIGEST_SIZE, parse_records
 from occnet.wire.versions import FIRST_VERSION
 
 _HEADING = struct.Struct(f">BQ{STREAM_ID_SIZE}sIQQI{DIGEST_SIZE}s")
@@ -58,7 +58,7 @@ def close_envelope(
     version: int = FIRST_VERSION,
     *,
     table: bytes = b"",
-    form: Form = Form.PLAIN,
+    form: DataForm = DataForm.PLAIN,
 ) -> memoryview:
     """Finish a block whose data was read into `space_for_data`."""
     piece, clear = envelope.piece, _clear_size(version)
@@ -95,7 +95,7 @@ def open_envelope(block: memoryview, seal: EndSeal, number: int, version: int = 
         known_flags |= _FORM | _AFTER_WITHDRAWAL
     if length + table_size > room or flags & ~known_flags:
         raise MalformedError("the block's heading is impossible")
-    heading_size, form = len(body) - room, Form((flags & _FORM) >> _FORM_SHIFT)
+    heading_size, form = len(body) - room, DataForm((flags & _FORM) >> _FORM_SHIFT)
     fields: dict[str, Any] = {
         "stream_id": stream_id,
         "manifest_size": manifest_size,
@@ -119,7 +119,7 @@ def _clear_size(version: int) -> int:
     return 0 if version == FIRST_VERSION else MARK_SIZE
 
 
-def _hashed(piece: Piece, form: Form) -> int:
+def _hashed(piece: Piece, form: DataForm) -> int:
     """Of the data. Plain content has its own digest, and hashing it twice would be slow."""
     size = len(piece.data)
-    return max(0, min(size, piece.manifest_size - piece.offset)) if form == Form.PLAIN else size
+    return max(0, min(size, piece.manifest_size - piece.offset)) if form == DataForm.PLAIN else size

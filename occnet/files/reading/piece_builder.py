@@ -10,9 +10,9 @@ from blake3 import blake3
 
 from occnet.errors import TransferError
 from occnet.files.reading.source import LONGEST_SKIP, FileSource, Source
-from occnet.wire import records
-from occnet.wire.piece import Ranges
-from occnet.wire.records import MAX_TABLE_BYTES, MAX_UNSENT_BYTES, RESERVE, RecordKind, pack_record
+from occnet.wire.end_to_end import records
+from occnet.wire.end_to_end.piece import Ranges
+from occnet.wire.end_to_end.records import MAX_TABLE_BYTES, MAX_UNSENT_BYTES, RESERVE, RecordKind, pack_record
 
 _PAGE_SIZE = 4 << 10  # a file that is no larger is not searched for holes
 
@@ -24,7 +24,7 @@ _CHEAP_COPIES = 7
 _CHEAP_SHARE = 0.02
 
 
-class Recorder:
+class PieceBuilder:
     """Call `begin`, `fill` and `end` for each block."""
 
     def __init__(self, source: Source, repeat_manifest: bool) -> None:

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from occnet.wire.compression import Expander, Form
-from occnet.wire.records import DATA, MANIFEST_COPY, Record
+from occnet.wire.end_to_end.compression import DataForm, Expander
+from occnet.wire.end_to_end.records import DATA, MANIFEST_COPY, Record
 
 STREAM_ID_SIZE = 16
 
@@ -60,7 +60,7 @@ class TablePiece(Piece):
     has_table: ClassVar[bool] = True
 
     stop: int
-    form: Form
+    form: DataForm
 
     @property
     def end(self) -> int:

@@ -17,7 +17,7 @@ MAX_EXPANDED_BYTES = 16 << 20  # of one block
 MAX_WINDOW_BYTES = 2 << 20  # how far back a frame may refer, and so what a receiver keeps of it
 
 
-class Form(IntEnum):
+class DataForm(IntEnum):
     """What a block's data is."""
 
     PLAIN = 0
@@ -33,22 +33,22 @@ class Expander:
         self._running: zstandard.ZstdDecompressionReader | None = None
         self._input = _Input()
 
-    def expand(self, data: memoryview, form: Form, size: int) -> memoryview:
+    def expand(self, data: memoryview, form: DataForm, size: int) -> memoryview:
         """`size` is what the block's table adds up to. No more is made, whatever the frame claims."""
-        if form != Form.PLAIN:
+        if form != DataForm.PLAIN:
             data = self._decompress(data, form, size)
         if len(data) != size:
             raise MalformedError("the block's data does not fit its table")
         return data
 
-    def _decompress(self, data: memoryview, form: Form, size: int) -> memoryview:
+    def _decompress(self, data: memoryview, form: DataForm, size: int) -> memoryview:
         # Imported here so that the daemons start sooner.
         import zstandard
 
         if size > MAX_EXPANDED_BYTES:
             raise MalformedError("the block would expand beyond the limit")
         reader, self._running = self._running, None
-        if form != Form.FRAME_PART:
+        if form != DataForm.FRAME_PART:
             decompressor = zstandard.ZstdDecompressor(max_window_size=MAX_WINDOW_BYTES)
             reader = decompressor.stream_reader(self._input)  # type: ignore[arg-type]
         if reader is None:
@@ -58,7 +58,7 @@ class Expander:
             plain = reader.read(size)
         except zstandard.ZstdError:
             raise MalformedError("the block's data does not expand") from None
-        self._running = None if form == Form.FRAME else reader
+        self._running = None if form == DataForm.FRAME else reader
         return memoryview(plain)
 
 

@@ -5,7 +5,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from occnet.errors import MalformedError
-from occnet.wire.piece import Ranges
+from occnet.wire.end_to_end.piece import Ranges
 
 MAX_RANGES = 16
 _MAX_REASON_BYTES = 400
