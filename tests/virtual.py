@@ -32,6 +32,7 @@ from occnet.protocol.relay.node import Relay
 from occnet.protocol.sender.base import TransferSpec
 from occnet.protocol.sender.feedback import FeedbackSender
 from occnet.protocol.sender.one_way import OneWaySender
+from occnet.protocol.supervisor import Supervisor
 from occnet.wire.data import LinkAssumptions
 from occnet.wire.versions import LATEST_VERSION
 
@@ -41,6 +42,11 @@ MIB = 1 << 20
 
 def noise(size, seed=0):
     return np.random.default_rng(seed).bytes(size)
+
+
+def _bare(node):
+    """A test may have put a node under a supervisor."""
+    return node._node if isinstance(node, Supervisor) else node
 
 
 def _memory_backed_folder():
@@ -149,7 +155,7 @@ class VirtualNetwork:
 
     @property
     def receiver(self):
-        return self.nodes[self.topology.receivers[0]]
+        return _bare(self.nodes[self.topology.receivers[0]])
 
     def node(self, name):
         return self.topology.names.index(name)
@@ -256,7 +262,7 @@ class VirtualNetwork:
         for index in range(len(self.links)):
             self._carry_back(index)
         for index, node in enumerate(self.nodes):
-            if isinstance(node, Receiver):
+            if isinstance(_bare(node), Receiver):
                 self._store(index)
         self.now = max(now + self.tick, min(self._next_time(), now + 1.0))
 
@@ -300,8 +306,10 @@ class VirtualNetwork:
     def _is_over(self):
         in_flight = any(shim.pending for link in self.links for shim in link.forward)
         sending = any(not transfer.sender.outcome for transfer in self.transfers.values())
-        relaying = any(isinstance(node, Relay) and node.deadline() < self.now + 0.1 for node in self.nodes)
-        receiving = any(isinstance(node, Receiver) and node.transfers for node in self.nodes)
+        relaying = any(
+            isinstance(_bare(node), Relay) and node.deadline() < self.now + 0.1 for node in self.nodes
+        )
+        receiving = any(isinstance(node, Receiver) and node.transfers for node in map(_bare, self.nodes))
         return not (sending or in_flight or relaying or any(self._inboxes) or receiving)
 
     def _next_time(self):
@@ -366,7 +374,7 @@ class VirtualNetwork:
                     self.transfers[batch.peer].inbox += arrived
 
     def _store(self, index):
-        receiver = self.nodes[index]
+        receiver = _bare(self.nodes[index])
         while receiver.jobs:
             job = receiver.jobs.popleft()
             if job.transfer.state not in FINAL:
@@ -374,7 +382,7 @@ class VirtualNetwork:
             if job.transfer.state not in TAKING_BLOCKS or not job.solver:
                 self._close(job.transfer)
                 job.transfer.released(self.now)
-        self._step_node(index, receiver, [], None, eager=bool(receiver.context.events))
+        self._step_node(index, self.nodes[index], [], None, eager=bool(receiver.context.events))
 
     def _close(self, arriving):
         if unpacker := self._unpackers.pop(arriving, None):

@@ -73,16 +73,17 @@ def test_a_folder_and_then_only_what_it_gained(old, chain, tmp_path):
     (tree := tmp_path / "tree").mkdir()
     (tree / "empty").mkdir()
     (tree / "link").symlink_to("script")
-    (tree / "script").write_bytes(noise(400_000))
+    (tree / "script").write_bytes(noise(1_500_000))
     (tree / "script").chmod(0o750)
     os.utime(tree / "script", (0, 1_000_000_000))
     chain.carry(old, tree)
     (tree / "later").write_bytes(noise(10))
-    sent, _ = chain.carry(old, tree)
+    # Slowly, or all might be sent before the receiver has said what it has.
+    sent, _ = chain.carry(old, tree, "--rate=2mbit")
     assert sent["reused_bytes"] > 0
     copy = chain.out / "tree"
     assert sorted(os.listdir(copy)) == ["empty", "later", "link", "script"]
-    assert (os.readlink(copy / "link"), (copy / "script").read_bytes()) == ("script", noise(400_000))
+    assert (os.readlink(copy / "link"), (copy / "script").read_bytes()) == ("script", noise(1_500_000))
     assert ((copy / "script").stat().st_mode & 0o777, (copy / "script").stat().st_mtime) == (0o750, 1e9)
 
 

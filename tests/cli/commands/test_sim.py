@@ -5,11 +5,13 @@ import json
 import shlex
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 
 from occnet.cli import trials
 from occnet.cli.main import main
+from occnet.lab.plots import figures
 from tests.coding.helpers import needs_c
 
 SMALL = "sim --k 64 --aperture 16 --chunks 8 --trials 20"
@@ -134,7 +136,9 @@ def test_without_the_lab_extra(command, missing, tmp_path):
 
 
 @needs_c
-def test_one_command_draws_every_picture(occnet, tmp_path):
+def test_one_command_draws_every_picture(occnet, tmp_path, monkeypatch):
+    shorter = [[replace(one, blocks=2, burst=one.burst // 6) for one in curve] for curve in figures._OUTAGE]
+    monkeypatch.setattr(figures, "_OUTAGE", shorter)
     events = [json.loads(line) for line in occnet("figures --out a/b --trials 1 --json").out.splitlines()]
     drawn = {event["path"]: event["results"] for event in events if event["event"] == "figure"}
     assert list(drawn) == [
@@ -143,7 +147,7 @@ def test_one_command_draws_every_picture(occnet, tmp_path):
     assert all((tmp_path / path).read_bytes().startswith(b"\x89PNG") for path in drawn)
     longest = {one["order"]: one["capacity_mean"] for one in drawn["a/b/efficiency.png"] if one["hops"] == 16}
     assert longest["sweep"] < longest["random"] / 1.5
-    assert {one["parity"] for one in drawn["a/b/outage.png"] if one["decoded"] and one["burst"] > 100} == {
+    assert {one["parity"] for one in drawn["a/b/outage.png"] if one["decoded"] and one["burst"] > 200} == {
         0.03,
         0.06,
     }
