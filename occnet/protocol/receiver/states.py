@@ -5,10 +5,11 @@ The driver opens the blocks and owns the output, and everything else comes from 
 side, so either may act when the other already has; the table says who wins, and nothing else does.
 
     OPENING --> STORING --> COMMITTING --> DONE
-       |           |          ^    |
-       +-----------+--> DRAINING   |
-       |           |       |       |
-       +-----------+-------+-------+--> FAILING --> FAILED
+
+    OPENING or STORING --interrupted--> DRAINING --> COMMITTING, if the blocks in hand complete it
+                                           +-------> FAILED, if they do not
+
+    any of those four --a fault of the output--> FAILING --> FAILED
 
 Three rules follow from it.
 
