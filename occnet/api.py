@@ -1,10 +1,11 @@
 """The public functions. They take what the command line takes, and raise only occnet's own errors."""
 
 import os
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager, closing
+from dataclasses import replace
 from pathlib import Path
-from typing import Literal, NoReturn, cast
+from typing import Any, Literal, NoReturn
 
 import trio
 
@@ -24,6 +25,7 @@ from occnet.daemon.settings import (
 from occnet.daemon.tunnel.entry import Tunnel, open_entry, run_entry
 from occnet.daemon.tunnel.exit import run_exit, serve_streams
 from occnet.daemon.tunnel.stream import TunnelStream
+from occnet.errors import UsageError
 from occnet.events import Done, Event, Listening
 from occnet.files.file_objects import HasDescriptor, Pump, Reader, Writer, is_readable, open_for_writing
 from occnet.limits import DEFAULT_MEMORY, DEFAULT_TIMEOUT
@@ -71,10 +73,9 @@ async def send(
 
     With `watch` it never returns, and each batch ends in an event.
     """
-    paths = [source] if isinstance(source, str | os.PathLike) else source
     settings = SendSettings(
-        source=paths if is_readable(paths) else tuple(map(Path, cast(Sequence[_Path], paths))),
-        exclude=(exclude,) if isinstance(exclude, str) else tuple(exclude),
+        source=source if is_readable(source) else tuple(map(_source, _each(source))),
+        exclude=_each(exclude),
         keep_going=keep_going,
         watch=watch,
         remove_sent=remove_sent,
@@ -114,10 +115,12 @@ async def relay(
     on_event: Callable[[Event], None] = _ignore,
     task_status: trio.TaskStatus[Listening] = trio.TASK_STATUS_IGNORED,
     copy_to: str | Sequence[_Paths] = (),
+    memory: int = DEFAULT_MEMORY,
 ) -> NoReturn:
     """Recode transfer after transfer until cancelled. `nursery.start` returns the Listening event."""
     settings = RelaySettings(
-        listen=listen,
+        listen=_address(listen),
+        memory=memory,
         to=_paths(to),
         copy_to=_copies(copy_to),
         **rate_settings(_rates(rate)),
@@ -146,12 +149,13 @@ async def receive(
     on_event: Callable[[Event], None] = _ignore,
     task_status: trio.TaskStatus[Listening] = trio.TASK_STATUS_IGNORED,
     salvage: bool = False,
+    memory: int = DEFAULT_MEMORY,
 ) -> Done:
     """Store transfers in a folder until cancelled. With `once`, or into a pipe, return after the first."""
-    output = Path(out) if isinstance(out, str | os.PathLike) else open_for_writing(out)
     settings = ReceiveSettings(
-        listen=listen,
-        out=output.descriptor if isinstance(output, Pump) else output,
+        listen=_address(listen),
+        memory=memory,
+        out=None,
         once=once,
         overwrite=overwrite,
         salvage=salvage,
@@ -162,6 +166,9 @@ async def receive(
         state_dir=_path(state_dir),
         timeout=timeout,
     )
+    # Opened last, since a pump's thread would outlive a refusal of the arguments above.
+    output = Path(out) if isinstance(out, str | os.PathLike) else open_for_writing(out)
+    settings = replace(settings, out=output.descriptor if isinstance(output, Pump) else output)
     if not isinstance(output, Pump):
         return await run_receiver(settings, on_event, task_status=task_status)
     with closing(output):
@@ -227,7 +234,7 @@ async def tunnel_entry(
 ) -> NoReturn:
     """Carry what comes to `accept`, which is tcp:HOST:PORT or udp:HOST:PORT, until cancelled."""
     settings = _entry(to, rate, one_way, expect_loss, mtu, memory, netem, key, insecure, state_dir, timeout)
-    await run_entry(accept, settings, on_event, task_status=task_status)
+    await run_entry(_address(accept), settings, on_event, task_status=task_status)
 
 
 async def tunnel_exit(
@@ -245,7 +252,7 @@ async def tunnel_exit(
 ) -> NoReturn:
     """Pass what comes through tunnels on to `connect`, until cancelled."""
     settings = _exit(listen, memory, netem_back, key, insecure, state_dir, timeout)
-    await run_exit(connect, settings, on_event, task_status=task_status)
+    await run_exit(_address(connect), settings, on_event, task_status=task_status)
 
 
 def _entry(
@@ -286,7 +293,7 @@ def _exit(
     timeout: float,
 ) -> ExitSettings:
     return ExitSettings(
-        listen=listen,
+        listen=_address(listen),
         memory=memory,
         netem_back=_netem(netem_back),
         key=_path(key),
@@ -296,25 +303,46 @@ def _exit(
     )
 
 
+def _each(given: object) -> tuple[Any, ...]:
+    """The values of an argument that takes none, one or several."""
+    if isinstance(given, Iterable) and not isinstance(given, str | bytes | os.PathLike):
+        return tuple(given)
+    return () if given is None else (given,)
+
+
+def _address(address: object) -> str:
+    if not isinstance(address, str):
+        raise UsageError(f"an address is a string with a port, such as '127.0.0.1:9000', not {address!r}")
+    return address
+
+
 def _paths(addresses: _Paths) -> str:
-    return addresses if isinstance(addresses, str) else ",".join(addresses)
+    return ",".join(map(_address, _each(addresses)))
 
 
 def _copies(destinations: str | Sequence[_Paths]) -> tuple[str, ...]:
-    return (destinations,) if isinstance(destinations, str) else tuple(map(_paths, destinations))
+    return tuple(map(_paths, _each(destinations)))
 
 
 def _rates(rates: _Rates | None) -> tuple[float, ...]:
-    if isinstance(rates, str):
-        return parse_rates(rates)
-    if isinstance(rates, Sequence):
-        return tuple(rate for each in rates for rate in _rates(each))
-    return () if rates is None else (rates,)
+    lists = (parse_rates(each) if isinstance(each, str) else (each,) for each in _each(rates))
+    return tuple(rate for each in lists for rate in each)
 
 
 def _netem(spec: str | None) -> NetemSpec | None:
+    if not isinstance(spec, str | None):
+        raise UsageError(f"a netem spec is a string, such as 'loss 20%', not {spec!r}")
     return None if spec is None else parse_netem(spec)
 
 
+def _source(path: _Path) -> Path:
+    # Path("") is the current folder, which would be sent, and with `remove_sent` emptied.
+    if path == "" or (source := _path(path)) is None:
+        raise UsageError("a path cannot be empty")
+    return source
+
+
 def _path(path: _Path | None) -> Path | None:
+    if not isinstance(path, str | os.PathLike | None):  # not shown, since it may be the bytes of a key
+        raise UsageError(f"a path is a string or a Path, not {type(path).__name__}")
     return None if path is None else Path(path)

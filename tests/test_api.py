@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import trio
 
 import occnet
 
@@ -15,9 +16,10 @@ EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text()
 PROMISED = {
     "send": """source to name rate one_way expect_loss expect_outage rounds code mtu netem key timeout
         on_event wire discard state_dir parity compress exclude keep_going watch remove_sent copy_to""",
-    "relay": "listen to rate expect_loss netem netem_back key insecure timeout on_event task_status copy_to",
+    "relay": """listen to rate expect_loss netem netem_back key insecure timeout on_event task_status copy_to
+        memory""",
     "receive": """listen out once overwrite max_size netem_back key insecure state_dir timeout on_event
-        task_status salvage""",
+        task_status salvage memory""",
     "open_tunnel": "to rate one_way expect_loss mtu memory netem key state_dir timeout on_event",
     "serve_tunnel": "handler listen memory netem_back key insecure state_dir timeout on_event task_status",
     "tunnel_entry": """accept to rate one_way expect_loss mtu memory netem key insecure state_dir timeout
@@ -64,6 +66,42 @@ def test_the_examples_print_what_the_docs_say(number, tmp_path, monkeypatch):
         [sys.executable, "-c", EXAMPLES[number]], cwd=tmp_path, capture_output=True, text=True, timeout=60
     )
     assert (result.stdout, result.stderr) == (EXAMPLES[number].rpartition("\n# ")[2], "")
+
+
+@pytest.mark.parametrize(
+    ("function", "wrong", "message"),
+    [
+        ("send", {"expect_loss": "2%"}, "expect_loss must be a share, such as 0.02 for 2%, not '2%'"),
+        ("send", {"parity": "3%"}, "parity must be a share"),
+        ("send", {"timeout": None}, "timeout must be a number of seconds"),
+        ("send", {"rounds": 1.5}, "rounds must be a whole number"),
+        ("send", {"remove_sent": "no"}, "remove_sent must be True or False"),
+        ("send", {"exclude": ["*.o", Path("build")]}, "exclude must be a string"),
+        ("send", {"rate": ["1mbit", None]}, "must be bits per second"),
+        ("send", {"rate": float("inf")}, "and under 1000 Tbit/s"),
+        ("send", {"netem": 0.2}, "a netem spec is a string"),
+        ("send", {"key": b"secret"}, "a path is a string or a Path, not bytes$"),
+        ("send", {"source": ""}, "a path cannot be empty"),
+        ("send", {"to": ("127.0.0.1", 9)}, "an address is a string"),
+        ("relay", {"memory": 1}, "--memory must be at least"),
+        ("receive", {"memory": 1}, "--memory must be at least"),
+        ("receive", {"listen": ("127.0.0.1", 0)}, "an address is a string"),
+        ("receive", {"max_size": "1GiB"}, "max_size must be a number of bytes"),
+        ("receive", {"max_size": -1}, "cannot be negative"),
+        ("tunnel_exit", {"connect": 22}, "an address is a string"),
+        ("tunnel_exit", {"memory": "64MiB"}, "memory must be a whole number"),
+    ],
+)
+async def test_a_wrong_argument_is_a_usage_error(function, wrong, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    usual = {
+        "send": {"source": tmp_path, "to": "127.0.0.1:9"},
+        "relay": {"listen": "127.0.0.1:0", "to": "127.0.0.1:9"},
+        "receive": {"listen": "127.0.0.1:0", "out": tmp_path},
+        "tunnel_exit": {"listen": "127.0.0.1:0", "connect": "tcp:127.0.0.1:9"},
+    }
+    with trio.fail_after(30), pytest.raises(occnet.UsageError, match=message):
+        await getattr(occnet, function)(**usual[function] | wrong)
 
 
 async def test_errors_come_out_bare(tmp_path):

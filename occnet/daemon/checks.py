@@ -1,8 +1,12 @@
 """Settings that cannot work together, refused before anything is opened."""
 
 import os
+from dataclasses import fields
+from numbers import Integral, Real
 from pathlib import Path
+from types import UnionType
 
+from occnet.coding.code import Code
 from occnet.daemon.settings import (
     DownstreamSettings,
     EntrySettings,
@@ -30,8 +34,23 @@ from occnet.limits import (
 from occnet.units import format_rate, format_size
 from occnet.wire.versions import FIRST_VERSION, LATEST_VERSION, VERSIONS
 
+_MAX_RATE = 1e15
+
+# The command line parses its values. A caller of the API can pass anything, such as "2%" for 0.02.
+_KINDS: dict[str, tuple[type | UnionType, str]] = {
+    **dict.fromkeys(("timeout", "expect_outage"), (Real, "a number of seconds")),
+    **dict.fromkeys(("expect_loss", "parity"), (Real, "a share, such as 0.02 for 2%")),
+    **dict.fromkeys(("rate", "rates"), (Real, "bits per second, or a string such as '50mbit'")),
+    **dict.fromkeys(("memory", "mtu", "rounds", "wire"), (Integral, "a whole number")),
+    "name": (str | bytes | os.PathLike, "a string"),
+    "exclude": (str, "a string"),
+    "max_size": (Real, "a number of bytes"),
+    "code": (Code, "an occnet.Code"),
+}
+
 
 def check_settings(settings: NodeSettings) -> None:
+    _check_kinds(settings)
     _require(settings.timeout > 0, "--timeout must be more than zero")
     if isinstance(settings, UpstreamSettings | EntrySettings):
         _require(settings.memory >= MIN_MEMORY, f"--memory must be at least {format_size(MIN_MEMORY)}")
@@ -39,12 +58,17 @@ def check_settings(settings: NodeSettings) -> None:
         loss = settings.expect_loss
         for rate in (settings.rate, *(settings.rates if isinstance(settings, MeshSettings) else ())):
             _require(
-                rate is None or MIN_RATE <= rate < 1e15, f"--rate must be at least {format_rate(MIN_RATE)}"
+                rate is None or MIN_RATE <= rate < _MAX_RATE,
+                f"--rate must be at least {format_rate(MIN_RATE)}, and under {format_rate(_MAX_RATE)}",
             )
         _require(
             loss is None or 0 <= loss <= MAX_ONE_WAY_LOSS,
             f"--expect-loss must be from 0% to {MAX_ONE_WAY_LOSS:.0%}",
         )
+        if settings.link is not None:
+            from occnet.netem.schedules.schedule import MAX_LINK  # here, so that other daemons start sooner
+
+            _require(1 <= settings.link <= MAX_LINK, f"--link must be from 1 to {MAX_LINK}")
     if isinstance(settings, MeshSettings):
         _check_next_hops(settings)
     if isinstance(settings, RelaySettings) and not settings.recode:
@@ -52,8 +76,12 @@ def check_settings(settings: NodeSettings) -> None:
             settings.rate is None and settings.expect_loss is None and settings.schedule is None,
             "--no-recode passes packets on as they come, so it takes no --rate, --expect-loss or --schedule",
         )
-    if isinstance(settings, ReceiveSettings) and settings.salvage:
-        _require(isinstance(settings.out, Path), "--salvage delivers files, so it needs a folder as --out")
+    if isinstance(settings, ReceiveSettings):
+        _require(settings.max_size is None or settings.max_size >= 0, "--max-size cannot be negative")
+        _require(
+            isinstance(settings.out, Path) or not settings.salvage,
+            "--salvage delivers files, so it needs a folder as --out",
+        )
     if isinstance(settings, EntrySettings):
         _require(
             settings.schedule is None, "--schedule replays the packets of a file, and cannot pace a tunnel"
@@ -76,6 +104,17 @@ def needing_latest_wire(settings: SendSettings) -> str | None:
         "--copy-to with feedback": settings.copy_to and not settings.one_way,
     }
     return next((option for option, in_use in options.items() if in_use), None)
+
+
+def _check_kinds(settings: NodeSettings) -> None:
+    for field in fields(settings):
+        name, given = field.name, getattr(settings, field.name)
+        if isinstance(field.default, bool):  # "no" would count as true, and remove or overwrite files
+            _require(not isinstance(given, str), f"{name} must be True or False, not {given!r}")
+        elif name in _KINDS and given is not field.default:
+            kind, wanted = _KINDS[name]
+            for value in given if isinstance(field.default, tuple) else (given,):
+                _require(isinstance(value, kind), f"{name} must be {wanted}, not {value!r}")
 
 
 def _check_next_hops(settings: MeshSettings) -> None:
@@ -130,7 +169,7 @@ def _check_sending(settings: SendSettings) -> None:
         raise UsageError(f"{option} needs wire version {LATEST_VERSION}; leave out --wire {FIRST_VERSION}")
     _require(settings.compress in ("auto", "off"), "--compress must be auto or off")
     _require(1 <= settings.rounds <= MAX_ROUNDS, f"--rounds must be from 1 to {MAX_ROUNDS}")
-    _require(0 <= settings.expect_outage <= MAX_OUTAGE, f"--expect-outage must be at most {MAX_OUTAGE:g} s")
+    _require(0 <= settings.expect_outage <= MAX_OUTAGE, f"--expect-outage must be from 0 to {MAX_OUTAGE:g} s")
     parity = settings.parity
     _require(parity is None or 0 <= parity <= MAX_PARITY, f"--parity must be from 0% to {MAX_PARITY:.0%}")
     if not settings.one_way:
