@@ -1,6 +1,6 @@
 """The `occnet` command: picks a command, runs it, and turns whatever goes wrong into one line.
 
-Each command is a module of this package with `configure(parser)` and `run(arguments) -> int`. Only the
+Each command is a module of `commands` with `configure(parser)` and `run(arguments) -> int`. Only the
 chosen one is imported, because imports are most of the time that a small transfer takes.
 """
 
@@ -171,10 +171,12 @@ def _report_failure(reason: str, words: list[str]) -> None:
     if not (as_json and stream is sys.stderr):
         complain(reason)
     if as_json:
+        from dataclasses import asdict
+
+        from occnet.events import Failed
+
         with suppress(OSError):
-            write_json(
-                stream, "failed", {"reason": reason, "transfer": None, "name": None, "missing_bytes": None}
-            )
+            write_json(stream, "failed", asdict(Failed(reason=reason)))
 
 
 def _destination(flags: list[str]) -> str:

@@ -52,14 +52,12 @@ def add_listen(group: Group) -> None:
     group.add_argument("--listen", **ADDRESS, help="where to receive; port 0 picks a free port")
 
 
-def add_to(group: Group, what: str = "the next relay, or the receiver") -> None:
+def add_to(group: Group, what: str) -> None:
     group.add_argument("--to", **ADDRESS, help=what)
 
 
 def add_next_hops(group: Group) -> None:
-    group.add_argument(
-        "--to", **ADDRESS, help="the next relay, or the receiver; A,B shares the work between paths"
-    )
+    add_to(group, "the next relay, or the receiver; A,B shares the work between paths")
     group.add_argument(
         "--copy-to", **ADDRESS, action="append", help="a further destination, which gets everything"
     )

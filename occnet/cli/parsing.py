@@ -121,12 +121,16 @@ def is_switched_on(flag: str) -> bool:
 
 def name_variables(message: str, flags: list[str]) -> str:
     """Say where a setting that `message` objects to came from, since the command line does not show it."""
-    named = [
-        variable_of(flag)
-        for flag in flags
-        if re.search(rf"{flag}(?![\w-])|(?<![\w.]){re.escape(setting_of(flag))}(?![\w.])", message)
-    ]
+    named = [variable_of(flag) for flag in flags if _is_about(message, flag)]
     return f"{message} (from {', '.join(named)})" if named else message
+
+
+def _is_about(message: str, flag: str) -> bool:
+    """Whether it names the flag or quotes its value. A value such as 1 or `on` could be there by chance."""
+    value = setting_of(flag).strip()
+    is_common = value.isdigit() or value.lower() in _YES + _NO
+    is_quoted = not is_common and re.search(rf"(?<![\w.]){re.escape(value)}(?![\w.])", message)
+    return bool(is_quoted or re.search(rf"{flag}(?![\w-])", message))
 
 
 def _absent(action: argparse.Action) -> object:

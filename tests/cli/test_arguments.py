@@ -2,6 +2,7 @@
 
 import json
 import stat
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,7 @@ from occnet.cli.commands import recv, relay, send
 from occnet.cli.main import main
 from occnet.coding.code import Code
 from occnet.daemon.settings import ReceiveSettings, RelaySettings, SendSettings
+from occnet.events import Failed
 from occnet.wire.keys import Key
 
 ANY = "127.0.0.1:0"
@@ -86,6 +88,7 @@ def test_a_flag_wins_even_over_a_bad_variable(settings_of):
         ("send FILE --to TO --k many", {}, "not a whole number"),
         ("send FILE --to TO --k 100 --chunks 7", {}, "must divide"),
         ("send FILE --to TO --one-way", {}, "needs --rate"),
+        ("send FILE --to TO --record r.csv --link -1 --timeout 1s", {}, "--link must be from 1"),
         ("send FILE --to TO --netem lose", {}, "did you mean loss?"),
         ("send FILE --to TO --key absent.key", {}, "absent.key"),
         ("send FILE --to TO --key=", {}, "cannot be empty"),
@@ -102,6 +105,8 @@ def test_a_flag_wins_even_over_a_bad_variable(settings_of):
         (f"recv --listen {ANY} --out d --discard", {}, "not both"),
         ("keygen FILE", {}, "never overwritten"),
         ("keygen --relay-of FILE new.key", {}, "not an occnet key"),
+        ("sim --netem ecn --rate 50", {}, "--rate: '50' needs a unit"),
+        ("sim --parity 3", {}, "--parity: '3' needs a % sign"),
         ("completion fish", {}, "bash"),
     ],
 )
@@ -117,11 +122,19 @@ def test_bad_usage_is_one_line(line, variables, cause, file, silent, monkeypatch
     assert not out
 
 
+@pytest.mark.parametrize("variable", ["NO_OFFLOAD", "ROUNDS"])
+def test_a_variable_is_not_blamed_because_its_value_is_in_the_message(variable, file, monkeypatch, capsys):
+    monkeypatch.setenv(f"OCCNET_{variable}", "1")
+    assert main(["send", str(file), "--to", "127.0.0.1:9", "--wire", "3"]) == 2
+    assert capsys.readouterr().err == "occnet: --wire must be 1 or 2\n"
+
+
 def test_usage_errors_are_events_too(capsys, monkeypatch):
     monkeypatch.setenv("OCCNET_JSON", "1")
     assert main(["send", "--rate", "fast"]) == 2
     out, err = capsys.readouterr()
     assert json.loads(out)["event"] == "failed"
+    assert set(json.loads(out)) == {"event", *(field.name for field in fields(Failed))}
     assert err == f"occnet: {json.loads(out)['reason']}\n"
 
 

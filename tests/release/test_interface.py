@@ -21,6 +21,7 @@ SAMPLES = {
     "P%": "5%",
     "SPEC": "loss 1%",
     "RATE": "5mbit",
+    "--rate": "5mbit",
     "SIZE": "64MiB",
 }
 SAMPLES |= {"TIME": "2s", "BYTES": "1400", "LIST": "2,4", "--loss": "1%,2%", "--epsilon": "0.1"}

@@ -9,9 +9,10 @@ from occnet.errors import UsageError
 from occnet.wire.keys import Key
 
 _DESCRIPTION = """\
-Make a key. The endpoints' key, for the sender and the receiver, encrypts and
-authenticates what they exchange. The relays' key is made from it, and lets a
-relay check and recode packets without being able to read or forge a transfer."""
+Make a key. The endpoints' key, for senders, receivers and a tunnel's ends,
+encrypts and authenticates what they exchange. The relays' key is made from it,
+and lets a relay check and recode packets without being able to read or forge
+what they carry."""
 
 _EXAMPLES = """\
 examples:

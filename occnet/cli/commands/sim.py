@@ -8,6 +8,7 @@ from pathlib import Path
 
 from occnet.cli.display import sim_report
 from occnet.cli.display.output import print_json
+from occnet.cli.options import COUNT, LOSS, RATE, SHARE
 from occnet.cli.trials import MAX_SEED, MAX_TRIALS, whole_number, with_progress
 from occnet.coding.code import Code
 from occnet.errors import UsageError
@@ -20,7 +21,7 @@ from occnet.limits import MAX_BLOCK_SYMBOLS, MAX_HOPS, MAX_ONE_WAY_LOSS
 from occnet.netem.schedules.schedule import read_line
 from occnet.netem.spec import parse_netem
 from occnet.netem.textfile import shown
-from occnet.units import parse_loss, parse_rate, parse_share, quoted
+from occnet.units import parse_rate, quoted
 from occnet.wire.generation import MAX_GENERATION_BLOCKS, MAX_GENERATION_SYMBOLS
 
 _DESCRIPTION = """\
@@ -53,17 +54,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("the code (defaults as for send)").add_argument
     add("--order", choices=("sweep", "random"), default="sweep", help="the chunk order (default: sweep)")
-    add("--k", type=int, metavar="N", help="symbols in the block")
-    add("--aperture", type=int, metavar="N", help="symbols in a chunk")
-    add("--chunks", type=int, metavar="N", help="chunks in the block")
-    add("--expect-loss", metavar="P%", help="the loss that the sweep plans for (default: the worst link's)")
+    add("--k", **COUNT, help="symbols in the block")
+    add("--aperture", **COUNT, help="symbols in a chunk")
+    add("--chunks", **COUNT, help="chunks in the block")
+    add("--expect-loss", **LOSS, help="the loss that the sweep plans for (default: the worst link's)")
     add(
         "--expect-burst",
         type=whole_number(0, MAX_BLOCK_SYMBOLS),
         metavar="N",
         help="the packets lost in a row that the sweep plans for (default: 0)",
     )
-    add("--parity", metavar="P%", help="the outer code's parity, as a share of the data (default: none)")
+    add("--parity", **SHARE, help="the outer code's parity, as a share of the data (default: none)")
     add(
         "--blocks",
         type=whole_number(1, MAX_GENERATION_BLOCKS),
@@ -84,7 +85,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--netem", metavar="SPEC", help="impair each link as tc-netem would")
     add("--schedule", type=Path, nargs="+", metavar="FILE", help="a schedule, or the records of a line")
-    line.add_argument("--rate", help=f"each link's pace under --netem (default: {_DEFAULT_RATE})")
+    line.add_argument("--rate", **RATE, help=f"each link's pace under --netem (default: {_DEFAULT_RATE})")
     line.add_argument(
         "--burst",
         type=whole_number(0, MAX_GENERATION_SYMBOLS),
@@ -152,7 +153,7 @@ def _experiment(arguments: argparse.Namespace) -> Experiment:
     traffic = _traffic(arguments)
     # Two digits, so that measuring `loss 20%` gives what a user would have typed.
     loss = min(float(f"{traffic.loss():.2g}"), MAX_ONE_WAY_LOSS)
-    parity = 0.0 if arguments.parity is None else parse_share(arguments.parity)
+    parity = arguments.parity or 0.0
     usual = 1 if arguments.parity is None else min(_DEFAULT_GENERATION, MAX_GENERATION_SYMBOLS // code.k)
     generation = arguments.blocks or usual, parity, arguments.burst
     if code.order == "random":
@@ -162,7 +163,7 @@ def _experiment(arguments: argparse.Namespace) -> Experiment:
             )
         return Experiment(code, traffic, 0.0, 0, *generation)
     if arguments.expect_loss is not None:
-        loss = parse_loss(arguments.expect_loss)
+        loss = arguments.expect_loss
         if loss > MAX_ONE_WAY_LOSS:
             raise UsageError(f"--expect-loss can be at most {MAX_ONE_WAY_LOSS:.0%}")
     return Experiment(code, traffic, loss, arguments.expect_burst or 0, *generation)
@@ -178,7 +179,7 @@ def _traffic(arguments: argparse.Namespace) -> Traffic:
         return recorded
     hops = arguments.hops or _DEFAULT_HOPS
     if arguments.netem is not None:
-        rate = parse_rate(_DEFAULT_RATE if arguments.rate is None else arguments.rate)
+        rate = arguments.rate or parse_rate(_DEFAULT_RATE)
         return Emulated(hops, parse_netem(arguments.netem), rate)
     return PATTERNS[arguments.traffic or OneInOneOut.name](hops)
 
