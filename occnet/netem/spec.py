@@ -138,6 +138,10 @@ class _Words:
     def __bool__(self) -> bool:
         return self.position < len(self._words)
 
+    @property
+    def is_negative(self) -> bool:
+        return bool(self) and self._words[self.position].startswith("-")
+
     def fail(self, problem: str, position: int | None = None) -> NoReturn:
         position = self.position if position is None else position
         raise UsageError(f"netem spec, word {position}, {quoted(self._words[position - 1])}: {problem}")
@@ -237,7 +241,14 @@ def _rate(words: _Words) -> Rate:
     )
 
 
+def _limit(words: _Words) -> int:
+    # tc lists the limit as a signed number.
+    return words.whole(-(2**31), -1) + 2**32 if words.is_listing and words.is_negative else words.whole()
+
+
 def _slot(words: _Words) -> Slot:
+    if words.accept("distribution"):
+        words.fail("a distribution of slots is not supported; give a range, like slot 1ms 10ms")
     shortest = words.time()
     longest = words.optional(words.time, shortest)
     if longest < max(shortest, MIN_SLOT):
@@ -250,7 +261,7 @@ def _slot(words: _Words) -> Slot:
 
 
 _CLAUSES: Mapping[str, Callable[[_Words], dict[str, Any]]] = {
-    "limit": lambda words: {"limit": words.whole()},
+    "limit": lambda words: {"limit": _limit(words)},
     "delay": _delay,
     "distribution": lambda words: {"distribution": _distribution(words)},
     "loss": lambda words: {"loss": _loss(words)},

@@ -60,6 +60,7 @@ def test_grammar(text, fields):
             "limit 1000 delay 10.0ms reorder 25% 50% corrupt 0.1% gap 5",
             "delay 10ms reorder 25 50 gap 5 corrupt .1",
         ),
+        ("limit -1 delay 1e+03ms", "limit 4294967295 delay 1s"),
         ("limit 1000 delay 10ms gap 1", "delay 10ms"),
     ],
 )
@@ -97,6 +98,8 @@ def test_what_tc_lists_means_what_was_typed(listing, listed, typed):
         ("delay 1s 1s distribution gauss", "'gauss'"),
         ("rate 0mbit", "'0mbit'"),
         ("limit 1.5", "'1.5'.*whole"),
+        ("limit -1", "'-1'.*out of range"),
+        ("slot distribution 800us 1us", "'distribution'.*not supported"),
         ("slot 2ms 1ms", "'1ms'"),
         ("qdisc netem 1: root limit 5 qdisc netem 2: parent 1:1 limit 6", "2 netem qdiscs"),
         ("qdisc tbf 1: root refcnt 2 rate 5Mbit burst 3100b lat 1ms", "0 netem qdiscs"),
