@@ -45,16 +45,27 @@ def is_readable(source: object) -> TypeGuard[HasDescriptor | Reader]:
     return hasattr(source, "fileno") or hasattr(source, "read")
 
 
+class PumpedDescriptor(int):
+    """A pump's descriptor. What is written to it has not reached the file object until `finish` returns."""
+
+    finish: Callable[[], None]
+
+
 class Pump:
     """A thread that copies between a file object and `descriptor`."""
 
     def __init__(self, action: str, copy: Callable[[socket.socket], None]) -> None:
         self._near, self._far = socket.socketpair()
-        self.descriptor = self._near.fileno()
         self._failure: str | None = None
         # A daemon, since nothing can interrupt an object that blocks.
         self._thread = threading.Thread(target=self._run, args=(action, copy), daemon=True)
         self._thread.start()
+
+    @property
+    def descriptor(self) -> PumpedDescriptor:
+        descriptor = PumpedDescriptor(self._near.fileno())
+        descriptor.finish = self.finish
+        return descriptor
 
     def check(self) -> None:
         """The far end closes after a failure too, so ask this before believing an end of file."""

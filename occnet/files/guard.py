@@ -14,11 +14,16 @@ import fcntl
 import os
 import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from operator import attrgetter
 
 # More than the coarsest clock's tick, and too little for the file to look abandoned to a cleaner.
 TICK_NS = 3 * 10**9
+
+# If a file's state is the same, so is its content, since the ctime cannot be set back.
+State = tuple[int, int, int, int]
+state_of: Callable[[os.stat_result], State] = attrgetter("st_ino", "st_size", "st_mtime_ns", "st_ctime_ns")
 
 
 class Guard:
@@ -36,7 +41,7 @@ class Guard:
     def holding(self, descriptor: int) -> Iterator[None]:
         """Keep others out. Whatever is changed meanwhile will look like their work afterwards."""
         leased = self.is_intact and _lease(descriptor)
-        self.is_intact = leased and self._state in (None, _state_of(os.fstat(descriptor)))
+        self.is_intact = leased and self._state in (None, _guarded_state(os.fstat(descriptor)))
         try:
             yield
             self.is_intact = self.is_intact and fcntl.fcntl(descriptor, fcntl.F_GETLEASE) == fcntl.F_WRLCK
@@ -51,7 +56,7 @@ class Guard:
         with self.holding(descriptor):
             yield
             if self.is_intact and (status := backdate(descriptor)):
-                self._state = _state_of(status)
+                self._state = _guarded_state(status)
             else:
                 self.is_intact = False
 
@@ -67,15 +72,19 @@ def backdate(descriptor: int) -> os.stat_result | None:
     return status if status.st_mtime_ns <= past and status.st_ctime_ns != status.st_mtime_ns else None
 
 
-def _state_of(status: os.stat_result) -> tuple[int, ...]:
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_atime_ns
+def set_lease(descriptor: int, kind: int) -> None:
+    # The kernel signals the holder when someone waits. Its choice, SIGIO, would end the process.
+    fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
+    fcntl.fcntl(descriptor, fcntl.F_SETLEASE, kind)
+
+
+def _guarded_state(status: os.stat_result) -> tuple[int, ...]:
+    return *state_of(status), status.st_atime_ns
 
 
 def _lease(descriptor: int) -> bool:
     try:
-        # The kernel signals the holder when someone waits. Its choice, SIGIO, would end the process.
-        fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
-        fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_WRLCK)
+        set_lease(descriptor, fcntl.F_WRLCK)
     except OSError:
         return False
     return True

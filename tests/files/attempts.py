@@ -33,6 +33,7 @@ class Attempt:
             compress=compress,
         )
         self.unpacker = Unpacker(None, 1, one_way, version)
+        self._admit = options.pop("admit", None)
         self.destination = Destination(out, **{"overwrite": False, "max_size": None} | options)
         self.progress = self.digest = None
         self.sent = 0  # bytes of blocks
@@ -56,7 +57,7 @@ class Attempt:
     def store(self, number, symbols):
         piece = self.unpacker.open(number, symbols).piece
         if not self.unpacker.sink:
-            self.unpacker.begin(piece, self.destination)
+            self.unpacker.begin(piece, self.destination, self._admit)
         self.progress = self.unpacker.store(piece)
 
     @property

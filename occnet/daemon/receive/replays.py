@@ -35,9 +35,11 @@ class ReplayGuard:
         started_ns = max(first.started_ns, self._challenges.pop(transfer, 0))
         return partial(self._admit, transfer, started_ns, not one_way and first.piece.stream_size is not None)
 
-    def _admit(self, transfer: int, started_ns: int, can_try_again: bool, entries: list[Entry]) -> None:
+    def _admit(
+        self, transfer: int, started_ns: int, can_try_again: bool, entries: list[Entry], each_alone: bool
+    ) -> set[bytes]:
         try:
-            self._journal.admit(transfer, started_ns, entries)
+            return self._journal.admit(transfer, started_ns, entries, each_alone)
         except OutdatedError as error:
             if not can_try_again:
                 raise TransferError(

@@ -142,7 +142,9 @@ class Worker:
                 transfer.working(now)
             elif transfer.state in OPEN and not host.stopping:
                 self._moved_at = now  # the protocol's own timeout applies
-        if transfer.state == State.COMMITTING:
+        if transfer.state == State.COMMITTING and host.into_pipe:
+            transfer.fault(TransferError("the output has not taken the last bytes"), trio.current_time())
+        elif transfer.state == State.COMMITTING:
             reason = (
                 f"the disk has not answered for {patience:g} s; some of the files may yet get their names"
             )

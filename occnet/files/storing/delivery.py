@@ -21,10 +21,11 @@ from blake3 import blake3
 
 from occnet.errors import StaleCopyError, TransferError
 from occnet.files.disk import READ_SIZE, copy_at, read_at, sync_filesystem, write_back
+from occnet.files.guard import State, state_of
 from occnet.files.storing.content import Content, changed_here
 from occnet.files.storing.layout import Slot
 from occnet.files.storing.partial import FILE_FLAGS
-from occnet.files.storing.survey import State, differs, may_be_the_same, state_of
+from occnet.files.storing.survey import differs, may_be_the_same
 from occnet.files.storing.tree import APPEARED, Tree
 from occnet.files.storing.volume import has_true_ctime
 from occnet.files.trouble import trouble, trying_to
@@ -42,23 +43,17 @@ class Delivery:
     """With `each_alone`, an entry that cannot be delivered is left out; otherwise it stops them all."""
 
     def __init__(
-        self,
-        content: Content,
-        tree: Tree,
-        slots: list[Slot],
-        digests: dict[Slot, bytes],
-        *,
-        overwrite: bool,
-        each_alone: bool,
+        self, content: Content, tree: Tree, slots: list[Slot], digests: dict[Slot, bytes], *, each_alone: bool
     ) -> None:
         self.slots = slots  # those that have not failed
         self._content, self._partial, self._tree = content, content.partial, tree
         self._digests = digests
-        self._overwrite = overwrite
+        self._overwrite = tree.overwrite
         self._each_alone = each_alone
         self._few = len(slots) <= _FEW
         self._states: dict[Slot, State] = {}  # of each file or link, when it was last known to be right
-        self._kept: set[Slot] = set()
+        self._kept: set[Slot] = set()  # those that are there already
+        self._to_refresh: set[Slot] = set()  # kept files that are to get another mode or time
         self._new_folders: set[bytes] = set()
         self._modes: dict[bytes, int] = {}  # of read-only folders that have been opened for now
 
@@ -117,6 +112,8 @@ class Delivery:
             if entry.kind == EntryKind.LINK or self._is_already_there(slot, status):
                 self._kept.add(slot)
                 self._states[slot] = state_of(status)
+                if self._overwrite and entry.kind == EntryKind.FILE and not _is_stamped(status, entry):
+                    self._to_refresh.add(slot)
                 return
         if status and not self._overwrite:
             if slot in self._content.survey.found:
@@ -137,6 +134,8 @@ class Delivery:
         content = self._content
         if not (content.survey.is_unchanged(slot, status) and self._has_true_ctime):
             return False
+        if self._partial.dropped.within(slot.start, slot.stop):
+            return False  # it may be those bytes that were verified, and not this file's
         if not (staged := self._partial.have.within(slot.start, slot.stop)):
             return True
         if not (guard := content.staging.guard(slot)).is_intact:
@@ -195,10 +194,14 @@ class Delivery:
         if slot.size > READ_SIZE or slot.entry.kind != EntryKind.FILE:
             return False
         try:
-            descriptor = os.open(slot.staged_name, FILE_FLAGS, dir_fd=self._partial.folder)
+            # A new access time or a needless chmod would each cost a write to the filesystem's journal.
+            descriptor = os.open(slot.staged_name, FILE_FLAGS | os.O_NOATIME, dir_fd=self._partial.folder)
             try:
-                _stamp(descriptor, slot.entry)
-                self._states[slot] = state_of(os.fstat(descriptor))
+                _if_possible(os.utime, descriptor, ns=(slot.entry.mtime_ns,) * 2)
+                if stat.S_IMODE((status := os.fstat(descriptor)).st_mode) != slot.entry.mode:
+                    _if_possible(os.fchmod, descriptor, slot.entry.mode)
+                    status = os.fstat(descriptor)
+                self._states[slot] = state_of(status)
                 data = os.pread(descriptor, slot.size + 1, 0)
             finally:
                 os.close(descriptor)
@@ -219,7 +222,7 @@ class Delivery:
             self._make_folder(slot)
         elif slot not in self._kept:
             self._rename(slot)
-        elif slot.entry.kind == EntryKind.FILE and self._overwrite:
+        elif slot in self._to_refresh:
             self._refresh(slot)
 
     def _rename(self, slot: Slot) -> None:
@@ -227,7 +230,7 @@ class Delivery:
         if state_of(os.stat(name, dir_fd=staged, follow_symlinks=False)) != self._states[slot]:
             self._content.staging.guard(slot).is_intact = False
             (self._stage_link if slot.entry.kind == EntryKind.LINK else self._finish_staged)(slot)
-        self._in_folder_of(path, lambda: self._tree.move_in(staged, name, path, self._overwrite))
+        self._in_folder_of(path, lambda: self._tree.move_in(staged, name, path))
         self._content.delivered.add(slot)
         if (status := self._tree.status(path)) is None:
             return
@@ -243,9 +246,7 @@ class Delivery:
     def _refresh(self, slot: Slot) -> None:
         """A new mode or time changes the file's state, so the last look will read it again."""
         with self._tree.file(slot.entry.path) as descriptor:
-            if descriptor is None or state_of(status := os.fstat(descriptor)) != self._states[slot]:
-                return
-            if (status.st_mode & PERMISSIONS, status.st_mtime_ns) != (slot.entry.mode, slot.entry.mtime_ns):
+            if descriptor is not None and state_of(os.fstat(descriptor)) == self._states[slot]:
                 _stamp(descriptor, slot.entry)
 
     def _make_folder(self, slot: Slot) -> None:
@@ -317,6 +318,10 @@ class Delivery:
                     _set_folder_mode(descriptor, self._modes[entry.path])
                 if self._few:
                     _if_possible(os.fsync, descriptor)
+
+
+def _is_stamped(status: os.stat_result, entry: Entry) -> bool:
+    return (status.st_mode & PERMISSIONS, status.st_mtime_ns) == (entry.mode, entry.mtime_ns)
 
 
 def _stamp(descriptor: int, entry: Entry) -> None:

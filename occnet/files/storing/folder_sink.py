@@ -62,7 +62,7 @@ class FolderSink(Sink):
         self._is_pipe = first.stream_size is None
         self._per_file = first.has_table and not self._is_pipe
         self._hole_size = first.hole_size
-        self._tree = Tree(open_out())
+        self._tree = self._open_tree()
         try:
             if is_home_of(first.stream_id, self._tree.out):
                 raise RefusedError(f"{_OUT} is the sender's own, so --remove-sent would remove the only copy")
@@ -122,7 +122,7 @@ class FolderSink(Sink):
         delivered: list[Slot] = []
         with suppress(TransferError, OSError):
             verification.check_what_was_kept(None)
-        with suppress(TransferError, OSError), closing(Tree(self._open_out())) as tree:
+        with suppress(TransferError, OSError), closing(self._open_tree()) as tree:
             # A failure comes late, and must not undo what a later transfer has delivered meanwhile.
             whole = [
                 slot
@@ -219,7 +219,7 @@ class FolderSink(Sink):
         """The manifest is whole: look at what is there, and give each entry a staged file of its own."""
         partial, layout = self._partial, StreamLayout(self._entries, self._manifest_size)
         check_entries(partial, self._entries)
-        survey = Survey(layout, self._tree, self._overwrite)
+        survey = Survey(layout, self._tree)
         self._spool.place(layout, self._progress)
         finds_differences = self._per_file and not self._one_way
         if not self._is_pipe:
@@ -332,20 +332,14 @@ class FolderSink(Sink):
     def _deliver(self, slots: list[Slot], each_alone: bool) -> list[Slot]:
         assert self._content and self._verification  # noqa: PT018
         self._content.hold(())
-        with closing(Tree(self._open_out())) as tree:
-            delivery = Delivery(
-                self._content,
-                tree,
-                slots,
-                self._verification.digests,
-                overwrite=self._overwrite,
-                each_alone=each_alone,
-            )
+        with closing(self._open_tree()) as tree:
+            delivery = Delivery(self._content, tree, slots, self._verification.digests, each_alone=each_alone)
             delivery.prepare()
-            self._ask_admission([slot.entry for slot in delivery.slots])
+            if outdated := self._ask_admission([slot.entry for slot in delivery.slots], each_alone):
+                delivery.slots = [slot for slot in delivery.slots if slot.entry.path not in outdated]
             with self._renaming:
                 delivery.move_in()
-            with closing(Tree(self._open_out())) as now:
+            with closing(self._open_tree()) as now:
                 if not os.path.sameopenfile(tree.out, now.out):
                     raise StaleCopyError(f"{_OUT} was moved away meanwhile")
             delivery.sync()
@@ -361,6 +355,9 @@ class FolderSink(Sink):
             return bool(staged) and all(content.survey.has_been_replaced(slot, self._tree) for slot in staged)
         except OSError:
             return False
+
+    def _open_tree(self) -> Tree:
+        return Tree(self._open_out(), self._overwrite)
 
     def _progress(self) -> None:
         self.work += 1

@@ -75,8 +75,13 @@ class ReplayJournal:
         with self._transaction() as database:
             self._check_is_new(database, transfer)
 
-    def admit(self, transfer: int, started_ns: int, entries: list[Entry]) -> None:
-        """Record a transfer that is about to be delivered, or refuse it."""
+    def admit(
+        self, transfer: int, started_ns: int, entries: list[Entry], each_alone: bool = False
+    ) -> set[bytes]:
+        """Record a transfer that is about to be delivered, or refuse it.
+
+        With `each_alone`, paths that a later transfer has delivered are returned, to be left out.
+        """
         started_ns = min(started_ns, _LATEST)
         keys = {entry.path: self._key(entry.path) for entry in entries}
         tops = {path: keys.get(top := path.partition(b"/")[0]) or self._key(top) for path in keys}
@@ -89,7 +94,7 @@ class ReplayJournal:
                 if (time := max(later.get(keys[path], 0), later.get(tops[path], 0)))
             }
             floor = _time_of(database, _FLOOR)
-            if undone:
+            if undone and not each_alone:
                 message = f"a later transfer has delivered {os.fsdecode(next(iter(undone)))}"
                 raise OutdatedError(message, max(floor, *undone.values()))
             if started_ns <= floor:
@@ -98,10 +103,10 @@ class ReplayJournal:
                 database.execute("INSERT OR IGNORE INTO seen VALUES (?, ?)", (what, started_ns))
             # Folders are shared, so delivering one says nothing against other senders' files in it.
             files = (entry.path for entry in entries if entry.kind != EntryKind.FOLDER)
-            database.executemany(
-                "INSERT INTO files VALUES (?, ?, ?)", ((keys[path], tops[path], started_ns) for path in files)
-            )
+            rows = ((keys[path], tops[path], started_ns) for path in files if path not in undone)
+            database.executemany("INSERT INTO files VALUES (?, ?, ?)", rows)
             _forget_the_oldest(database)
+        return set(undone)
 
     def _check_is_new(self, database: sqlite3.Connection, transfer: int) -> None:
         delivered = "SELECT 1 FROM seen WHERE what = ? OR (what = ? AND rowid <= ?)"

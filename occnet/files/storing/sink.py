@@ -10,6 +10,7 @@ from blake3 import blake3
 
 from occnet.errors import MalformedError, RefusedError, TransferError
 from occnet.files.disk import Buffer, zeros
+from occnet.files.file_objects import PumpedDescriptor
 from occnet.files.storing.layout import ENDLESS, StreamLayout
 from occnet.files.trouble import trying_to
 from occnet.limits import MAX_MANIFEST_BYTES
@@ -19,8 +20,9 @@ from occnet.wire.end_to_end.manifest import Entry, EntryKind, parse_manifest, ti
 from occnet.wire.end_to_end.piece import Piece, Ranges
 from occnet.wire.end_to_end.records import DATA, HOLE, WITHDRAWN, Record
 
-# Called with the entries that are about to be delivered. It may raise TransferError.
-Admit = Callable[[list[Entry]], None]
+# Called with the entries that are about to be delivered, and whether some may go without the others. It
+# returns the paths that must be left out, or raises TransferError.
+Admit = Callable[[list[Entry], bool], set[bytes]]
 
 FAILED_VERIFICATION = "the content failed verification: it was altered on the way"
 CONTRADICTION = "the sender's blocks contradict each other"
@@ -104,9 +106,11 @@ class Sink(ABC):
             raise RefusedError("the list of names is refused: its sizes do not add up")
         self._entries, self.name = entries, title_of(entries)
 
-    def _ask_admission(self, entries: list[Entry]) -> None:
-        if self._admit:
-            self._admit(entries)
+    def _ask_admission(self, entries: list[Entry], each_alone: bool = False) -> set[bytes]:
+        """Only once: to the journal, a salvage after a commit that failed would look like a replay."""
+        outdated = self._admit(entries, each_alone) if self._admit else set()
+        self._admit = None
+        return outdated
 
 
 class PipeSink(Sink):
@@ -147,6 +151,8 @@ class PipeSink(Sink):
         self.complete = piece.last
 
     def commit(self) -> bytes:
+        if isinstance(self._descriptor, PumpedDescriptor):
+            self._descriptor.finish()
         return self._hash.digest()
 
     def abandon(self) -> None:
@@ -182,4 +188,6 @@ def _write_all(descriptor: int, data: Buffer) -> None:
         try:
             data = data[os.write(descriptor, data) :]
         except BlockingIOError:
-            select.select([], [descriptor], [])
+            writable = select.poll()  # unlike `select`, it takes a descriptor of any number
+            writable.register(descriptor, select.POLLOUT)
+            writable.poll()

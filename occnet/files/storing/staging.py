@@ -47,7 +47,7 @@ class Staging:
     def write_whole(self, slot: Slot, data: Buffer) -> None:
         """Write a file that is too small for a guard. There may be many, so this takes the shortest way."""
         try:
-            descriptor = self._partial.create_file(slot.staged_name)
+            descriptor = self._partial.create_file(slot.staged_name, slot.entry.mode)
             try:
                 write_at(descriptor, data, 0)
             finally:

@@ -3,12 +3,11 @@
 import os
 import stat
 import time
-from collections.abc import Callable, Iterator
-from operator import attrgetter
+from collections.abc import Iterator
 
 from occnet.errors import RefusedError
 from occnet.files.disk import read_at
-from occnet.files.guard import TICK_NS
+from occnet.files.guard import TICK_NS, State, state_of
 from occnet.files.ranges import RangeSet
 from occnet.files.storing.layout import Slot, StreamLayout
 from occnet.files.storing.tree import Tree
@@ -19,15 +18,10 @@ from occnet.wire.end_to_end.manifest import Entry, EntryKind
 _SHORTEST_COMMON_START = 128 << 10
 
 
-# A file's inode, size, mtime and ctime. If those are the same, so is its content; if not, it may still be.
-State = tuple[int, int, int, int]
-state_of: Callable[[os.stat_result], State] = attrgetter("st_ino", "st_size", "st_mtime_ns", "st_ctime_ns")
-
-
 class Survey:
     """Raises RefusedError if something is in the way."""
 
-    def __init__(self, layout: StreamLayout, tree: Tree, overwrite: bool) -> None:
+    def __init__(self, layout: StreamLayout, tree: Tree) -> None:
         self.found: dict[Slot, State] = {}  # regular files, where files are to go
         self._tree = tree
         self._began_ns = time.time_ns()
@@ -45,7 +39,7 @@ class Survey:
                     folders[entry.path] = _obstacle(entry.path, status, tree, device)
             except OSError as error:
                 raise trouble("inspect", entry.path, error) from None
-            if status and not (alike or overwrite):
+            if status and not (alike or tree.overwrite):
                 raise differs(entry.path)
             if not alike and folders[parent]:
                 raise RefusedError(f"cannot store {os.fsdecode(entry.path)}: {folders[parent]}")

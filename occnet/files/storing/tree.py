@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from occnet.files.storing.partial import FOLDER_FLAGS
+from occnet.files.trouble import trouble
 
 _RENAME_NOREPLACE = 1
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -20,8 +21,9 @@ APPEARED = "it appeared meanwhile, and the receiver has no --overwrite"
 class Tree:
     """Finds paths under `out`, which it closes in the end."""
 
-    def __init__(self, out: int) -> None:
+    def __init__(self, out: int, overwrite: bool) -> None:
         self.out = out
+        self.overwrite = overwrite
         self._open: list[tuple[bytes, int]] = []  # the folders on the way to the last one asked for
         self._path: bytes | None = None
 
@@ -57,12 +59,14 @@ class Tree:
 
     @contextmanager
     def file(self, path: bytes) -> Iterator[int | None]:
-        """Open for reading; or None, if no regular file has that name."""
+        """Open for reading. None if no regular file has that name, or if it can only be replaced unread."""
         try:
             parent, name = self.place_of(path)
             descriptor = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=parent)
         except OSError as error:
-            if error.errno not in (*_NOT_THERE, errno.ENXIO):
+            if error.errno == errno.EACCES and not self.overwrite:
+                raise trouble("read", path, error) from None
+            if error.errno not in (*_NOT_THERE, errno.ENXIO, errno.EACCES):
                 raise
             yield None
             return
@@ -71,9 +75,9 @@ class Tree:
         finally:
             os.close(descriptor)
 
-    def move_in(self, source_folder: int, source: bytes, path: bytes, overwrite: bool) -> None:
+    def move_in(self, source_folder: int, source: bytes, path: bytes) -> None:
         parent, name = self.place_of(path)
-        if not overwrite:
+        if not self.overwrite:
             if _rename_to_new(source_folder, source, parent, name):
                 return
             # Either the name is taken, or this filesystem cannot say so atomically.

@@ -6,6 +6,7 @@ import os
 import subprocess
 import tempfile
 import zipfile
+from types import SimpleNamespace
 
 import pytest
 import trio
@@ -106,14 +107,16 @@ async def test_a_file_object_receives_as_it_would_be_written(nursery, tmp_path, 
         assert output.read() == b"heading\n" + DATA
 
 
-async def test_a_writer_that_fails_fails_the_receiver(nursery):
-    class Full:
-        def write(self, data):
-            raise OSError("it is full")
+@pytest.mark.parametrize("method", ["write", "flush"])
+async def test_a_writer_that_fails_fails_both_ends(nursery, method):
+    def fail(*_):
+        raise OSError("it is full")
 
-    receiver = await start_receiver(nursery, Full())
-    Running(nursery, occnet.send, io.BytesIO(b"little"), receiver.address)
+    receiver = await start_receiver(nursery, SimpleNamespace(**{"write": len, method: fail}))
+    with pytest.raises(occnet.TransferError):
+        await occnet.send(io.BytesIO(b"little"), receiver.address)
     assert "it is full" in str(await receiver.end())
+    assert not receiver.events.of(occnet.Done)
 
 
 @pytest.mark.parametrize("mode", [{}, ONE_WAY], ids=["feedback", "one-way"])

@@ -1,7 +1,14 @@
+import errno
 import os
+from types import SimpleNamespace
 
 import pytest
 
+from occnet.daemon.receive.replays import ReplayGuard
+from occnet.errors import TransferError
+from occnet.files.storing import survey
+from occnet.files.storing.journal import ReplayJournal
+from occnet.files.storing.tree import Tree
 from tests.files.attempts import Attempt, contents, send, send_one_way, write_files
 from tests.files.storing import meddling
 
@@ -51,3 +58,44 @@ def test_a_late_salvage_does_not_undo_a_newer_transfer(tree, out):
     send(tree, out, overwrite=True)
     stalled.close(salvage=True)
     assert contents(out) == contents(tree.parent)
+
+
+def keyed(state, transfer):
+    """What a receiver with a key asks before it delivers. Transfers with higher numbers began later."""
+    guard = ReplayGuard(ReplayJournal(state, "key", b"out"))
+    return guard.check(transfer, SimpleNamespace(started_ns=transfer), one_way=True)
+
+
+def test_with_a_key_one_outdated_file_does_not_cost_the_others(tmp_path, tree, out):
+    stalled = Attempt(tree, out, one_way=True, admit=keyed(tmp_path, 1)).advance(15)
+    send(write_files(tmp_path / "newer/tree", 1, 10), out, admit=keyed(tmp_path, 2))
+    (out / "tree/0000").unlink()  # collected, so that only the journal knows of it
+    salvaged, sent = stalled.close(salvage=True), contents(tree.parent)
+    assert "tree/0000" in salvaged.missing
+    assert len(salvaged.delivered) >= 70
+    assert contents(out) == {path: sent[path] for path in salvaged.delivered}
+
+
+def test_with_a_key_a_commit_that_fails_halfway_is_salvaged(tmp_path, tree, out, monkeypatch):
+    def move_in(self, folder, staged, path, *others, real=Tree.move_in):
+        if path == b"tree/0050":
+            raise OSError(errno.EIO, "Input/output error")
+        real(self, folder, staged, path, *others)
+
+    monkeypatch.setattr(Tree, "move_in", move_in)
+    attempt = Attempt(tree, out, one_way=True, admit=keyed(tmp_path, 1)).advance()
+    with pytest.raises(TransferError, match="tree/0050"):
+        attempt.unpacker.commit()
+    assert attempt.close(salvage=True).missing == ["tree/0050"]
+    assert len(contents(out)) == 99
+
+
+def test_an_old_file_does_not_pass_for_the_staged_one_that_was_lost(tree, out, monkeypatch):
+    monkeypatch.setattr(survey, "TICK_NS", -survey.TICK_NS)  # as if the old files had long been there
+    send(tree, out)
+    meddling.scribble_unseen(out / "tree/0000", None)
+    attempt = Attempt(tree, out, one_way=True, overwrite=True).advance()
+    next(out.glob(".occnet-partial/*/1")).unlink()
+    with pytest.raises(TransferError, match="tree/0000"):
+        attempt.unpacker.commit()
+    assert attempt.close(salvage=True).missing == ["tree/0000"]
