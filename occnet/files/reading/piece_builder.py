@@ -14,8 +14,6 @@ from occnet.wire.end_to_end import records
 from occnet.wire.end_to_end.piece import Ranges
 from occnet.wire.end_to_end.records import MAX_TABLE_BYTES, MAX_UNSENT_BYTES, RESERVE, RecordKind, pack_record
 
-_PAGE_SIZE = 4 << 10  # a file that is no larger is not searched for holes
-
 _SMALLEST_CHECKED = 16 << 10
 _LARGEST_CHECKED = 1 << 20
 
@@ -118,7 +116,7 @@ class PieceBuilder:
             self._skip(files, min(limit, self._held[-1][1], offset + checked - (offset - start) % checked))
             return 0
         limit = min(limit, self._held[-1][0]) if self._held else limit
-        is_hole, end = files.extent() if stop - start > _PAGE_SIZE else (False, stop)
+        is_hole, end = files.extent()
         length = min(limit, end) - offset
         if is_hole:
             length = min(length, self._may_leave_out)

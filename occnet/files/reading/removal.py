@@ -14,7 +14,8 @@ from blake3 import blake3
 
 from occnet.errors import TransferError
 from occnet.files.disk import read_at
-from occnet.files.reading.scan import ScannedEntry, signature_of
+from occnet.files.guard import state_of
+from occnet.files.reading.scan import ScannedEntry
 from occnet.files.reading.writers import has_writer
 from occnet.files.trouble import trying_to
 from occnet.wire.end_to_end.manifest import EntryKind
@@ -47,15 +48,12 @@ def _remove_file(sent: ScannedEntry, digest: bytes) -> bool:
             return False
         for data in read_at(descriptor, 0, before.st_size):
             hashed.update(data)
-        if hashed.digest() != digest or signature_of(os.fstat(descriptor)) != signature_of(before):
+        if hashed.digest() != digest or state_of(os.fstat(descriptor)) != state_of(before):
             return False
 
         def is_the_same(location: bytes) -> bool:
             # The rename has moved the ctime.
-            return (
-                not has_writer(descriptor)
-                and signature_of(os.stat(location))[:-1] == signature_of(before)[:-1]
-            )
+            return not has_writer(descriptor) and state_of(os.stat(location))[:-1] == state_of(before)[:-1]
 
         return _remove(sent.location, is_the_same)
 

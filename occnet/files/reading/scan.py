@@ -9,6 +9,8 @@ from typing import NamedTuple
 from blake3 import blake3
 
 from occnet.errors import TransferError, UsageError
+from occnet.files.disk import extent_at
+from occnet.files.guard import state_of
 from occnet.files.reading.exclusion import Exclusion
 from occnet.files.reading.snapshot import MAX_SNAPSHOT_BYTES, open_snapshot, take_snapshot
 from occnet.files.trouble import UnsendableError, unreadable
@@ -20,17 +22,16 @@ SPECIAL = "a socket, a device or a named pipe"
 _MAX_WARNINGS = 20
 _SAMPLE_SIZE = 16 << 10
 
-Signature = tuple[int, ...]
-
 
 class ScannedEntry(NamedTuple):
     """An entry of the manifest, and what the scan saw at its location."""
 
     entry: Entry
     location: bytes
-    signature: Signature
+    signature: tuple[int, ...]  # its state, or the hash of a snapshot
     snapshot: bytes | None = None  # the content, if the file's size is wrong
     sample: bytes | None = None  # if the file may grow: what shows that it has only been appended to
+    hole_size: int = 0  # about how much of it lies in holes
 
     def open(self) -> int:
         return _open(self.location) if self.snapshot is None else open_snapshot(self.snapshot)
@@ -41,11 +42,6 @@ class Listing(NamedTuple):
 
     found: list[ScannedEntry]
     left_out: list[UnsendableError]
-
-
-def signature_of(status: os.stat_result) -> Signature:
-    """Changes whenever a file's content does: unlike the modification time, ctime cannot be set back."""
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def sample_of(descriptor: int, size: int) -> bytes:
@@ -63,7 +59,9 @@ def checked_name(name: str) -> bytes:
 
 def top_name(path: Path, name: str | None) -> bytes:
     """The name under which a path arrives."""
-    return checked_name(os.path.basename(os.path.abspath(path)) if name is None else name)
+    if name is None and not (name := os.path.basename(os.path.abspath(path))):
+        raise UsageError(f"{path} has no name to arrive under; give it one with --name")
+    return checked_name(name)
 
 
 class Inspector:
@@ -89,22 +87,21 @@ class Inspector:
                 return None
         except OSError as error:
             raise unreadable(location, error) from None
-        return ScannedEntry(entry, location, signature_of(status))
+        return ScannedEntry(entry, location, state_of(status))
 
     def _inspect_file(self, location: bytes, path: bytes, mode: int, status: os.stat_result) -> ScannedEntry:
-        size, signature, sample = status.st_size, signature_of(status), None
+        entry = Entry(EntryKind.FILE, path, mode, status.st_mtime_ns, status.st_size)
         descriptor = _open(location)
         try:
             if (snapshot := take_snapshot(descriptor, status, self._room)) is not None:
-                size, signature = len(snapshot), (int.from_bytes(blake3(snapshot).digest(8)),)
-                self._room -= size
-            elif self._may_grow:
-                sample = sample_of(descriptor, size)
+                self._room -= len(snapshot)
+                signature = (int.from_bytes(blake3(snapshot).digest(8)),)
+                return ScannedEntry(entry._replace(size=len(snapshot)), location, signature, snapshot)
+            sample = sample_of(descriptor, entry.size) if self._may_grow else None
+            holes = _hole_size(descriptor, status)
         finally:
             os.close(descriptor)
-        return ScannedEntry(
-            Entry(EntryKind.FILE, path, mode, status.st_mtime_ns, size), location, signature, snapshot, sample
-        )
+        return ScannedEntry(entry, location, state_of(status), None, sample, holes)
 
 
 def scan(
@@ -206,6 +203,13 @@ def is_stream(path: Path | bytes) -> bool:
         return stat.S_IFMT(os.stat(path).st_mode) in (stat.S_IFIFO, stat.S_IFBLK)
     except OSError:
         return False
+
+
+def _hole_size(descriptor: int, status: os.stat_result) -> int:
+    """A file also takes less space than its size where the filesystem compresses, or counts no blocks."""
+    size = status.st_size
+    unallocated = size - status.st_blocks * 512
+    return unallocated if unallocated > 0 and extent_at(descriptor, 0, size) != (False, size) else 0
 
 
 def _open(location: bytes) -> int:

@@ -1,7 +1,7 @@
 """Paths or a pipe, read as one stream: the manifest, then the content.
 
 A source only moves forward, and hashes all that it passes. `read` and `skip` cut the stream into the pieces
-of wire version 1. Version 2 is cut by `recorder.py`, which uses the smaller steps: `take`, `take_hole` and
+of wire version 1. Version 2 is cut by `piece_builder`, which uses the smaller steps: `take`, `take_hole` and
 `withdraw`.
 """
 
@@ -18,8 +18,9 @@ from blake3 import blake3
 
 from occnet.errors import TransferError
 from occnet.files.disk import Buffer, extent_at, read_at, zeros
+from occnet.files.guard import state_of
 from occnet.files.reading.exclusion import Exclusion
-from occnet.files.reading.scan import ScannedEntry, checked_name, is_stream, sample_of, scan, signature_of
+from occnet.files.reading.scan import ScannedEntry, checked_name, is_stream, sample_of, scan
 from occnet.files.reading.stream import OpenInput, Stream
 from occnet.files.trouble import UnsendableError, unreadable
 from occnet.limits import MAX_MANIFEST_BYTES
@@ -30,8 +31,6 @@ from occnet.wire.end_to_end.piece import STREAM_ID_SIZE, Piece
 LONGEST_SKIP = 64 << 20
 # Hashing what has just been read, before it leaves the cache.
 _READ_SIZE = 256 << 10
-# Holes in smaller files are found when they are read, and are not announced.
-_LARGE_FILE = 16 << 20
 
 _PIPE_HOLD = 0.2
 _PIPE_HEARTBEAT = 1.0
@@ -131,7 +130,7 @@ class FileSource(Source):
         super().__init__(
             [each.entry for each in found], identity, sum(each.entry.size for each in self._files)
         )
-        self.hole_size = sum(_hole_size(each) for each in self._files if each.entry.size >= _LARGE_FILE)
+        self.hole_size = sum(each.hole_size for each in self._files)
         self.keep_going = keep_going
         self._descriptor: int | None = None
         self.rewind()
@@ -142,7 +141,7 @@ class FileSource(Source):
         self._index = -1
         self._start = self._stop = self.manifest_size
         self._file_hash = self._hash
-        self._is_sparse = self._in_doubt = False
+        self._in_doubt = False
         self._touched_ns: int | None = None
         self._digests: dict[int, bytes] = {}  # by index, of the files that have been read to their end
 
@@ -192,10 +191,10 @@ class FileSource(Source):
         return self._file_hash.digest()
 
     def extent(self) -> tuple[bool, int]:
-        """Whether a hole comes next, and where in the stream it ends, or the data does."""
+        """After `next_file`: whether a hole comes next, and where in the stream it ends, or the data does."""
+        if not self._files[self._index].hole_size:
+            return False, self._stop
         with self._file() as descriptor:
-            if not self._is_sparse:
-                return False, self._stop
             is_hole, end = extent_at(descriptor, self.offset - self._start, self._stop - self._start)
             return is_hole, self._start + end
 
@@ -235,7 +234,6 @@ class FileSource(Source):
                 self._descriptor = file.open()
             # Before the read, which may move the access time.
             status = os.fstat(self._descriptor)
-            self._is_sparse = status.st_blocks * 512 < status.st_size
             if _looks_touched(file, status):
                 self._touched_ns = status.st_mtime_ns
             yield self._descriptor
@@ -252,7 +250,7 @@ class FileSource(Source):
     def _check(self, descriptor: int, reached: int) -> None:
         """A file whose content may or may not have changed is read again at its end, which settles it."""
         file, status = self._files[self._index], os.fstat(descriptor)
-        if file.snapshot is None and signature_of(status) != file.signature:
+        if file.snapshot is None and state_of(status) != file.signature:
             if not (self._looks_the_same(file, status) or _has_grown(file, descriptor, status)):
                 raise _changed(file)
             self._in_doubt = True
@@ -357,13 +355,6 @@ def _changed(file: ScannedEntry) -> UnsendableError:
 
 
 def _cut_short(file: ScannedEntry, status: os.stat_result) -> UnsendableError:
-    if signature_of(status) != file.signature:
+    if state_of(status) != file.signature:
         return _changed(file)
     return UnsendableError(file.location, f"{os.fsdecode(file.location)} holds less than its size says")
-
-
-def _hole_size(file: ScannedEntry) -> int:
-    try:
-        return 0 if file.snapshot else max(0, file.entry.size - os.stat(file.location).st_blocks * 512)
-    except OSError:
-        return 0

@@ -6,10 +6,11 @@ CAP_LEASE, and a network filesystem also refuses one for reasons of its own.
 
 import fcntl
 import os
-import signal
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
+
+from occnet.files.guard import set_lease
 
 _NETWORK_FILESYSTEMS = (b"nfs", b"nfs4", b"cifs", b"smb3")
 
@@ -17,9 +18,7 @@ _NETWORK_FILESYSTEMS = (b"nfs", b"nfs4", b"cifs", b"smb3")
 def has_writer(descriptor: int) -> bool | None:
     """None if the kernel will not say."""
     try:
-        # A writer that came during the lease would bring us SIGIO, which kills. SIGURG is ignored.
-        fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
-        fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+        set_lease(descriptor, fcntl.F_RDLCK)
         fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
     except BlockingIOError:
         return None if _is_remote(os.fstat(descriptor).st_dev) else True

@@ -116,6 +116,7 @@ def test_the_command_fails_before_sending_or_keeps_going(folder, out):
         ({"remove_sent": True, "wire": 1}, "--remove-sent needs wire version 2"),
         ({"watch": True, "source": __file__}, "one folder"),
         ({"watch": True, "source": ["/proc", "/sys"]}, "one folder"),
+        ({"source": "/"}, "/ has no name.*--name"),
     ],
 )
 async def test_what_cannot_work_is_refused(folder, options, complaint):

@@ -1,9 +1,11 @@
 import os
+from types import SimpleNamespace
 
 import pytest
 from blake3 import blake3
 
 from occnet.errors import TransferError
+from occnet.files.reading.scan import Inspector
 from tests.files.attempts import Attempt, send, send_one_way
 
 SIZE = 32 << 20
@@ -57,3 +59,16 @@ def test_a_pipe_gets_zeros_for_holes(image, out):
 def test_max_size_counts_holes(image, out):
     with pytest.raises(TransferError, match="--max-size"):
         send(image, out, max_size=SIZE - 1)
+
+
+def test_the_holes_of_small_files_are_announced_too(image, out):
+    os.truncate(image, 2 << 20)
+    assert Attempt(image, out).finish().source.hole_size == pytest.approx((2 << 20) - 65_536, rel=0.05)
+
+
+def test_a_file_that_its_filesystem_has_compressed_has_no_holes(tmp_path):
+    (file := tmp_path / "file").write_bytes(os.urandom(100_000))
+    status = os.stat(file)
+    fields = {name: getattr(status, name) for name in dir(status) if name.startswith("st_")}
+    compressed = SimpleNamespace(**fields | {"st_blocks": 8})
+    assert Inspector().inspect(bytes(file), b"file", compressed).hole_size == 0
