@@ -13,7 +13,7 @@ from occnet.daemon.runtime import OnEvent, Runtime, open_runtime
 from occnet.daemon.send.outcome import Removal, remove_sent
 from occnet.daemon.send.sender import send_source
 from occnet.daemon.settings import SendSettings
-from occnet.errors import RefusedError, TransferError
+from occnet.errors import RefusedError, TransferError, UsageError
 from occnet.events import Notice
 from occnet.files.reading.exclusion import Exclusion
 from occnet.files.reading.scan import top_name
@@ -48,9 +48,12 @@ class _Service:
         assert isinstance(settings.source, tuple)
         (folder,) = settings.source
         top, exclusion = top_name(folder, settings.name), Exclusion(settings.exclude)
+        state = state_folder(settings.state_dir)
+        if state.resolve() == folder.resolve():  # each batch would change a file there, and so cause another
+            raise UsageError("--state-dir cannot be the watched folder itself; a folder inside it will do")
         ledger = await self._call(lambda: Ledger(_ledger_file(settings, folder, top), warn))
         cleanup.callback(ledger.close)
-        watcher = Watcher(folder, top, exclusion, state_folder(settings.state_dir), ledger, warn)
+        watcher = Watcher(folder, top, exclusion, state, ledger, warn)
         cleanup.callback(watcher.close)
         self._on_event(Notice(message=f"watching {folder}"))
         return watcher

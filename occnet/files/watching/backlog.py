@@ -9,6 +9,7 @@ This module has no clock and reads no disk.
 """
 
 import math
+from bisect import insort
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -51,7 +52,7 @@ class Backlog:
     def __init__(self) -> None:
         self._fresh: dict[bytes, tuple[CompleteFile, float]] = {}  # the oldest first, each with its time
         self._retried: dict[bytes, CompleteFile] = {}
-        self._retries: list[Batch] = []
+        self._retries: list[Batch] = []  # in the order in which they are due
         self._pause = self._gap = 0.0
         self._paused_until = self._next_retry = -math.inf
 
@@ -75,10 +76,11 @@ class Backlog:
         fresh_due = next(
             (added + _GATHERING_TIME * more_are_near for _, added in self._fresh.values()), math.inf
         )
-        retry = min(self._retries, key=lambda batch: batch.due, default=None)
-        if retry and max(retry.due, self._next_retry) <= min(now, fresh_due):
-            self._next_retry = now
-            return self._take_retry(retry) or self.take(more_are_near, now)
+        turn = min(now, fresh_due)
+        while self._retries and max(self._retries[0].due, self._next_retry) <= turn:
+            if (retry := self._take_retry()).files:
+                self._next_retry = now
+                return retry
         return self._take_fresh() if fresh_due <= now else None
 
     def succeed(self) -> None:
@@ -92,30 +94,33 @@ class Backlog:
         self._fresh |= {file.path: (file, now) for file in batch.files}
         return self._pause
 
-    def refuse(self, batch: Batch, now: float) -> None:
+    def refuse(self, batch: Batch, now: float) -> float | None:
+        """Return the delay if the batch is a single file, which is then known to be the one at fault."""
         self._pause, self._gap = 0.0, min(_LONGEST_GAP, max(_SHORTEST_GAP, 2 * self._gap))
         self._next_retry = now + self._gap
-        if half := len(batch.files) // 2:
-            self._retry(Batch(batch.files[:half], now))
-            self._retry(Batch(batch.files[half:], now))
-        else:
-            self.postpone(batch.files, batch, now)
+        if not (half := len(batch.files) // 2):
+            return self.postpone(batch.files, batch, now)
+        self._retry(Batch(batch.files[:half], now))
+        self._retry(Batch(batch.files[half:], now))
+        return None
 
-    def postpone(self, files: list[CompleteFile], of: Batch, now: float) -> None:
+    def postpone(self, files: list[CompleteFile], of: Batch, now: float) -> float:
         delay = min(_LONGEST_DELAY, max(_FIRST_DELAY, 2 * of.delay))
         if files:
             self._retry(Batch(files, now + delay, delay))
+        return delay
 
     def _retry(self, batch: Batch) -> None:
         self._retried |= {file.path: file for file in batch.files}
-        self._retries.append(batch)
+        insort(self._retries, batch, key=lambda each: each.due)
 
-    def _take_retry(self, batch: Batch) -> Batch | None:
-        self._retries = [other for other in self._retries if other is not batch]
+    def _take_retry(self) -> Batch:
+        """Without the files that have changed or gone meanwhile."""
+        batch = self._retries.pop(0)
         batch.files = [
             self._retried.pop(file.path) for file in batch.files if self._retried.get(file.path) is file
         ]
-        return batch if batch.files else None
+        return batch
 
     def _take_fresh(self) -> Batch:
         files: list[CompleteFile] = []

@@ -21,6 +21,7 @@ from occnet.files.watching.changes import Activity, Change, Changes
 from occnet.files.watching.ledger import Ledger, stamp_of
 from occnet.files.watching.settling import SETTLING_TIME, UnsettledFile
 from occnet.limits import MAX_ENTRIES
+from occnet.units import format_time
 from occnet.wire.end_to_end.manifest import PARTIAL_FOLDER
 
 _BUSY_PATIENCE, _IDLE_PATIENCE = 0.05, 0.25
@@ -81,7 +82,9 @@ class Watcher:
         return self._backlog.fail(shipment.batch, time.monotonic())
 
     def refuse(self, shipment: Shipment) -> None:
-        self._backlog.refuse(shipment.batch, time.monotonic())
+        if delay := self._backlog.refuse(shipment.batch, time.monotonic()):
+            name = os.fsdecode(self._location(shipment.batch.files[0].path))
+            self._warn(f"could not deliver {name}; trying again in {format_time(delay)}")
 
     def close(self) -> None:
         self._changes.close()

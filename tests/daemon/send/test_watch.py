@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import partial
 
 import pytest
+import trio
 
 import occnet
 from occnet.lab.testbed.line import Line
@@ -65,6 +66,8 @@ async def test_only_what_the_receiver_took_is_removed_and_a_refusal_holds_up_not
     watcher = Running(nursery, occnet.send, folder, receiver.address, watch=True, remove_sent=True)
     await until(lambda: files_in(folder) == {"c": "c"})
     assert "exists and differs" in watcher.events.of(occnet.Failed)[0].reason
+    named = f"could not deliver {folder}/c; trying again in 1 s"
+    await until(lambda: named in [notice.message for notice in watcher.events.of(occnet.Notice)])
     (out / "drop/c").unlink()
     await until(lambda: os.listdir(folder) == ["inner"])
     assert files_in(out / "drop") == {name: name for name in (*"abcdefg", "inner/h")}
@@ -118,3 +121,9 @@ async def test_a_file_is_removed_only_when_every_receiver_has_it(nursery, folder
     (out / "2/drop/b").unlink()
     await until(lambda: not os.listdir(folder))
     assert files_in(out / "2/drop") == {"a": "a", "b": "b"}
+
+
+async def test_the_folder_cannot_hold_the_watchers_own_state(folder):
+    with trio.fail_after(5), pytest.raises(occnet.UsageError, match="--state-dir"):
+        await occnet.send(folder, "127.0.0.1:9", watch=True, state_dir=folder)
+    assert not os.listdir(folder)

@@ -60,3 +60,13 @@ def test_batches_take_turns_while_the_chain_fails():
     backlog = backlog_of(2, MAX_BATCH_BYTES)
     backlog.fail(first := backlog.take(False, 0), 0)
     assert backlog.take(False, 1).files != first.files
+
+
+def test_any_number_of_postponed_files_may_have_gone_meanwhile():
+    backlog = backlog_of(1200)
+    batch = backlog.take(False, 0)
+    for file in batch.files:
+        backlog.postpone([file], batch, 0)
+    for file in batch.files[:-1]:
+        backlog.discard(file.path)
+    assert backlog.take(False, 1).files == batch.files[-1:]
