@@ -1,4 +1,4 @@
-"""Reading and writing at a position, holes included."""
+"""Opening files, and reading and writing them at a position, holes included."""
 
 import ctypes
 import errno
@@ -12,6 +12,15 @@ _KEEP_SIZE, _PUNCH_HOLE = 1, 2
 _libc = ctypes.CDLL(None, use_errno=True)
 
 Buffer = bytes | memoryview
+
+
+def open_to_read(path: bytes, flags: int = 0, folder: int | None = None) -> int:
+    """It never waits for a named pipe that has taken a file's place, but does for a file server's lease."""
+    flags |= os.O_RDONLY | os.O_NOCTTY
+    try:
+        return os.open(path, flags | os.O_NONBLOCK, dir_fd=folder)
+    except BlockingIOError:
+        return os.open(path, flags, dir_fd=folder)
 
 
 def read_at(descriptor: int, start: int, stop: int) -> Iterator[bytes]:

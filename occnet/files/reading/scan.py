@@ -9,7 +9,7 @@ from typing import NamedTuple
 from blake3 import blake3
 
 from occnet.errors import TransferError, UsageError
-from occnet.files.disk import extent_at
+from occnet.files.disk import extent_at, open_to_read
 from occnet.files.guard import state_of
 from occnet.files.reading.exclusion import Exclusion
 from occnet.files.reading.snapshot import MAX_SNAPSHOT_BYTES, open_snapshot, take_snapshot
@@ -34,7 +34,7 @@ class ScannedEntry(NamedTuple):
     hole_size: int = 0  # about how much of it lies in holes
 
     def open(self) -> int:
-        return _open(self.location) if self.snapshot is None else open_snapshot(self.snapshot)
+        return open_to_read(self.location) if self.snapshot is None else open_snapshot(self.snapshot)
 
 
 class Listing(NamedTuple):
@@ -91,7 +91,7 @@ class Inspector:
 
     def _inspect_file(self, location: bytes, path: bytes, mode: int, status: os.stat_result) -> ScannedEntry:
         entry = Entry(EntryKind.FILE, path, mode, status.st_mtime_ns, status.st_size)
-        descriptor = _open(location)
+        descriptor = open_to_read(location)
         try:
             if (snapshot := take_snapshot(descriptor, status, self._room)) is not None:
                 self._room -= len(snapshot)
@@ -210,8 +210,3 @@ def _hole_size(descriptor: int, status: os.stat_result) -> int:
     size = status.st_size
     unallocated = size - status.st_blocks * 512
     return unallocated if unallocated > 0 and extent_at(descriptor, 0, size) != (False, size) else 0
-
-
-def _open(location: bytes) -> int:
-    # Not blocking, in case a named pipe has taken the file's place.
-    return os.open(location, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)

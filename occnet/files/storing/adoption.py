@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from occnet.errors import MalformedError, TransferError
-from occnet.files.disk import copy_at, read_at
+from occnet.files.disk import copy_at, open_to_read, read_at
 from occnet.files.storing.layout import Slot, StreamLayout
 from occnet.files.storing.partial import SPOOL, Partial, list_partials
 from occnet.files.storing.staging import Staging
@@ -119,7 +119,7 @@ class Adoption:
 
 @contextmanager
 def _reading(other: Partial, name: bytes) -> Iterator[int]:
-    descriptor = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=other.folder)
+    descriptor = open_to_read(name, os.O_NOFOLLOW, other.folder)
     try:
         yield descriptor
     finally:

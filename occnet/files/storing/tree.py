@@ -7,6 +7,7 @@ import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from occnet.files.disk import open_to_read
 from occnet.files.storing.partial import FOLDER_FLAGS
 from occnet.files.trouble import trouble
 
@@ -62,7 +63,7 @@ class Tree:
         """Open for reading. None if no regular file has that name, or if it can only be replaced unread."""
         try:
             parent, name = self.place_of(path)
-            descriptor = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=parent)
+            descriptor = open_to_read(name, os.O_NOFOLLOW, parent)
         except OSError as error:
             if error.errno == errno.EACCES and not self.overwrite:
                 raise trouble("read", path, error) from None

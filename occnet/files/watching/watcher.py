@@ -200,6 +200,8 @@ class Watcher:
     def _has_writer(self, path: bytes) -> bool | None:
         try:
             descriptor = os.open(self._location(path), os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW)
+        except BlockingIOError:
+            return True  # a file server holds it for a client, which may yet write
         except OSError:
             return False  # let it go on to where that is reported
         try:
