@@ -1,6 +1,7 @@
 """The watcher on a real folder with real events. Only its clock is the test's."""
 
 import errno
+import fcntl
 import os
 import shutil
 import sqlite3
@@ -10,6 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 from occnet.errors import UsageError
+from occnet.files.guard import set_lease
 from occnet.files.reading.exclusion import Exclusion
 from occnet.files.trouble import UnsendableError
 from occnet.files.watching import changes, ledger, watcher
@@ -252,3 +254,11 @@ def test_the_ledger_forgets_only_the_oldest_of_the_names_that_are_gone(tmp_path,
     second = Ledger(tmp_path / "ledger", pytest.fail)
     assert [second.get(name) for name in (b"present", b"older", b"newer")] == ["1", None, "3"]
     second.close()
+
+
+def test_a_file_that_a_file_server_holds_for_a_writer_is_waited_for(rig):
+    rig.start()
+    with (rig.root / "file").open("wb") as file:
+        set_lease(file.fileno(), fcntl.F_WRLCK)
+        assert rig.sent(5) == []
+    assert (rig.sent(), rig.warnings) == (["file"], [])
