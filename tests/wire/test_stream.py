@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
+from blake3 import blake3
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from hypothesis import given
 from hypothesis import strategies as st
@@ -21,6 +22,7 @@ from occnet.wire.stream.records import (
     RecordSeal,
     Track,
     Transport,
+    digest_of,
     open_greeting,
     seal_greeting,
 )
@@ -76,6 +78,11 @@ def test_records_and_a_greeting():
     body = bytes.fromhex("01 01 0000000000000009")
     record = b"\xc0" + nonce + cipher("greeting", TUNNEL).encrypt(nonce, body, None)
     assert seal_greeting(KEY, TUNNEL, nonce, Greeting(GreetingKind.WELCOME, Transport.UDP, 9)) == record
+
+    body = bytes.fromhex("02 00 0000000000000009") + blake3(b"a record").digest(16)
+    record = b"\xc0" + nonce + cipher("greeting", TUNNEL).encrypt(nonce, body, None)
+    unknown = Greeting(GreetingKind.UNKNOWN, Transport.TCP, 9, digest_of(b"a record"))
+    assert open_greeting(KEY, TUNNEL, record) == unknown
 
 
 @pytest.mark.parametrize(

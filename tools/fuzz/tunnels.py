@@ -104,7 +104,7 @@ def frame_seeds() -> list[bytes]:
 
 def _inject(entry: EntryNode, exit_: Exit, body: bytes, now: float) -> None:
     if isinstance(entry, OneWayEntry):
-        entry._send(Lane.BULK, [body], 1.0, now)
+        entry._send(Lane.BULK, [body], now)
         return
     assert isinstance(entry, FeedbackEntry)
     for session in (

@@ -23,6 +23,7 @@ from occnet.limits import MIN_MTU
 from occnet.protocol.node import NEVER
 from occnet.protocol.tunnel.connections import Connections
 from occnet.protocol.tunnel.datagrams import DatagramFlows
+from occnet.protocol.tunnel.diagnosis import NOTICE_INTERVAL
 from occnet.protocol.tunnel.entry import EntryNode, EntrySpec, FeedbackEntry
 from occnet.protocol.tunnel.one_way import OneWayEntry
 from occnet.wire.stream.records import Transport
@@ -31,7 +32,6 @@ _ETHERNET_HEADER = 14
 _USUAL_MTU = 1500
 _BACKLOG = 4096
 _PAUSE_AFTER_ERROR = 0.1
-_NOTICE_INTERVAL = 60.0
 
 
 class Tunnel:
@@ -159,6 +159,6 @@ async def _accept(
                 pass
             except OSError as error:  # most likely there is no descriptor to spare
                 message = f"cannot accept a connection: {str(error.strerror).lower()}"
-                runtime.context.notice("accept", message, trio.current_time(), _NOTICE_INTERVAL)
+                runtime.context.notice("accept", message, trio.current_time(), NOTICE_INTERVAL)
                 await trio.sleep(_PAUSE_AFTER_ERROR)
             runtime.driver.wake()

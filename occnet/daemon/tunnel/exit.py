@@ -3,7 +3,8 @@
 import os
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
+from functools import partial
 from typing import NoReturn
 
 import trio
@@ -20,11 +21,10 @@ from occnet.daemon.tunnel.udp import ServerSockets
 from occnet.events import Listening
 from occnet.protocol.supervisor import Supervisor
 from occnet.protocol.tunnel.connection import Connection
+from occnet.protocol.tunnel.diagnosis import NOTICE_INTERVAL
 from occnet.protocol.tunnel.exit import Exit
 from occnet.wire.stream.frames import ResetCause
 from occnet.wire.stream.records import Transport
-
-_NOTICE_INTERVAL = 60.0
 
 
 async def run_exit(
@@ -48,11 +48,7 @@ async def run_exit(
             target, runtime.context, runtime.nursery, runtime.driver.wake, settings.timeout
         )
         await runtime.nursery.start(proxies.follow_name)
-
-        def deliver(now: float) -> None:
-            for flows in node.datagram_flows:
-                proxies.deliver(flows, now)
-
+        deliver = partial(proxies.deliver, node.delivered)
         async with running(runtime, node, Supervisor(node), deliver, on_event):
             runtime.announce(task_status)
             await trio.sleep_forever()
@@ -69,10 +65,11 @@ async def serve_streams(
     async with _open_exit(settings, Transport.TCP, on_event) as (runtime, node):
 
         async def handle(connection: Connection) -> None:
-            # A client that goes away must not end the server. Any other error does.
-            with suppress(trio.BrokenResourceError):
+            try:
                 async with TunnelStream(connection, runtime.driver.wake) as stream:
                     await handler(stream)
+            except* trio.BrokenResourceError:
+                pass  # A client that goes away must not end the server. Any other error does.
 
         await _serve_connections(runtime, node, handle, on_event, task_status)
 
@@ -124,7 +121,7 @@ async def _connect(connection: Connection, target: Address, runtime: Runtime, ti
     except (OSError, ValueError, trio.TooSlowError) as error:
         connection.abort(ResetCause.UNREACHABLE)
         message = f"cannot connect to tcp:{target}: {_describe(error)}"
-        runtime.context.notice("target", message, trio.current_time(), _NOTICE_INTERVAL)
+        runtime.context.notice("target", message, trio.current_time(), NOTICE_INTERVAL)
         runtime.driver.wake()
     else:
         await splice(socket.socket(fileno=stream.socket.detach()), connection, runtime.driver.wake, timeout)

@@ -64,7 +64,8 @@ class _Splice:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._deliver)
                 await self._forward()
-        if self._has_sent_all and self._has_delivered_all and not self._is_socket_broken:
+        has_sent_all = self._has_sent_all or connection.direction == Direction.IN
+        if has_sent_all and self._has_delivered_all and not self._is_socket_broken:
             reset_on_close(sock, resets=False)
             connection.close()
         elif not self._is_socket_broken:
@@ -123,7 +124,7 @@ class _Splice:
             return
         self._has_delivered_all = True
         self._notice_change()
-        # One-way, nobody can reset a server that never hangs up.
+        # One-way, no client can end a connection whose server never hangs up.
         self._end_within(self._timeout if connection.direction == Direction.IN else NEVER)
 
     async def _deliver_some(self) -> bool:

@@ -45,7 +45,7 @@ class TunnelStream(trio.abc.HalfCloseableStream):
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
         with self._sending:
             await trio.lowlevel.checkpoint_if_cancelled()
-            rest = memoryview(data if isinstance(data, bytes) else bytes(data))
+            rest = memoryview(data if isinstance(data, bytes) else bytes(memoryview(data)))
             self._check_writable()
             while rest:
                 room = await self._wait_for_room()
@@ -81,7 +81,7 @@ class TunnelStream(trio.abc.HalfCloseableStream):
             if connection.is_closed:
                 raise trio.ClosedResourceError("this stream has been closed")
             if connection.is_broken:
-                raise trio.BrokenResourceError(connection.failure)
+                raise self._broken()
             data = connection.read(most)
             if connection.owes_window:
                 self._wake()
@@ -118,7 +118,11 @@ class TunnelStream(trio.abc.HalfCloseableStream):
         if connection.is_closed or self._has_sent_eof:
             raise trio.ClosedResourceError("this stream has been closed for sending")
         if connection.failure or connection.is_stopped:
-            raise trio.BrokenResourceError(connection.failure or "the other end has closed the stream")
+            raise self._broken()
+
+    def _broken(self) -> trio.BrokenResourceError:
+        self._connection.is_in_doubt = False
+        return trio.BrokenResourceError(self._connection.failure or "the other end has closed the stream")
 
     async def _wait_for_room(self) -> int:
         while True:

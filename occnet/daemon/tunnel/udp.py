@@ -1,7 +1,7 @@
 """The sockets of a UDP tunnel: one at the entry for all clients, and at the exit one for each client."""
 
 import socket
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -15,13 +15,13 @@ from occnet.datagrams import Datagrams
 from occnet.errors import TransferError
 from occnet.limits import MAX_DATAGRAM, MAX_UDP_CLIENTS
 from occnet.protocol.node import Context
-from occnet.protocol.tunnel.datagrams import DatagramFlows
+from occnet.protocol.tunnel.datagrams import DatagramFlows, Delivery
+from occnet.protocol.tunnel.diagnosis import NOTICE_INTERVAL
 
 _LONGEST_READ = 1 << 16
 _READS_IN_A_TURN = 256
 _RECEIVE_BUFFER = 1 << 20
 _LOOKUP_INTERVAL = 10.0
-_NOTICE_INTERVAL = 60.0
 
 
 class ClientSocket:
@@ -51,7 +51,7 @@ class ClientSocket:
 
     def deliver(self) -> None:
         while self._flows.delivered:
-            flow, data = self._flows.delivered.popleft()
+            _, flow, data = self._flows.delivered.popleft()
             if peer := self._peers.get(flow):
                 self._socket.answer(Datagrams.single(data, peer))
             else:
@@ -105,9 +105,9 @@ class ServerSockets:
                     for client in list(self._proxies):
                         self._proxies.pop(client).scope.cancel()
 
-    def deliver(self, flows: DatagramFlows, now: float) -> None:
-        while flows.delivered:
-            flow, data = flows.delivered.popleft()
+    def deliver(self, delivered: deque[Delivery], now: float) -> None:
+        while delivered:
+            flows, flow, data = delivered.popleft()
             try:
                 proxy = self._proxies.get((flows, flow)) or self._open(flows, flow)
                 self._proxies.move_to_end((flows, flow))
@@ -145,9 +145,9 @@ class ServerSockets:
                     for _ in range(_READS_IN_A_TURN):
                         if len(data := proxy.socket.recv(_LONGEST_READ)) > MAX_DATAGRAM:
                             self._context.drop("too_large")
-                        else:
+                        elif not flows.is_mute:
                             flows.send(flow, data, now)
-                        proxy.scope.deadline = now + self._timeout
+                            proxy.scope.deadline = now + self._timeout
                 except BlockingIOError:
                     pass
                 except OSError as error:
@@ -158,4 +158,4 @@ class ServerSockets:
 
     def _complain(self, error: OSError, now: float) -> None:
         message = f"cannot send to udp:{self._target}: {str(error.strerror).lower()}"
-        self._context.notice("target", message, now, _NOTICE_INTERVAL)
+        self._context.notice("target", message, now, NOTICE_INTERVAL)

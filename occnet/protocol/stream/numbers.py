@@ -27,6 +27,10 @@ class Arrivals:
         self.stop = number + 1
         return True
 
+    def lacks(self, number: int) -> bool:
+        """Whether it is in a gap, and has not been given up."""
+        return number in self._missing
+
     def expect(self, stop: int) -> None:
         """All numbers below this have been sent."""
         self.give_up_below(stop - MAX_SPAN)

@@ -22,7 +22,6 @@ from occnet.protocol.stream.repairs import protection_for
 from occnet.wire.end_seal import TAG_SIZE
 from occnet.wire.header import Kind, Prefix
 from occnet.wire.stream.packets import Lane, TunnelTraits
-from occnet.wire.stream.status import TunnelOutlook
 
 # The risks that the first and the second repairs leave. A datagram is lost alone; a connection goes with any
 # of its records.
@@ -81,7 +80,7 @@ class OneWayLane(CodingLane):
 
 
 class OneWayEncoder:
-    """A sink that sends to every next hop, at `pace` times the stated rate."""
+    """Sends records to every next hop, at `pace` times the stated rate."""
 
     def __init__(
         self, context: Context, hops: Sequence[NextHop], prefix: Prefix, most_bytes: int, pace: float = 1.0
@@ -122,9 +121,6 @@ class OneWayEncoder:
     def room(self, lane: Lane, rtt: float) -> int:
         """The slowest path sets the pace."""
         return min((each.queue.room(each.rate, rtt, self.most_bytes) for each in self.lanes), default=1)
-
-    def outlook(self, now: float) -> TunnelOutlook:
-        return TunnelOutlook()
 
     def step(self, now: float) -> None:
         for lane in self.lanes:

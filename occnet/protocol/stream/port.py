@@ -113,6 +113,11 @@ class Port:
     def is_sending(self) -> bool:
         return self.lanes[0].has_turn or self.lanes[1].has_turn
 
+    @property
+    def is_waiting(self) -> bool:
+        """Whether it has records that the neighbour has yet to take or to acknowledge."""
+        return self.lanes[0].is_waiting or self.lanes[1].is_waiting
+
     def is_silent(self, now: float) -> bool:
         since = self._unanswered_since
         return since is not None and now - since > _SILENT_AFTER + 4 * (self.link.rtt or _SILENT_AFTER)
@@ -176,7 +181,7 @@ class Port:
         prompt, bulk = self.lanes
         prompt.step(self.neighbour.scheduler, now)
         bulk.step(self.neighbour.scheduler, now)
-        if prompt.is_waiting or bulk.is_waiting:
+        if self.is_waiting:
             self.link.ceilings[self] = self.builder.traits.assumptions.rate
         else:
             self.link.ceilings.pop(self, None)
@@ -271,7 +276,7 @@ class Port:
         return protection_for(float(f"{loss:.1e}"), *_RISKS[lane], self.builder.aperture)
 
     def _note_waiting(self, now: float) -> None:
-        if not (self._wants_answer or self.lanes[0].is_waiting or self.lanes[1].is_waiting):
+        if not (self._wants_answer or self.is_waiting):
             self._waiting_since = None
             return
         if self._waiting_since is None:

@@ -63,7 +63,9 @@ class Side:
                 self._hand_back(port)
             if self.traits.perishable:
                 before = now - SHELF_LIFE - _RESENDS_IN_SHELF_LIFE * port.link.measurements.least_rtt
-                self._context.drop("late", sum(lane.drop_before(before) for lane in port.lanes))
+                if late := sum(lane.drop_before(before) for lane in port.lanes):
+                    self._context.drop("late", late)
+                    port.ask()  # or it would count as silent until the next record came
             port.step(now)
         if self.traits.perishable:
             self._context.drop("late", sum(queue.drop_before(now - SHELF_LIFE) for queue in self.queues))

@@ -29,6 +29,8 @@ _WINDOW_SPAN = 0.1
 # A connection has the prompt lane while it sends no more than this.
 _PROMPT_BURST, _PROMPT_RATE, _ALWAYS_PROMPT = 16 << 10, 128 << 10, 512
 
+GAP = "some of its data was lost on the way"
+_OVERRUN = "the server reads too slowly, and the buffer is full; lower the entry's --rate"
 _CAUSES = {
     ResetCause.ABORTED: "the other end reset the connection",
     ResetCause.UNREACHABLE: "the exit cannot connect to its --connect address",
@@ -60,6 +62,11 @@ class SendBuffer:
     @property
     def unsent(self) -> int:
         return self.written - self.sent
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether it has bytes to send, or their end."""
+        return bool(self.unsent) or (self.is_finished and not self.is_last_sent)
 
     @property
     def room(self) -> int:
@@ -116,6 +123,7 @@ class ReceiveBuffer:
         self._budget = budget
         self._readable = bytearray()
         self._ahead: dict[int, bytes] = {}  # by offset
+        self._ahead_size = 0
         self._span_start, self._span_from = -NEVER, 0
 
     @property
@@ -128,16 +136,23 @@ class ReceiveBuffer:
 
     @property
     def held_bytes(self) -> int:
-        return len(self._readable) + sum(map(len, self._ahead.values()))
+        return len(self._readable) + self._ahead_size
 
-    def take(self, frame: Data) -> None:
+    def take(self, frame: Data) -> bool:
+        """Return whether it fits. Only frames that overlap can fill the window without passing its limit."""
+        end = frame.offset + len(frame.data)
+        if end > self.limit or self._ahead_size + len(frame.data) > self.window:
+            return False
         if frame.is_last:
-            self.size = frame.offset + len(frame.data)
-        if frame.data and frame.offset >= self.received:
+            self.size = end
+        if frame.data and frame.offset >= self.received and frame.offset not in self._ahead:
             self._ahead[frame.offset] = frame.data
+            self._ahead_size += len(frame.data)
         while data := self._ahead.pop(self.received, None):
             self._readable += data
             self.received += len(data)
+            self._ahead_size -= len(data)
+        return True
 
     def read(self, most: int) -> bytes:
         data = bytes(memoryview(self._readable)[:most])
@@ -148,16 +163,22 @@ class ReceiveBuffer:
     def widen(self, rtt: float, now: float) -> None:
         if now - self._span_start > rtt + _WINDOW_SPAN:
             self._span_start, self._span_from = now, self.limit - self.window
-        self.grow_to(min(MAX_WINDOW, _WINDOW_FACTOR * (self.consumed - self._span_from)))
+        self.grow_to(_WINDOW_FACTOR * (self.consumed - self._span_from))
 
     def grow_to(self, window: int) -> None:
-        self.window += self._budget.borrow(window - self.window)
+        self.window += self._budget.borrow(min(window, MAX_WINDOW) - self.window)
         self.limit = self.consumed + self.window
+
+    def shrink(self) -> None:
+        """One-way no window has been promised, so an empty buffer can pay its loan back."""
+        if not self.held_bytes:
+            self.release()
+            self.limit = self.consumed + self.window
 
     def release(self) -> None:
         self._budget.spare += self.window - BASE_WINDOW
         self.window = BASE_WINDOW
-        self._readable, self._ahead = bytearray(), {}
+        self._readable, self._ahead, self._ahead_size = bytearray(), {}, 0
 
 
 class Connection:
@@ -173,7 +194,8 @@ class Connection:
         self.is_stopped = False  # the other end reads no more
         self.is_closed = False  # by the program
         self.is_silenced = False  # the other end wants nothing more, or is gone
-        self.first_sent = NEVER
+        self.is_in_doubt = False  # a session has ended with some of its bytes, and the program does not know
+        self.first_sent, self.last_sent = NEVER, -NEVER  # its first frame, and its latest with data
         is_both = direction == Direction.BOTH
         self.outgoing = SendBuffer(budget, BASE_WINDOW if is_both else _UNLIMITED, retains=opens and is_both)
         self.incoming = ReceiveBuffer(budget)
@@ -205,11 +227,7 @@ class Connection:
     @property
     def is_done(self) -> bool:
         """Whether nothing is left for the session to do."""
-        outgoing = self.outgoing
-        owes_last = outgoing.is_finished and not outgoing.is_last_sent
-        return self.is_closed and not (
-            self._owes_opening or self._owes_ending or outgoing.unsent or owes_last
-        )
+        return self.is_closed and not (self._owes_opening or self._owes_ending or self.outgoing.is_waiting)
 
     @property
     def has_failed(self) -> bool:
@@ -234,6 +252,8 @@ class Connection:
         data = self.incoming.read(most)
         if self.owes_window:
             self._stir(self)
+        elif self.direction == Direction.IN:
+            self.incoming.shrink()
         return data
 
     def close(self) -> None:
@@ -244,7 +264,7 @@ class Connection:
 
     def abort(self, cause: ResetCause = ResetCause.ABORTED) -> None:
         if not self.is_closed:
-            self._cause = cause
+            self._cause, self.is_in_doubt = cause, False
             self.outgoing.is_finished = False
             self.failure = self.failure or "the connection was reset at this end"
             self._end(is_owed=self.direction != Direction.IN)
@@ -280,16 +300,15 @@ class Connection:
         """In a new session, at an exit that has seen nothing of it."""
         self.outgoing.rewind()
         self.number, self.first_sent, self._owes_opening = -1, NEVER, True
-        self._owes_ending = self.is_closed
+        self._owes_ending, self.is_in_doubt = self.is_closed, False
         self._stir(self)
 
     def write_control(self, writer: RecordWriter, rtt: float, now: float) -> None:
         """All the frames that it owes, but for those with data."""
         outgoing = self.outgoing
         self.first_sent = min(self.first_sent, now)
-        owes_last = outgoing.is_finished and not outgoing.is_last_sent
-        if (self._owes_opening or owes_last) and not outgoing.unsent:
-            self.write_data(writer)
+        if (self._owes_opening or outgoing.is_waiting) and not outgoing.unsent:
+            self.write_data(writer, now)
         self._owes_opening = False
         if self.owes_window:
             self.incoming.widen(rtt, now)
@@ -302,7 +321,8 @@ class Connection:
                 else Reset(self.number, outgoing.written, self._cause)
             )
 
-    def write_data(self, writer: RecordWriter) -> None:
+    def write_data(self, writer: RecordWriter, now: float) -> None:
+        self.last_sent = now
         self.outgoing.write_frame(self.number, writer)
         if self.direction == Direction.OUT and self.outgoing.is_last_sent:
             self.incoming.size = 0  # nothing comes back, and the program may be waiting to hear so
@@ -313,10 +333,10 @@ class Connection:
             return
         if end > incoming.limit and self.direction == Direction.IN:
             incoming.grow_to(end - incoming.consumed)
-        if end <= incoming.limit:
-            incoming.take(frame)
-        elif self.direction == Direction.IN:
-            self.fail("data comes faster than it is read, and the buffer is full")
+        if incoming.take(frame):
+            return
+        if self.direction == Direction.IN:
+            self.fail(GAP if frame.offset > incoming.received else _OVERRUN)
         else:
             self.abort()  # the other end has ignored its window
 

@@ -5,7 +5,8 @@ from collections import deque
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.stream.numbers import ack_of, settle
 from occnet.protocol.tunnel.budget import Budget
-from occnet.protocol.tunnel.connection import Connection, Direction
+from occnet.protocol.tunnel.connection import GAP, Connection, Direction
+from occnet.protocol.tunnel.diagnosis import NOTICE_INTERVAL
 from occnet.protocol.tunnel.payload import LossCounter, RecordWriter
 from occnet.wire.stream.acks import Ack
 from occnet.wire.stream.frames import Census, Data, Frame, Reset, ResetCause, Stop, Window
@@ -17,7 +18,6 @@ _FRAMES_IN_A_TURN = 4
 _MOST_GAPS_IN_CENSUS = 40
 _SWEEP_INTERVAL = 0.25
 _BULK_LASTS = 0.5
-_NOTICE_INTERVAL = 60.0
 
 
 class Connections:
@@ -35,9 +35,7 @@ class Connections:
     ) -> None:
         self.rtt = self.patience = 0.0
         self.last_interactive = self._last_bulk = -NEVER
-        self.undelivered: str | None = (
-            None  # why the data of a connection that was closed may not have arrived
-        )
+        self.undelivered: str | None = None  # why a closed connection's data may not have arrived
         self._last_closed = -NEVER  # when the last frame of such a one was made
         self._context = context
         self._budget = budget
@@ -51,9 +49,8 @@ class Connections:
         self._stirred: dict[Connection, None] = {}
         self._in_bulk: dict[Connection, None] = {}
         self._refusals: deque[int] = deque()
-        self._stalls: dict[
-            Connection, tuple[int, float]
-        ] = {}  # one-way: how far each had got, and since when
+        # One-way, those with a gap: how far each had got, and since when.
+        self._stalls: dict[Connection, tuple[int, float]] = {}
         self._next_sweep = NEVER
 
     @property
@@ -101,13 +98,15 @@ class Connections:
         connection = self._numbered.get(frame.connection) or self._accept(frame.connection, now)
         if connection is None:
             return
-        before = connection.incoming.received
+        before, had_failed = connection.incoming.received, connection.failure
         connection.take(frame)
         self._context.counters.tunnel_bytes_received += connection.incoming.received - before
         if isinstance(frame, Reset) and frame.cause != ResetCause.ABORTED:
             self._context.notice(
-                frame.cause.name, f"a connection was reset: {connection.failure}", now, _NOTICE_INTERVAL
+                frame.cause.name, f"a connection was reset: {connection.failure}", now, NOTICE_INTERVAL
             )
+        elif self._direction == Direction.IN and isinstance(frame, Data) and connection.failure != had_failed:
+            self._note_one_way_reset(connection.failure, now)
         if connection in self._unannounced:
             self._announce(connection, frame)
         if self._direction == Direction.IN and (connection.incoming.has_gap or connection.failure):
@@ -132,11 +131,8 @@ class Connections:
                     self._watch(connection, now)
             elif now - since >= self.patience:
                 del self._stalls[connection]
-                reason = connection.failure or "some of its data was lost on the way"
-                self._context.notice(
-                    "gap", f"a one-way connection was reset: {reason}", now, _NOTICE_INTERVAL
-                )
-                self._fail(connection, reason)
+                self._note_one_way_reset(connection.failure or GAP, now)
+                self._fail(connection, GAP)
         self._next_sweep = now + _SWEEP_INTERVAL if self._stalls else NEVER
 
     def deadline(self) -> float:
@@ -153,14 +149,20 @@ class Connections:
                 connection.start_again()
             else:
                 connection.number = -1
-                if connection.is_closed and not connection.failure:
-                    self.undelivered = reason
+                connection.is_in_doubt |= connection.outgoing.is_waiting and not connection.failure
                 self._fail(connection, reason)
 
     def doubt_since(self, time: float, reason: str) -> None:
         """The records that were made from then on may have been lost."""
         if self._last_closed >= time:
             self.undelivered = reason
+        for connection in self._numbered.values():
+            connection.is_in_doubt |= connection.last_sent >= time and not connection.failure
+
+    def _note_one_way_reset(self, reason: str | None, now: float) -> None:
+        self._context.notice(
+            f"reset {reason}", f"a one-way connection was reset: {reason}", now, NOTICE_INTERVAL
+        )
 
     def _is_full(self, now: float) -> bool:
         if self._budget.is_full:
@@ -168,7 +170,7 @@ class Connections:
             message = (
                 f"resetting new connections: the limit of {self._budget.most_connections} has been reached"
             )
-            self._context.notice("connections", message, now, _NOTICE_INTERVAL)
+            self._context.notice("connections", message, now, NOTICE_INTERVAL)
         return self._budget.is_full
 
     def _add(self, opens: bool) -> Connection:
@@ -216,6 +218,10 @@ class Connections:
             self._numbered.pop(connection.number, None)
             self._stirred.pop(connection, None)
             self._in_bulk.pop(connection, None)
+            if connection.is_in_doubt:
+                self.undelivered = connection.failure
+            elif not connection.failure:
+                self._last_closed = max(self._last_closed, connection.last_sent)
             counters = self._context.counters
             counters.connections_failed += connection.has_failed
             counters.connections_done += not connection.has_failed
@@ -237,14 +243,13 @@ class Connections:
         outgoing = connection.outgoing
         before = outgoing.sent
         while most_frames and outgoing.unsent:
-            connection.write_data(writer)
+            connection.write_data(writer, now)
             most_frames -= 1
         self._context.counters.tunnel_bytes_sent += outgoing.sent - before
         if outgoing.unsent:
             self._in_bulk[connection] = None
         elif connection.is_done:
             self._remove(connection)
-            self._last_closed = self._last_closed if connection.failure else now
         connection.on_change()
 
     def _take_census(self, ack: Ack, now: float) -> None:

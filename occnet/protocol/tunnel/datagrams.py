@@ -7,6 +7,7 @@ much longer than others have.
 
 from collections import deque
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.tunnel.payload import LossCounter, RecordWriter
@@ -22,9 +23,10 @@ _BOOKKEEPING = 128
 _MOST_PARTIAL = 64
 _PATIENCE = 3.0
 
-# Two clocks may drift apart this fast. A delay that stays high for some seconds is the new normal.
+# Two clocks may drift apart this fast.
 _DRIFT = 2e-4
-_LATE_SECONDS_TO_ADAPT = 10
+# A delay that stays the same for this long is the new normal, as when one end's clock has stood still.
+_ADAPT_AFTER = 5.0
 
 
 class LatenessFilter:
@@ -32,20 +34,20 @@ class LatenessFilter:
 
     def __init__(self) -> None:
         self._least = NEVER
-        self._judged = self._struck = -NEVER
-        self._strikes = 0
+        self._judged = -NEVER
+        self._high, self._high_since = NEVER, NEVER
 
     def is_late(self, sent: float, now: float) -> bool:
         delay = now - sent
         self._least, self._judged = min(delay, self._least + _DRIFT * (now - self._judged)), now
-        if delay <= self._least + _LATE_AFTER:
-            self._strikes = 0
-            return False
-        if now >= self._struck + 1:
-            self._strikes, self._struck = self._strikes + 1, now
-        if self._strikes > _LATE_SECONDS_TO_ADAPT:
-            self._least = delay
-        return True
+        if abs(delay - self._high) > _LATE_AFTER:
+            self._high, self._high_since = delay, now
+        elif now >= self._high_since + _ADAPT_AFTER and delay > self._least + _LATE_AFTER:
+            self._least = min(delay, self._high)
+        if delay > self._least + _LATE_AFTER:
+            return True
+        self._high = NEVER
+        return False
 
 
 @dataclass
@@ -58,15 +60,25 @@ class _Partial:
     held: int = 0
 
 
+class Delivery(NamedTuple):
+    """A datagram that has come. A reply goes to the `send` of its `flows`."""
+
+    flows: "DatagramFlows"
+    flow: int
+    data: bytes
+
+
 class DatagramFlows:
-    """The program calls `send`, and takes flows and datagrams out of `delivered` after every step."""
+    """The program calls `send`, and empties `delivered` after every step."""
 
     transport = Transport.UDP
     is_busy = False
 
-    def __init__(self, context: Context, first: int = 0, is_mute: bool = False) -> None:
-        self._is_mute = is_mute  # at a one-way exit, replies go nowhere
-        self.delivered: deque[tuple[int, bytes]] = deque()
+    def __init__(
+        self, context: Context, delivered: deque[Delivery], first: int = 0, is_mute: bool = False
+    ) -> None:
+        self.is_mute = is_mute  # an exit's replies go nowhere: the tunnel is one-way, or its session is over
+        self.delivered = delivered
         self.rtt, self.patience = 0.0, _PATIENCE
         self.last_interactive = -NEVER
         self._context = context
@@ -84,7 +96,7 @@ class DatagramFlows:
         return self._waiting_bytes + sum(partial.held for partial in self._partial.values())
 
     def send(self, flow: int, data: bytes, now: float) -> None:
-        if self._is_mute:
+        if self.is_mute:
             return
         self.last_interactive = self._context.last_awaited = now
         self._waiting.append((now, flow, data))
@@ -121,7 +133,10 @@ class DatagramFlows:
         return Ack(self._next, (), self._next)
 
     def sweep(self, now: float) -> None:
-        self._context.counters.datagrams_lost += self._losses.sweep(self.patience, now)
+        if lost := self._losses.sweep(self.patience, now):
+            self._context.counters.datagrams_lost += lost
+            lacks = self._losses.arrivals.lacks
+            self._partial = {number: partial for number, partial in self._partial.items() if lacks(number)}
 
     def deadline(self) -> float:
         return self._losses.deadline()
@@ -172,8 +187,7 @@ class DatagramFlows:
         elif partial.is_late:
             self._drop_late()
         else:
-            self.delivered.append(
-                (fragment.flow, b"".join(part for _, part in sorted(partial.parts.items())))
-            )
+            data = b"".join(part for _, part in sorted(partial.parts.items()))
+            self.delivered.append(Delivery(self, fragment.flow, data))
             self._context.counters.datagrams_delivered += 1
             self._context.counters.tunnel_bytes_received += partial.size

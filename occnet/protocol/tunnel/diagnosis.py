@@ -7,6 +7,9 @@ from occnet.wire.feedback import HopState
 from occnet.wire.stream.records import Transport
 from occnet.wire.stream.status import TunnelOutlook
 
+# A trouble that lasts is logged again after this long.
+NOTICE_INTERVAL = 60.0
+
 # Read by the operator of an older receiver.
 OLDER_NODE = (
     "a one-way tunnel is being sent here, and needs `occnet tunnel exit` and relays of wire version 2"

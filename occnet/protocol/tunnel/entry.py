@@ -5,6 +5,7 @@ ends it draws a new id for the tunnel and greets again. Its payload outlives the
 """
 
 from abc import abstractmethod
+from collections import deque
 from dataclasses import dataclass, replace
 
 from occnet.datagrams import Datagrams, NextHopId
@@ -18,7 +19,7 @@ from occnet.protocol.tunnel.budget import Budget
 from occnet.protocol.tunnel.connection import Direction
 from occnet.protocol.tunnel.connections import Connections
 from occnet.protocol.tunnel.datagrams import DatagramFlows
-from occnet.protocol.tunnel.diagnosis import explain_mismatch, explain_outlook
+from occnet.protocol.tunnel.diagnosis import NOTICE_INTERVAL, explain_mismatch, explain_outlook
 from occnet.protocol.tunnel.session import KEEPALIVE, Session
 from occnet.wire.data import LinkAssumptions
 from occnet.wire.header import NONCE_SIZE, Kind, Prefix
@@ -41,8 +42,8 @@ _IPV6_AND_UDP_HEADERS = 48
 # A damaged packet can draw a refusal, so one is believed only when it has stood this long.
 _REFUSAL_STANDS = 1.0
 _COMPLAIN_AFTER = 4.0
-_COMPLAINT_INTERVAL = 60.0
 _WATCH_INTERVAL = 0.5
+_QUESTION_INTERVAL = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +65,9 @@ class EntryNode(Node):
         super().__init__(context)
         self.budget = Budget(spec.memory)
         is_tcp = spec.transport == Transport.TCP
-        self.payload = Connections(context, self.budget, direction) if is_tcp else DatagramFlows(context)
+        self.payload = (
+            Connections(context, self.budget, direction) if is_tcp else DatagramFlows(context, deque())
+        )
         self._spec = spec
         self._next_hops = NextHops(context, spec.rate, spec.expected_loss)
         rate = max(spec.rate) if isinstance(spec.rate, tuple) else spec.rate
@@ -115,7 +118,7 @@ class FeedbackEntry(EntryNode):
     @property
     def is_drained(self) -> bool:
         active = self._side.active
-        return not (active and active.is_confirmed and any(lane.is_waiting for lane in active.lanes))
+        return not (active and active.is_confirmed and active.is_waiting)
 
     def receive(self, batch: Datagrams, now: float) -> None:
         if rest := self._downstream.receive(batch, now):
@@ -133,7 +136,8 @@ class FeedbackEntry(EntryNode):
 
     def deadline(self) -> float:
         if self.session:
-            watch = _WATCH_INTERVAL if self.session.held_bytes or self._complaint else NEVER
+            is_watching = self.session.held_bytes or self._complaint or self._broken_since < NEVER
+            watch = _WATCH_INTERVAL if is_watching else NEVER
             own = min(self.session.deadline(self._now), self._now + watch)
         else:
             own = NEVER if self._is_stopping else min(self._hello_due, self._now + _WATCH_INTERVAL)
@@ -176,9 +180,9 @@ class FeedbackEntry(EntryNode):
         self._side = DownstreamSide(
             self._downstream, prefix, self._traits, self, self.budget.queue_limit, now
         )
-        self._began = self._hello_due = self._last_hello = now
+        self._began = self._hello_due = self._last_hello = self._question_due = now
         self._hello_wait = _FIRST_HELLO_WAIT
-        self._waiting_since = self._refused_since = NEVER
+        self._waiting_since = self._refused_since = self._broken_since = NEVER
         self._mismatch: str | None = None
         self._forgotten_before: float | None = None
 
@@ -187,10 +191,8 @@ class FeedbackEntry(EntryNode):
             self._hello_due, self._hello_wait = now + self._hello_wait, min(KEEPALIVE, 2 * self._hello_wait)
             # The link keeps trying with the last one, so there is no need to pile them up.
             if self._side.active and not self._side.active.lanes[Lane.PROMPT].is_waiting:
-                nonce, hello = (
-                    self.context.rng.bytes(NONCE_SIZE),
-                    Greeting(GreetingKind.HELLO, self._spec.transport),
-                )
+                nonce = self.context.rng.bytes(NONCE_SIZE)
+                hello = Greeting(GreetingKind.HELLO, self._spec.transport)
                 record = seal_greeting(self.context.key, self._tunnel, nonce, hello)
                 self._side.take(self._traits, Lane.PROMPT, [record], now)
                 self._last_hello = now
@@ -206,13 +208,12 @@ class FeedbackEntry(EntryNode):
     def _take_greeting(self, record: bytes, now: float) -> None:
         key, spec = self.context.key, self._spec
         try:
-            word, transport, value = open_greeting(key, self._tunnel, record)
+            word, transport, value, about = open_greeting(key, self._tunnel, record)
         except MalformedError:
             self.context.drop("bad_record")
             return
         if word == GreetingKind.UNKNOWN and self.session:
-            self.session.failure = "the exit has restarted, or has given this tunnel up"
-            self._forgotten_before = now - value / 1000
+            self._take_unknown(self.session, now - value / 1000, about, now)
         elif word == GreetingKind.WELCOME and transport != spec.transport:
             self._mismatch = explain_mismatch(spec.transport, transport)
         elif word == GreetingKind.WELCOME and not (self.session or self._is_stopping):
@@ -232,6 +233,16 @@ class FeedbackEntry(EntryNode):
                 now,
             )
 
+    def _take_unknown(self, session: Session, forgot_at: float, about: bytes, now: float) -> None:
+        """If an exit still has the session, starting connections again would repeat their requests.
+
+        So a greeting about a damaged record or an earlier session means nothing, and an exit that has
+        forgotten nothing since this session began must be another one. Datagrams are never repeated.
+        """
+        if self._spec.transport == Transport.UDP or session.has_sent(about):
+            session.failure = "the exit has restarted, or has given this tunnel up"
+            self._forgotten_before = forgot_at if forgot_at >= session.began else now
+
     def _step_session(self, session: Session, now: float) -> None:
         narrowest = max(self._side.outlook(now).max_payload, MIN_MTU - _IPV6_AND_UDP_HEADERS)
         session.limit_records(
@@ -240,11 +251,22 @@ class FeedbackEntry(EntryNode):
         session.step(now)
         if session.failure:
             self._end_session(session, session.failure, now)
-        elif session.silence(now) >= _COMPLAIN_AFTER and session.held_bytes:
+        else:
+            self._watch_way(session, now)
+
+    def _watch_way(self, session: Session, now: float) -> None:
+        """Nothing answers a datagram, so for UDP only the links can tell that the way is broken."""
+        is_broken = bool(self._side.outlook(now).state)
+        self._broken_since = min(self._broken_since, now) if is_broken else NEVER
+        if is_broken and self._side.active and now >= self._question_due:
+            # Word that the way is whole again is sent only once, and may be lost.
+            self._question_due = now + _QUESTION_INTERVAL
+            self._side.active.ask()
+        if max(session.silence(now), now - self._broken_since) >= _COMPLAIN_AFTER:
             # When a link is back, the exit's answer takes a moment longer.
-            if not self._complaint or self._side.outlook(now).state:
+            if is_broken or not self._complaint:
                 self._complain(self._explain(now), now)
-        elif self._complaint and not session.held_bytes:
+        elif self._complaint and session.is_confirmed and not (is_broken or session.silence(now)):
             self._complaint = None
             self.context.notice("tunnel up", "the tunnel is working", now, 0.0)
 
@@ -268,5 +290,6 @@ class FeedbackEntry(EntryNode):
         return explain_outlook(self._side.outlook(now), route, self.context.seal.keyed)
 
     def _complain(self, complaint: str, now: float) -> None:
+        interval = NOTICE_INTERVAL if self._complaint else 0.0
         self._complaint = complaint
-        self.context.notice(complaint, f"the tunnel is not working: {complaint}", now, _COMPLAINT_INTERVAL)
+        self.context.notice(complaint, f"the tunnel is not working: {complaint}", now, interval)

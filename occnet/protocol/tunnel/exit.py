@@ -14,11 +14,11 @@ from occnet.protocol.stream.upstream import UpstreamSide
 from occnet.protocol.tunnel.budget import Budget
 from occnet.protocol.tunnel.connection import Connection, Direction
 from occnet.protocol.tunnel.connections import Connections
-from occnet.protocol.tunnel.datagrams import DatagramFlows
+from occnet.protocol.tunnel.datagrams import DatagramFlows, Delivery
 from occnet.protocol.tunnel.diagnosis import NOT_A_RECEIVER, OLDER_RELAY, explain_mismatch
-from occnet.protocol.tunnel.one_way import Journal, OneWaySession
+from occnet.protocol.tunnel.one_way import Journal, MemoryJournal, OneWaySession
 from occnet.protocol.tunnel.payload import Payload
-from occnet.protocol.tunnel.session import Session
+from occnet.protocol.tunnel.session import Session, longest_silence
 from occnet.wire.feedback import HopState
 from occnet.wire.header import NONCE_SIZE, Kind, Prefix
 from occnet.wire.stream.packets import MAX_SPAN, Lane, TunnelTraits
@@ -27,6 +27,7 @@ from occnet.wire.stream.records import (
     GreetingKind,
     RecordSeal,
     Transport,
+    digest_of,
     is_greeting,
     open_greeting,
     seal_greeting,
@@ -40,7 +41,7 @@ _BLAME_OLDER_RELAY_AFTER = 12.0
 
 
 class Exit(Node):
-    """After each step, its program finds new connections in `accepted` and datagrams in `datagram_flows`."""
+    """After each step, its program finds new connections in `accepted` and datagrams in `delivered`."""
 
     def __init__(
         self,
@@ -54,20 +55,16 @@ class Exit(Node):
         super().__init__(context)
         self.transport = transport
         self.accepted: deque[Connection] = deque()
+        self.delivered: deque[Delivery] = deque()
         self.budget = Budget(memory)
-        self.journal = journal
+        self.journal = journal or MemoryJournal()
         self.timeout = timeout
         self.forgot_at = now  # the last time that it lost a session, or else its start
         self.is_stopping = False
         self.shut_out: set[int] = set()
         self._admission = Admission(context)
-        self.table = TunnelTable(context, self._admission, self._open, memory // 4, timeout)
+        self.table = TunnelTable(context, self._admission, self._open, memory // 4, longest_silence(timeout))
         self._blame_older_relay_at = NEVER
-
-    @property
-    def datagram_flows(self) -> list[DatagramFlows]:
-        payloads = (tunnel.payload for tunnel in self.table.tunnels.values())
-        return [payload for payload in payloads if isinstance(payload, DatagramFlows)]
 
     @property
     def is_flushed(self) -> bool:
@@ -126,7 +123,7 @@ class Exit(Node):
 
     def new_payload(self, direction: Direction, first: int = 0) -> Payload:
         if self.transport == Transport.UDP:
-            return DatagramFlows(self.context, first, is_mute=direction == Direction.IN)
+            return DatagramFlows(self.context, self.delivered, first, is_mute=direction == Direction.IN)
         return Connections(self.context, self.budget, direction, self.accepted, first)
 
     def _open(self, first: Prefix, now: float) -> "_FeedbackTunnel | _OneWayTunnel":
@@ -168,9 +165,7 @@ class _FeedbackTunnel:
     @property
     def is_drained(self) -> bool:
         active = self._side.active
-        return not (
-            active and not active.is_silent(self._now) and any(lane.is_waiting for lane in active.lanes)
-        )
+        return not (active and not active.is_silent(self._now) and active.is_waiting)
 
     def receive(self, arrival: Arrival, now: float) -> None:
         self._side.receive(arrival, self, now)
@@ -184,7 +179,8 @@ class _FeedbackTunnel:
                 self._context.drop("bad_record")
                 # A session that nothing has confirmed may be the work of a replayed hello.
                 if not (session and session.is_confirmed):
-                    self._greet(GreetingKind.UNKNOWN, int((now - self._node.forgot_at) * 1000), now)
+                    ago = int((now - self._node.forgot_at) * 1000)
+                    self._greet(GreetingKind.UNKNOWN, ago, now, digest_of(record))
 
     def room(self, lane: Lane, rtt: float) -> int:
         """The connections' windows bound what comes."""
@@ -224,12 +220,14 @@ class _FeedbackTunnel:
         if session := self._session:
             self._session, self._node.forgot_at = None, now
             session.payload.end(reason)
+            if isinstance(session.payload, DatagramFlows):
+                session.payload.is_mute = True
             session.close()
 
     def _take_hello(self, record: bytes, now: float) -> None:
         node, key = self._node, self._context.key
         try:
-            word, transport, _ = open_greeting(key, self._id, record)
+            word, transport, *_ = open_greeting(key, self._id, record)
         except MalformedError:
             self._context.drop("bad_record")
             return
@@ -257,13 +255,12 @@ class _FeedbackTunnel:
             )
         self._greet(GreetingKind.WELCOME, self._session_id, now)
 
-    def _greet(self, word: GreetingKind, value: int, now: float) -> None:
+    def _greet(self, word: GreetingKind, value: int, now: float, about: bytes = b"") -> None:
         if now - self._last_greeting >= _GREETING_INTERVAL and not self._side.queues[Lane.PROMPT]:
             self._last_greeting = now
-            nonce, greeting = self._context.rng.bytes(NONCE_SIZE), Greeting(word, self._node.transport, value)
-            self._side.take(
-                self._traits, Lane.PROMPT, [seal_greeting(self._context.key, self._id, nonce, greeting)], now
-            )
+            greeting = Greeting(word, self._node.transport, value, about)
+            record = seal_greeting(self._context.key, self._id, self._context.rng.bytes(NONCE_SIZE), greeting)
+            self._side.take(self._traits, Lane.PROMPT, [record], now)
 
 
 class _OneWayTunnel:

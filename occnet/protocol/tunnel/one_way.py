@@ -10,11 +10,12 @@ from typing import NamedTuple, Protocol
 
 from occnet.datagrams import Datagrams
 from occnet.errors import MalformedError, TransferError
+from occnet.limits import MAX_REMEMBERED_TUNNELS
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.stream.numbers import Arrivals
 from occnet.protocol.stream.one_way import OneWayEncoder
 from occnet.protocol.tunnel.connection import Direction
-from occnet.protocol.tunnel.diagnosis import OLDER_NODE, explain_mismatch
+from occnet.protocol.tunnel.diagnosis import NOTICE_INTERVAL, OLDER_NODE, explain_mismatch
 from occnet.protocol.tunnel.entry import EntryNode, EntrySpec
 from occnet.protocol.tunnel.payload import Payload, RecordWriter
 from occnet.protocol.tunnel.session import KEEPALIVE
@@ -30,12 +31,14 @@ _PACE = 0.97
 
 _FIRST_CENSUS = 1.0
 _CENSUSES_IN_TIMEOUT = 12
+# On a bad chain all those notes may be lost. So while a connection is open, one census gets repairs after
+# this share of the timeout.
+_FIRM_CENSUS_AFTER = 0.75
 
 # A loss may be mended until this many bits have followed it, on each of a few links.
 _MENDING_BITS = 1000 * 12_000
 _LEAST_PATIENCE = 2.0
 
-_NOTICE_INTERVAL = 60.0
 
 _TRACKS = (Track.PROMPT, Track.BULK, Track.CASUAL)
 
@@ -50,7 +53,7 @@ class OneWayEntry(EntryNode):
         self._space = record_size_for(spec.max_payload, True, context.seal.size) - self._seal.overhead
         self._encoder = OneWayEncoder(context, list(self._next_hops), prefix, self.budget.queue_limit, _PACE)
         self._next = 0
-        self._census_due = now
+        self._census_due = self._last_firm = now
         self._interval = min(KEEPALIVE, spec.timeout / _CENSUSES_IN_TIMEOUT)
         check = prefix.version_check()
         words = EndSeal(context.key, check.transfer, "end").seal(
@@ -72,11 +75,18 @@ class OneWayEntry(EntryNode):
 
     def transmit(self, now: float) -> list[Datagrams]:
         if now >= self._census_due:
-            self._send(None, [pack_frame(Census(self.payload.census()))], self._interval, now)
+            is_firm = (
+                self.payload.is_busy and now >= self._last_firm + _FIRM_CENSUS_AFTER * self._spec.timeout
+            )
+            self._send(Lane.BULK if is_firm else None, [pack_frame(Census(self.payload.census()))], now)
+            self._census_due = now + self._interval
         if self._has_frames():
             writer = RecordWriter(self._space, self._encoder.room(Lane.BULK, 0.0))
             self.payload.fill(dict.fromkeys(_TRACKS, writer), now)
-            self._send(Lane.BULK, writer.finish(), min(self._interval, _FIRST_CENSUS), now)
+            if bodies := writer.finish():
+                self._send(Lane.BULK, bodies, now)
+                # Busy connections must not keep the exit from learning that another has ended.
+                self._census_due = min(self._census_due, now + _FIRST_CENSUS)
         self._encoder.step(now)
         return self._next_hops.transmit(now)
 
@@ -90,7 +100,8 @@ class OneWayEntry(EntryNode):
         if not self._is_stopping:
             self._is_stopping, stop = True, self.payload.census().stop
             self.payload.end(reason)
-            self._send(Lane.BULK, [pack_frame(Census(Ack(stop, (), stop)))], NEVER, now)
+            self._send(Lane.BULK, [pack_frame(Census(Ack(stop, (), stop)))], now)
+            self._census_due = NEVER
 
     def _held_bytes(self) -> int:
         return self._encoder.held_bytes
@@ -98,16 +109,14 @@ class OneWayEntry(EntryNode):
     def _has_frames(self) -> bool:
         return not self._is_stopping and any(map(self.payload.waits_for, _TRACKS))
 
-    def _send(self, lane: Lane | None, bodies: list[bytes], next_census: float, now: float) -> None:
-        if bodies:
-            records = [
-                self._seal.seal(Track.CASUAL, number, body) for number, body in enumerate(bodies, self._next)
-            ]
-            self._next += len(records)
-            self._encoder.take(self._traits, lane, records, now)
-            # Busy connections must not keep the exit from learning that another has ended.
-            is_sooner = lane is not None and next_census < NEVER
-            self._census_due = min(self._census_due, now + next_census) if is_sooner else now + next_census
+    def _send(self, lane: Lane | None, bodies: list[bytes], now: float) -> None:
+        records = [
+            self._seal.seal(Track.CASUAL, number, body) for number, body in enumerate(bodies, self._next)
+        ]
+        self._next += len(records)
+        self._encoder.take(self._traits, lane, records, now)
+        if lane is not None:
+            self._last_firm = now
 
 
 class HighWaterMark(NamedTuple):
@@ -127,6 +136,22 @@ class Journal(Protocol):
         """Raises TransferError if it cannot."""
 
 
+class MemoryJournal:
+    """For an exit that has no key. Without it, all that came before a long outage would count as lost."""
+
+    def __init__(self) -> None:
+        self._marks: dict[int, HighWaterMark] = {}  # the latest last
+
+    def resume(self, tunnel: int, started_ms: int) -> HighWaterMark:
+        return self._marks.get(tunnel, HighWaterMark())
+
+    def advance(self, tunnel: int, started_ms: int, mark: HighWaterMark) -> None:
+        self._marks.pop(tunnel, None)
+        self._marks[tunnel] = mark
+        if len(self._marks) > MAX_REMEMBERED_TUNNELS:
+            del self._marks[next(iter(self._marks))]
+
+
 class OneWaySession:
     """The exit's end. It begins with the first record that opens."""
 
@@ -136,7 +161,7 @@ class OneWaySession:
         tunnel: int,
         transport: Transport,
         new_payload: Callable[[int], Payload],
-        journal: Journal | None,
+        journal: Journal,
         timeout: float,
     ) -> None:
         self.payload: Payload | None = None
@@ -160,7 +185,7 @@ class OneWaySession:
                 return
         except TransferError as error:
             self._context.notice(
-                "refused tunnel", f"refusing a one-way tunnel: {error}", now, _NOTICE_INTERVAL
+                "refused tunnel", f"refusing a one-way tunnel: {error}", now, NOTICE_INTERVAL
             )
             self._refused_until = now + KEEPALIVE
         self._context.drop("refused_record", len(opened))
@@ -193,8 +218,7 @@ class OneWaySession:
     def _begin(self, traits: TunnelTraits) -> Payload:
         if (carried := Transport.UDP if traits.perishable else Transport.TCP) != self._transport:
             raise TransferError(explain_mismatch(carried, self._transport))
-        if self._journal:
-            self._mark = self._journal.resume(self._tunnel, self._started_ms)
+        self._mark = self._journal.resume(self._tunnel, self._started_ms)
         self._arrivals = Arrivals(self._mark.records)
         self.payload = self._new_payload(self._mark.items)
         mending = _MENDING_BITS / (traits.assumptions.rate or NEVER)
@@ -205,7 +229,7 @@ class OneWaySession:
         fresh = [frames for number, frames in opened if self._arrivals.add(number)]
         self._context.drop("replayed_record", len(opened) - len(fresh))
         frames = [frame for each in fresh for frame in each]
-        if self._journal and self._arrivals.stop > self._mark.records:
+        if self._arrivals.stop > self._mark.records:
             self._mark = HighWaterMark(
                 self._arrivals.stop, max([self._mark.items, *map(_items_up_to, frames)])
             )

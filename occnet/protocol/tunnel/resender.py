@@ -17,6 +17,7 @@ _RTT_GAIN = 1 / 8
 _ROUND_TRIPS_OF_PATIENCE = 3
 _LEAST_PATIENCE, _MOST_PATIENCE = 0.15, 5.0
 _MOST_BACKOFF = 2.0
+_ALWAYS_OUTSTANDING = 16
 
 
 @dataclass(slots=True)
@@ -34,7 +35,7 @@ class Resender:
     def __init__(self, budget: Budget, rtt: float) -> None:
         self.rtt = rtt
         self.next = 0
-        self.held_bytes = 0
+        self.held_bytes = self._samples = 0
         self._budget = budget
         self._unacknowledged: dict[int, _Sent] = {}
         self._again: dict[int, None] = {}
@@ -51,9 +52,14 @@ class Resender:
     @property
     def room(self) -> int:
         """A track with little outstanding may always send, so that one stuck session stops no other."""
+        room = next(iter(self._unacknowledged), self.next) + MAX_SPAN // 2 - self.next
         if self._budget.unacknowledged_room <= 0:
-            return max(0, 16 - len(self._unacknowledged))
-        return next(iter(self._unacknowledged), self.next) + MAX_SPAN // 2 - self.next
+            room = min(room, _ALWAYS_OUTSTANDING - len(self._unacknowledged))
+        return max(0, room)
+
+    @property
+    def records(self) -> list[bytes]:
+        return [sent.record for sent in self._unacknowledged.values()]
 
     def add(self, records: list[bytes], now: float) -> None:
         if not self._unacknowledged:
@@ -64,12 +70,16 @@ class Resender:
         self._charge(sum(map(len, records)))
 
     def hear(self, ack: Ack, now: float) -> float | None:
-        """Return the round trip, if this gives one."""
+        """Return the round trip, if this gives one.
+
+        A record that was sent again counts from its first sending. Were it left out, an estimate that is too
+        short would have every record sent again, and never be corrected.
+        """
         rtt = None
-        newest = self._unacknowledged.get(ack.stop - 1)
-        if newest and newest.due == NEVER and self._last_asked <= max(newest.time, self._quiet_since):
+        if newest := self._unacknowledged.get(ack.stop - 1):
             rtt = now - newest.time
-            self.rtt += (min(rtt, 4 * self.rtt + 1) - self.rtt) * _RTT_GAIN
+            self._samples += 1
+            self.rtt += (min(rtt, 4 * self.rtt + 1) - self.rtt) * max(_RTT_GAIN, 1 / self._samples)
         come, lacking = settle(self._unacknowledged, ack)
         self._charge(-sum(len(sent.record) for sent in come))
         self._quiet_since = self._last_asked = now

@@ -4,9 +4,13 @@ Each step turns the payload's frames into as many records as the side has room f
 code, but for the keepalive: the entry sends a note when the tunnel is idle, and the exit answers it with
 another. Those hold a NAT's mapping and the relays' way back. If open connections hear nothing for long,
 either end asks more firmly, with a record that the links protect.
+
+Notes are often lost, so silence alone does not show when an outage began. The timeout therefore runs from the
+first protected record that went unanswered.
 """
 
 import math
+from collections import deque
 
 from occnet.errors import MalformedError
 from occnet.limits import MAX_MTU
@@ -29,13 +33,16 @@ from occnet.wire.stream.frames import (
     parse_frames,
 )
 from occnet.wire.stream.packets import Lane, TunnelTraits
-from occnet.wire.stream.records import RecordSeal, Track
+from occnet.wire.stream.records import RecordSeal, Track, digest_of
 
 KEEPALIVE = 5.0
 
 # When traffic stops, a relay may have restarted, and only the entry can show it the way back.
 _CHECK_AFTER_TRAFFIC = 1.0
 _FIRM_PINGS_IN_TIMEOUT = 6
+# After an outage, the links take a moment to find that they work again.
+_RECOVERY_SHARE, _MOST_RECOVERY = 0.25, 2.0
+_REMEMBERED_CASUAL = 64
 
 # Acknowledgements only free memory, so they can wait for a record to ride in.
 _ACK_DELAY = {Track.PROMPT: 0.04, Track.BULK: 0.12}
@@ -45,6 +52,11 @@ _HURRY_LASTS = 3.0
 _LEAST_RECORD, _SAFE_RECORD = 256, 1100  # the second fits any IPv6 link
 
 _LANES = {Track.PROMPT: Lane.PROMPT, Track.BULK: Lane.BULK, Track.CASUAL: Lane.PROMPT}
+
+
+def longest_silence(timeout: float) -> float:
+    """For how long a session with open connections may hear nothing, and still go on."""
+    return timeout * (1 + 2 / _FIRM_PINGS_IN_TIMEOUT + _RECOVERY_SHARE)
 
 
 class Session:
@@ -75,12 +87,13 @@ class Session:
         self._resenders = {track: Resender(budget, rtt) for track in (Track.PROMPT, Track.BULK)}
         self._bulk_limiter = BulkLimiter()
         self._next_casual = 0
+        self._latest_casual: deque[bytes] = deque(maxlen=_REMEMBERED_CASUAL)
         self._arrivals = {track: Arrivals() for track in _LANES}
         self._frames: dict[Track, list[Frame]] = {Track.PROMPT: [], Track.CASUAL: []}  # its own, to be sent
         self._owed_acks: set[Track] = set()
-        self._ack_due = self._check_due = NEVER
+        self._ack_due = self._check_due = self._first_vain_ping = NEVER
         self._last_bulk = -NEVER
-        self._last_heard = self._last_note = self._last_ping = now
+        self.began = self._last_heard = self._last_note = self._last_ping = now
         self._busy_since: float | None = None
         payload.rtt = rtt
 
@@ -100,7 +113,12 @@ class Session:
 
     def silence(self, now: float) -> float:
         """For how long an answer has been wanted in vain."""
-        return 0.0 if self._busy_since is None else now - max(self._last_heard, self._busy_since)
+        return max(0.0, now - self._unanswered_since())
+
+    def has_sent(self, digest: bytes) -> bool:
+        """Whether this is the digest of one of its latest records."""
+        kept = [self._latest_casual, *(resender.records for resender in self._resenders.values())]
+        return any(digest_of(record) == digest for records in kept for record in records)
 
     def limit_records(self, size: int) -> None:
         """No relay can cut a record, so each must fit the narrowest link."""
@@ -116,6 +134,8 @@ class Session:
             frames = parse_frames(body)
         except MalformedError:
             return False
+        if self._traits.backward and not self.is_confirmed:
+            self._frames[Track.PROMPT].append(Ping())  # to time the chain before there is any bulk in it
         self.is_confirmed = True
         if track in self._resenders:
             # The first few show the other end the least round trip, and later ones what bulk adds to it.
@@ -126,7 +146,7 @@ class Session:
         if track not in self._arrivals or not self._arrivals[track].add(number):
             self._context.drop("duplicate_record")
             return True
-        self._last_heard = now
+        self._last_heard, self._first_vain_ping = now, NEVER
         for frame in frames:
             self._take_frame(frame, is_note, now)
         return True
@@ -170,7 +190,7 @@ class Session:
 
     def _take_frame(self, frame: Frame, is_note: bool, now: float) -> None:
         match frame:
-            case Data() | Fragment():
+            case Data() | Fragment():  # by far the most common
                 self._take_for_payload(frame, now)
             case Acknowledgement(lane, ack):
                 rtt = self._resenders[Track(lane)].hear(ack, now)
@@ -207,7 +227,10 @@ class Session:
             self._context.last_awaited = now
         if hurried != self._traits.hurried:
             self._traits = self._traits._replace(hurried=hurried)
-            self._bulk_limiter.release()
+            self._bulk_limiter.release(now)
+            if hurried and (bulk := self._resenders[Track.BULK]).held_bytes:
+                rtt = max(bulk.rtt, now - bulk.waiting_since)  # the mean lags while the queues grow
+                self._bulk_limiter.let_drain(rtt - _ACK_DELAY[Track.BULK] / 2, now)
 
     def _room(self, track: Track, now: float) -> int:
         room = self._side.room(_LANES[track], 0.0)
@@ -252,8 +275,9 @@ class Session:
         return records
 
     def _seal_casual(self, body: bytes) -> bytes:
+        self._latest_casual.append(self._sending.seal(Track.CASUAL, self._next_casual, body))
         self._next_casual += 1
-        return self._sending.seal(Track.CASUAL, self._next_casual - 1, body)
+        return self._latest_casual[-1]
 
     def _push(self, lane: Lane | None, records: list[bytes], now: float) -> None:
         if records:
@@ -261,18 +285,18 @@ class Session:
 
     def _watch(self, now: float) -> None:
         if not (self.payload.is_busy or self.held_bytes):
-            self._busy_since, self._check_due = None, NEVER
+            self._busy_since, self._check_due, self._first_vain_ping = None, NEVER, NEVER
         elif self._busy_since is None:
             self._busy_since = now
         if now >= self._gives_up_at():
-            is_silent = self.silence(now) >= self._timeout * 0.99
             self.failure = (
                 f"nothing has come through the tunnel for {self._timeout:g} s"
-                if is_silent
+                if self.silence(now) >= self._timeout
                 else "some records never get through; if a link drops large packets, lower the entry's --mtu"
             )
         elif now >= self._ping_due():
             self._last_ping, self._check_due = now, NEVER
+            self._first_vain_ping = min(self._first_vain_ping, now)
             self._frames[Track.CASUAL] = [Ping()]
         elif now >= self._note_due():
             self._last_note = now
@@ -288,8 +312,10 @@ class Session:
         silent_from = max(self._last_heard, self._busy_since) + 2 * interval
         return min(self._check_due, max(silent_from, self._last_ping + interval))
 
+    def _unanswered_since(self) -> float:
+        return min(self._first_vain_ping, max(self._last_heard, self.waiting_since))
+
     def _gives_up_at(self) -> float:
-        if self._busy_since is None:
-            return NEVER
+        recovery = min(_MOST_RECOVERY, _RECOVERY_SHARE * self._timeout)
         stuck_at = self.waiting_since + 2 * self._timeout + KEEPALIVE
-        return min(max(self._last_heard, self._busy_since) + self._timeout, stuck_at)
+        return min(self._unanswered_since() + self._timeout + recovery, stuck_at)

@@ -9,6 +9,8 @@ import struct
 from enum import IntEnum
 from typing import NamedTuple
 
+from blake3 import blake3
+
 from occnet.errors import MalformedError
 from occnet.wire.end_seal import TAG_SIZE, EndSeal
 from occnet.wire.keys import Key
@@ -18,6 +20,7 @@ _SALT_SIZE = 6
 _TRACK_SHIFT = 8 * _NUMBER_SIZE - 2
 
 _GREETING = struct.Struct(">BBQ")
+_DIGEST_SIZE = 16
 
 
 class Track(IntEnum):
@@ -45,7 +48,7 @@ class GreetingKind(IntEnum):
 
     HELLO = 0
     WELCOME = 1  # its value is the session's id
-    UNKNOWN = 2  # records came for no session; its value is for how many ms the exit has forgotten none
+    UNKNOWN = 2  # a record came for no session; its value is for how many ms the exit has forgotten none
 
 
 class Greeting(NamedTuple):
@@ -54,6 +57,7 @@ class Greeting(NamedTuple):
     word: GreetingKind
     transport: Transport
     value: int = 0
+    about: bytes = b""  # with UNKNOWN, the digest of that record
 
 
 class RecordSeal:
@@ -93,18 +97,25 @@ def started_ms_of(record: bytes) -> int:
     return int.from_bytes(record[_NUMBER_SIZE : _NUMBER_SIZE + _SALT_SIZE])
 
 
+def digest_of(record: bytes) -> bytes:
+    return blake3(record).digest(_DIGEST_SIZE)
+
+
 def is_greeting(record: bytes) -> bool:
     return record[:1] == _GREETING_MARK
 
 
 def seal_greeting(key: Key | None, tunnel: int, nonce: bytes, greeting: Greeting) -> bytes:
-    return _GREETING_MARK + EndSeal(key, tunnel, "greeting").seal(nonce, _GREETING.pack(*greeting))
+    body = _GREETING.pack(greeting.word, greeting.transport, greeting.value) + greeting.about
+    return _GREETING_MARK + EndSeal(key, tunnel, "greeting").seal(nonce, body)
 
 
 def open_greeting(key: Key | None, tunnel: int, record: bytes) -> Greeting:
     body = EndSeal(key, tunnel, "greeting").open(record[1:])
     try:
         word, transport, value = _GREETING.unpack(body[: _GREETING.size])
-        return Greeting(GreetingKind(word), Transport(transport), value)
+        return Greeting(
+            GreetingKind(word), Transport(transport), value, body[_GREETING.size :][:_DIGEST_SIZE]
+        )
     except (struct.error, ValueError):
         raise MalformedError("the greeting is unknown") from None

@@ -9,8 +9,11 @@ import pytest
 import trio
 
 import occnet
-from occnet.daemon.tunnel.splice import reset_on_close
-from occnet.limits import MAX_DATAGRAM
+from occnet.daemon.tunnel.splice import reset_on_close, splice
+from occnet.limits import MAX_DATAGRAM, MIN_MEMORY
+from occnet.protocol.tunnel.budget import Budget
+from occnet.protocol.tunnel.connection import Connection, Direction
+from occnet.wire.stream.frames import Data
 from tests.daemon.tunnel.test_stream import read_all
 
 HOME = "127.0.0.1"
@@ -118,6 +121,17 @@ async def test_one_way_the_client_hears_only_the_end():
         await client.send_eof()
         assert await read_all(server) == data
         assert await read_all(client) == b""
+
+
+async def test_one_way_a_server_that_never_hangs_up_has_not_failed():
+    connection = Connection(Budget(MIN_MEMORY), Direction.IN, lambda connection: None, opens=False)
+    connection.take(Data(0, 0, b"all", is_last=True))
+    with socket.create_server((HOME, 0)) as listener:
+        sock = socket.create_connection(listener.getsockname())
+        with listener.accept()[0] as server:
+            await splice(sock, connection, lambda: None, timeout=0.05)
+            assert (server.recv(9), server.recv(9)) == (b"all", b"")
+    assert not connection.has_failed
 
 
 async def test_each_udp_client_gets_its_own_replies():

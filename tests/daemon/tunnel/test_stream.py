@@ -101,6 +101,25 @@ async def test_a_stream_that_does_not_end_well_is_no_end_of_file(how, key):
             await stream.receive_some()
 
 
+async def test_a_client_that_goes_away_does_not_end_a_server_whose_handler_has_tasks(key):
+    has_ended = trio.Event()
+
+    async def read_in_a_task(stream):
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(read_all, stream)
+                await stream.send_all(b"ready")
+        finally:
+            has_ended.set()
+
+    async with served(read_in_a_task, key) as tunnel:
+        for _ in range(2):
+            stream = await tunnel.open_stream()
+            assert await stream.receive_some() == b"ready"
+            stream.reset()
+            await has_ended.wait()
+
+
 async def test_a_one_way_stream_is_served_like_any_other(key):
     got, waiting = trio.open_memory_channel(1)
 

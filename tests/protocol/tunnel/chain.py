@@ -275,12 +275,11 @@ class Chain:
             while self.exit.accepted:
                 self.served.append(self.serve(self.exit.accepted.popleft()))
                 self.talkers.append(self.served[-1])
-            for flows in self.exit.datagram_flows:
-                for flow, data in self._take(flows, self.at_exit) if self.echoes_datagrams else ():
+            for flows, flow, data in self._take(self.exit.delivered, self.at_exit):
+                if self.echoes_datagrams:
                     flows.send(flow, data, self.now)
-                self._take(flows, self.at_exit)
         if self.entry and self.transport == Transport.UDP:
-            self._take(self.entry.payload, self.at_entry)
+            self._take(self.entry.payload.delivered, self.at_entry)
         for talker in self.talkers:
             talker.step()
         for name in ("entry", "exit"):
@@ -293,8 +292,8 @@ class Chain:
         payloads = [tunnel.payload for tunnel in tunnels if getattr(tunnel, "payload", None)]
         return any(payload.waits_for(track) for payload in payloads for track in Track)
 
-    def _take(self, flows, log):
-        taken = list(flows.delivered)
-        flows.delivered.clear()
-        log += [(self.now, *each) for each in taken]
+    def _take(self, delivered, log):
+        taken = list(delivered)
+        delivered.clear()
+        log += [(self.now, flow, data) for _, flow, data in taken]
         return taken

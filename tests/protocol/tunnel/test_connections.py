@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from occnet.limits import BASE_WINDOW, MIN_MEMORY
-from occnet.protocol.tunnel.bulk_limiter import BulkLimiter
+from occnet.protocol.tunnel.session import longest_silence
 from tests.protocol.tunnel.chain import MIB, Chain, Talker, noise
 
 LOSSY = "loss 10% delay 5ms rate 20mbit"
@@ -51,17 +51,28 @@ def test_a_loss_costs_no_round_trip(soak):
     assert np.percentile(times, 99) < 1.25 * 0.2
 
 
+@pytest.mark.parametrize("direction", ["up", "down"])
 @pytest.mark.usefixtures("only_in_soak")
-def test_a_keystroke_does_not_wait_behind_a_download():
+def test_a_keystroke_does_not_wait_behind_bulk(direction):
     chain = Chain(["loss 10% delay 25ms rate 3mbit"] * 2)
     talker = established(chain)
-    chain.serve = lambda connection: Talker(connection, bytes(50 * MIB))
-    download = chain.connect()
+    up, down = (bytes(50 * MIB), b"") if direction == "up" else (b"", bytes(50 * MIB))
+    chain.serve = lambda connection: Talker(connection, down)
+    client = chain.connect(up)
     chain.wait(1.5)
-    before, started = len(download.received), chain.now
+    reader = chain.served[1] if up else client
+    before, started = len(reader.received), chain.now
     times = [chain.round_trip(talker) for _ in range(8)]
     assert max(times) < 0.1 + 0.15
-    assert 8 * (len(download.received) - before) / (chain.now - started) > 0.6 * 2.7e6
+    assert 8 * (len(reader.received) - before) / (chain.now - started) > 0.6 * 2.7e6
+
+
+@pytest.mark.parametrize("delay", [0.025, 0.2])
+def test_both_ends_have_timed_the_chain_before_any_bulk_can_lengthen_it(delay):
+    chain = Chain([f"delay {delay * 1000:g}ms"] * 4)
+    chain.wait(8)
+    (tunnel,) = chain.exit.table.tunnels.values()
+    assert [end.payload.rtt for end in (chain.entry, tunnel)] == pytest.approx([8 * delay] * 2, abs=0.02)
 
 
 @pytest.mark.parametrize("direction", ["up", "down"])
@@ -74,25 +85,6 @@ def test_bulk_fills_the_links(direction):
     chain.run(lambda: client.outcome and chain.served[0].outcome)
     assert (chain.served[0].received, client.received) == (up, down)
     assert 8 * len(data) / chain.now > 0.85 * 4.5e6
-
-
-def test_bulk_gives_way_to_keystrokes_only_while_they_suffer():
-    courtesy, now = BulkLimiter(), 0.0
-
-    def sent_in_a_second(round_trip, is_hurried=True):
-        nonlocal now
-        total = 0
-        for step in range(100):
-            now += 0.01
-            courtesy.note_sent(size := int(min(10_000, courtesy.allowance(now))), now)
-            total += size
-            if step % 25 == 0:
-                courtesy.note_round_trip(round_trip, is_hurried, now)
-        return total
-
-    assert sent_in_a_second(0.1) == sent_in_a_second(0.3, is_hurried=False) == 1_000_000
-    assert 140_000 < min(sent_in_a_second(0.3) for _ in range(5)) < 200_000
-    assert [sent_in_a_second(0.1) for _ in range(12)][-1] == 1_000_000
 
 
 @pytest.mark.usefixtures("only_in_soak")
@@ -211,11 +203,49 @@ def test_a_longer_outage_resets_both_ends_and_the_next_connection_works(is_busy)
     client = established(chain)
     chain.links[1].cut()
     client.write(b"x" * is_busy)
-    chain.wait(5.5)
+    chain.wait(longest_silence(5) + 0.1)
     assert (client.outcome, chain.served[0].outcome) == ("reset", "reset")
     assert "no answer from the node after relay 1" in chain.notices["entry"][-1]
     chain.links[1].cut(False)
     established(chain)
+
+
+@pytest.mark.parametrize("quiet", [0, 3, 4.3, 6])
+def test_a_connection_outlives_an_outage_just_short_of_the_timeout(quiet):
+    chain = Chain(["delay 5ms"] * 2, timeout=10)
+    client = established(chain)
+    chain.wait(quiet)
+    chain.links[1].cut()
+    client.write(b"x" * (not quiet))
+    chain.wait(9.9)
+    chain.links[1].cut(False)
+    chain.wait(8)
+    assert (client.outcome, chain.served[0].outcome) == (None, None)
+
+
+def test_each_outage_is_reported():
+    chain = Chain(["delay 5ms"])
+    client = established(chain)
+    for is_down in (True, False) * 2:
+        chain.links[0].cut(is_down)
+        client.write(b"x")
+        chain.wait(6)
+    both = ["the tunnel is not working: no answer from the next hop", "the tunnel is working"]
+    assert chain.notices["entry"] == both * 2
+
+
+@pytest.mark.parametrize("closes", ["before", "after"])
+def test_a_closed_connection_whose_bytes_went_with_the_session_is_reported(closes):
+    chain = Chain([""], timeout=2, serve=lambda each: Talker(each, b"all I have to say", ends=True))
+    client = chain.connect()
+    finish(chain, client)
+    chain.links[0].cut()
+    client.connection.write(b"lost")
+    client.connection.finish()
+    chain.wait(0.1 if closes == "before" else 5)
+    client.connection.close()
+    chain.wait(5)
+    assert "nothing has come" in chain.entry.payload.undelivered
 
 
 def test_an_idle_connection_outlasts_a_short_timeout():

@@ -75,3 +75,35 @@ def test_lateness_is_judged_without_a_common_clock():
     lasting = [judge.is_late(sent=86_901.0 + second, now=86_420.0 + second) for second in range(14)]
     assert lasting[0]
     assert not lasting[-1]
+
+
+def test_a_clock_that_stood_still_costs_a_rare_sender_one_datagram():
+    judge = LatenessFilter()
+    assert not judge.is_late(sent=0.0, now=0.0)
+    assert [judge.is_late(sent=60.0 * n - 8, now=60.0 * n) for n in (1, 2, 3)] == [True, False, False]
+
+
+def test_the_entry_says_when_the_way_is_broken_and_when_it_is_mended():
+    chain = started(["delay 5ms"] * 2)
+    for outage in (2, 8):
+        chain.wait(1)
+        chain.links[1].cut()
+        chain.send(b"lost")
+        chain.wait(outage)
+        chain.links[1].cut(False)
+        chain.wait(10)
+    assert chain.notices["entry"] == [
+        "the tunnel is not working: no answer from the node after relay 1 (link 2)",
+        "the tunnel is working",
+    ]
+
+
+def test_a_datagram_that_comes_with_the_entrys_goodbye_is_delivered():
+    chain = started([""])
+    chain.wait(0.5)
+    chain.send(b"last")
+    chain.entry.session.step(chain.now)
+    chain.entry.stop("stopped", chain.now)
+    chain.touch("entry")
+    chain.wait(0.5)
+    assert [data for *_, data in chain.at_exit] == [b"last"]

@@ -4,14 +4,16 @@ import numpy as np
 import pytest
 
 from occnet.datagrams import Datagrams
-from occnet.limits import DEFAULT_MEMORY, MAX_TUNNELS
+from occnet.limits import BASE_WINDOW, DEFAULT_MEMORY, MAX_TUNNELS
 from occnet.protocol.receiver.node import Receiver
 from occnet.protocol.relay.forwarder import Forwarder
 from occnet.protocol.stream import table
 from occnet.wire.header import FLAGS_AT, KIND_MASK, Kind
 from occnet.wire.hop_seal import hop_seal
 from occnet.wire.keys import Key
-from occnet.wire.stream.records import Transport
+from occnet.wire.stream.frames import Data
+from occnet.wire.stream.packets import Lane
+from occnet.wire.stream.records import Greeting, GreetingKind, Transport, digest_of, seal_greeting
 from tests.protocol.tunnel.chain import KEY, MIB, Chain, Talker, noise
 
 
@@ -70,6 +72,33 @@ def test_a_recorded_session_opens_no_connection(restarts):
         chain.wait(0.01)
     assert len(chain.served) == 1
     assert chain.drops("exit")["bad_record" if restarts else "duplicate"]
+
+
+@pytest.mark.parametrize(("source", "outcome"), [("stale", None), ("other exit", "reset")])
+def test_a_misleading_word_of_a_restart_does_not_repeat_a_request(source, outcome):
+    chain = Chain([""], serve=Talker)
+    chain.wait(5)
+    client = chain.connect(b"pay")
+    chain.run(lambda: chain.served)
+    entry = chain.entry
+    sent = entry.session._resenders[Lane.PROMPT].records[-1]
+    ago, about = (1000, b"a record from before the session") if source == "stale" else (60_000, sent)
+    greeting = Greeting(GreetingKind.UNKNOWN, Transport.TCP, ago, digest_of(about))
+    entry.take(None, Lane.PROMPT, [seal_greeting(KEY, entry._tunnel, bytes(12), greeting)], chain.now)
+    chain.touch("entry")
+    chain.wait(2)
+    assert (client.outcome, len(chain.served)) == (outcome, 1)
+
+
+def test_frames_that_overlap_cannot_fill_memory():
+    chain = Chain([""], serve=Talker)
+    chain.connect(b"x")
+    chain.run(lambda: chain.served)
+    connection = chain.served[0].connection
+    for offset in range(2, 200):
+        connection.take(Data(0, offset, bytes(1000)))
+        assert connection.incoming.held_bytes <= BASE_WINDOW
+    assert connection.failure
 
 
 def test_packets_replayed_from_elsewhere_do_not_take_the_way_back():

@@ -120,11 +120,52 @@ def test_a_connection_is_reset_when_its_entry_dies_and_not_while_it_is_only_idle
     assert chain.served[0].outcome == "reset"
 
 
+def test_an_idle_connection_is_not_reset_though_every_note_is_lost():
+    chain = diode([""], timeout=6)
+    chain.connect(b"one")
+    chain.wait(0.5)
+    chain.links[0].forward.passes = lambda batch: batch.is_data
+    chain.wait(20)
+    assert chain.served[0].outcome is None
+
+
+def test_without_a_key_a_long_outage_counts_only_what_it_took():
+    chain = diode([""], udp=True, key=None, timeout=5)
+    for is_down in (False, True, False):
+        chain.links[0].cut(is_down)
+        chain.send(b"data")
+        chain.wait(40 if is_down else 10)
+    assert (len(chain.at_exit), chain.exit.statistics().datagrams_lost) == (2, 1)
+
+
+def test_half_a_datagram_is_not_kept():
+    chain = diode([""], udp=True)
+    chain.send(noise(MAX_DATAGRAM))
+    chain.wait(0.02)
+    chain.links[0].cut()
+    assert chain.exit.statistics().buffer_bytes
+    chain.wait(15)
+    counts = chain.exit.statistics()
+    assert (counts.datagrams_lost, counts.buffer_bytes) == (1, 0)
+
+
+def test_a_server_that_has_caught_up_leaves_the_memory_to_others():
+    chain = diode([""], rate=100e6, loss=0.0, serve=lambda each: Talker(each, reads=False))
+    spare = chain.exit.budget.spare
+    chain.connect(bytes(200_000))
+    chain.wait(0.2)
+    assert chain.exit.budget.spare < spare
+    chain.served[0].reads = True
+    chain.wait(0.1)
+    assert (len(chain.served[0].received), chain.exit.budget.spare) == (200_000, spare)
+
+
 def test_a_server_that_does_not_keep_up_is_reset_at_the_limit():
     chain = diode([""], rate=200e6, loss=0.0, memory=MIN_MEMORY, serve=lambda each: Talker(each, reads=False))
     chain.connect(bytes(6 * MIB), ends=True)
     chain.run(lambda: chain.served and chain.served[0].connection.failure, limit=5)
     assert chain.exit.statistics().buffer_bytes < MIN_MEMORY / 2
+    assert "the server reads too slowly" in chain.notices["exit"][0]
 
 
 @pytest.mark.parametrize("udp", [True, False], ids=["udp", "tcp"])
