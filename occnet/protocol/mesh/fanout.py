@@ -7,6 +7,8 @@ branch divide its rows among themselves (see outbound/sharing.py), on terms that
   whose queue is longer than its siblings' is fed more slowly, so that all of them finish together.
 - A path that is down gets nothing, and its claims lapse at once.
 - A claim is overdue when the row should long since have shown up in the other paths' reports.
+- A path is idle only once the queues along it have drained. If no new rows are coming either, as at the
+  end, it does not wait for a path that is much worse.
 
 A block is needed for as long as any live next hop lacks it. One that is down holds nothing up: all of this is
 soft state, so when it returns, its reports simply show what it lacks, and the sender still has that.
@@ -44,6 +46,8 @@ _FEED_BURST = 0.05  # seconds
 _IDLE_SLACK = 0.06
 _BUSY_SLACK = 0.4
 _BUSY_ROUND_TRIPS = 2.0
+# A path with less than this share of another's rate adds too little to be worth waiting for.
+_SLIGHT_SHARE = 1 / 16
 
 _STAMPS_PER_SECOND = 100
 
@@ -71,7 +75,8 @@ class Fanout:
         self.paths = [path for branch in self.branches for path in branch]
         self._trail: tuple[int, ...] = ()
         self._reviewed = now
-        self._is_flushing = self._has_news = False
+        self._has_news = False
+        self._dry_at = NEVER  # from then on, no further rows are to be expected soon
         self._live = self.paths
         self._asleep: list[PathFlow] = []  # those of branches that are down altogether
         self.review(now)
@@ -88,7 +93,7 @@ class Fanout:
     ) -> None:
         if self.review_due == NEVER and len(self.paths) > 1:
             self.review(now)
-        prefix, self._is_flushing = self._marked(prefix), prefix.flush
+        prefix, self._dry_at = self._marked(prefix), now if prefix.flush else now + _IDLE_SLACK
         for path in self.paths:
             if self._own_rates:
                 header = header.at_rate(path.next_hop.own_rate)
@@ -109,7 +114,7 @@ class Fanout:
         self._live, self._asleep = [], []
         for branch in self.branches:
             for path in branch:
-                path.review(now)
+                path.review(now, elapsed)
             wanting = [path for path in branch if not path.is_finished]
             live = [path for path in wanting if not path.is_down]
             self._live += live
@@ -206,22 +211,27 @@ class Fanout:
             # A debt is paid off before any more is sent, but nothing is saved up.
             queue.allowance = min(queue.allowance + feed * elapsed, feed * _FEED_BURST)
             queue.now = now
+            is_dry = now >= self._dry_at
             waits = [
-                self._patience(path, holder) if holder in usable and holder is not path else (0.0, 0.0)
+                _patience(path, holder, is_dry) if holder in usable and holder is not path else (0.0, 0.0)
                 for holder in branch
             ]
             queue.patience = ClaimTimeouts(*np.array([*waits, (0.0, 0.0)]).T)
 
-    def _patience(self, path: PathFlow, holder: PathFlow) -> tuple[float, float]:
-        """How long after `holder` took a row `path` takes it too, when busy and when idle."""
-        if not path.flow.report:
-            return NEVER, NEVER
-        own, other = path.outlook, holder.outlook
-        busy = _BUSY_SLACK + 2 * own.delay + _BUSY_ROUND_TRIPS * other.rtt
-        # At the end the link has nothing better to do, so it does not wait for a path that is slower than
-        # itself.
-        expected = min(own.delay, other.delay) if self._is_flushing else other.delay
-        return busy, min(busy, _IDLE_SLACK + own.delay + expected)
+
+def _patience(path: PathFlow, holder: PathFlow, is_dry: bool) -> tuple[float, float]:
+    """How long after `holder` took a row `path` takes it too, when busy and when idle."""
+    if not path.flow.report:
+        return NEVER, NEVER
+    own, other = path.outlook, holder.outlook
+    is_slight = other.rate < _SLIGHT_SHARE * own.rate or (path.receivers and not holder.receivers)
+    busy = _BUSY_SLACK + 2 * path.recent_delay + (0.0 if is_slight else _BUSY_ROUND_TRIPS * other.rtt)
+    # While its relays have a queue the path is not idle, and a second copy would push a first one aside.
+    if own.backlog > _IDLE_SLACK + path.flow.link.rtt:
+        return busy, busy
+    if is_dry and (is_slight or other.delay > _IDLE_SLACK + 2 * own.delay):
+        return busy, 0.0
+    return busy, min(busy, _IDLE_SLACK + own.delay + other.delay)
 
 
 def _feed_of(path: PathFlow, shortest_queue: float) -> float:

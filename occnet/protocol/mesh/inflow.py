@@ -11,9 +11,8 @@ class Inflow:
     """Packets state the rate of their own path. After the paths have met, the sum of those holds."""
 
     def __init__(self) -> None:
-        self._links: dict[
-            int, tuple[float, float]
-        ] = {}  # each one's rate and when it was heard, the latest last
+        # Each one's rate and when it was heard, the latest last.
+        self._links: dict[int, tuple[float, float]] = {}
 
     def restate(self, prefix: Prefix, header: BlockHeader, now: float) -> BlockHeader:
         """The header as it is to go on."""

@@ -18,7 +18,7 @@ _LEAST_SURVIVAL = 0.1
 
 
 class PathFlow:
-    """`is_down` and `outlook` are as of the latest `review`."""
+    """`is_down` and `recent_delay` are as of the latest `review`."""
 
     def __init__(self, next_hop: NextHop, flow: FeedbackFlow) -> None:
         self.next_hop = next_hop
@@ -27,6 +27,7 @@ class PathFlow:
         self.report: TransferReport = NOTHING_HEARD
         self.beyond = NOTHING_HEARD.outlook  # from the next hop on
         self.is_down = False
+        self.recent_delay = 0.0  # unlike the outlook's, it still counts a queue that has just drained
         self._closed_as: HopReport | None = None
         self._heard = NEVER
         self._usual_gap = 0.0
@@ -72,8 +73,9 @@ class PathFlow:
             self._usual_gap += (min(_LONGEST_GAP, max(0.0, now - self._heard)) - self._usual_gap) * _GAP_GAIN
             self._heard = now
 
-    def review(self, now: float) -> None:
+    def review(self, now: float, elapsed: float) -> None:
         link = self.flow.link
+        self.recent_delay = max(self.outlook.delay, self.recent_delay - elapsed / 2)
         limit = link.rtt + (_LATE_BY if link.rtt else _LATE_BY_AT_FIRST) + _LATE_BY_GAPS * self._usual_gap
         limit += _LATE_BY_PACKETS * 8 * link.frame / link.pacer.rate
         self.is_down = bool(self.flow.refusal) or self.flow.unanswered(now) > limit or not self.beyond.rate
