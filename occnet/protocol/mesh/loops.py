@@ -49,7 +49,9 @@ class LoopGuard:
         if prefix.link in self._looping:
             self._relay.admission.refuse(arrival, HopState.LOOP, now)
             return None
-        if probe.trail or not self._trail:
+        # A trail that began further down could come round first, and have a link shut that leads forward.
+        # One-way that is the lesser evil, since the few probes from upstream may all have been lost.
+        if probe.trail or (not self._trail and (prefix.hop == 1 or prefix.one_way)):
             trail = tuple(dict.fromkeys((self._node, *self._trail, *probe.trail)))[:MAX_TRAIL]
             if trail != self._trail:
                 self._trail = trail
