@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from occnet.limits import MAX_HOPS, MAX_MESH_LINKS, MAX_NEXT_HOPS
 from occnet.protocol.mesh.network_map import UNKNOWN_NODE, NetworkMap
-from occnet.wire.feedback import HopState, MeshLink
+from occnet.wire.feedback import HopState, LinkId, MeshLink
 
 Turns = tuple[int, ...]
 
@@ -62,6 +62,7 @@ class MapWalk:
         self.conflict: str | None = None  # what is wrong with the way that the nodes are connected
         self.has_paths = self.has_unknown_paths = False
         self.links: list[tuple[int, str, MeshLink]] = []  # each with its depth and the name of its start
+        self.bypassed: set[LinkId] = set()  # on paths that do not get through, where another one does
         self._network = network
         self._receivers = receivers
         self._beyond: dict[int, list[Endpoint]] = {}
@@ -101,6 +102,10 @@ class MapWalk:
         known: dict[int, Endpoint] = {}
         for each in (each for view in views for each in view if each.receiver):
             known[each.receiver] = known[each.receiver].joined(each) if each.receiver in known else each
+        reached = {receiver for receiver, each in known.items() if each.is_reachable}
+        for each in (each for view in views for each in view if not each.is_reachable):
+            if each.receiver in reached or (reached and not each.receiver):
+                self.bypassed.update(link.id for link in each.way)
         fullest = max(views, key=lambda view: (len(view), len(_receivers_in(view))))
         alike = [
             view

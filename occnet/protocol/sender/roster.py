@@ -21,6 +21,7 @@ from occnet.wire.feedback import HopState, LinkId
 
 _MAX_ROUTES = 64
 _FAILURES_TO_TELL = 3
+_PATHS_PATIENCE = 0.5  # for every path to show where it leads
 
 
 @dataclass(eq=False)
@@ -39,6 +40,7 @@ class RosterEntry:
     ended: float = NEVER
     refused_since: float = NEVER
     is_slow: bool = False
+    is_told_of: bool = False  # whether the user has heard of its failure
 
     @property
     def is_active(self) -> bool:
@@ -65,6 +67,7 @@ class Roster:
         self._seal = EndSeal(context.key, transfer, "receipt")
         self._started: float = earlier._started if earlier else now
         self._last_progress = now
+        self._doubt_until: float = earlier._doubt_until if earlier else now + _PATHS_PATIENCE
         self._listed: dict[int, RosterEntry] = {}  # by receiver
         self._closable: list[tuple[Endpoint, RosterEntry]] = []
         if earlier and len(earlier.members) > 1:
@@ -113,7 +116,9 @@ class Roster:
                     self._place(member, destination)
             # The link may be closed only when the last of them has ended.
             places.append((destination, max(hidden or self.members[-1:], key=lambda member: member.ended)))
-        self._closable = places
+        # Closing a link too soon would hide that another path leads to a different receiver.
+        is_in_doubt = survey.conflict or (survey.has_unknown_paths and now < self._doubt_until)
+        self._closable = [] if is_in_doubt else places
 
     def links_to_close(self) -> Iterator[tuple[str, list[LinkId]]]:
         """The open links to receivers that have ended, with what those are to be told."""
@@ -139,7 +144,7 @@ class Roster:
                 return type(error)(f"{name}: {error}")
         if not failed:
             return None
-        reasons = [f"{name}: {error}" for name, error in failed[:_FAILURES_TO_TELL]]
+        reasons = [_about(name, error) for name, error in failed[:_FAILURES_TO_TELL]]
         reasons += ["..."] * (len(failed) > _FAILURES_TO_TELL)
         kind = RefusedError if all(isinstance(error, RefusedError) for _, error in failed) else TransferError
         return kind(f"{len(failed)} of {len(self.members)} receivers failed: {'; '.join(reasons)}")
@@ -187,7 +192,7 @@ class Roster:
         member.destination = destination
         if destination.receiver and len(member.routes) < _MAX_ROUTES:
             member.routes.update(destination.routes)
-        if destination.receiver or not (member.was_seen or member.name):
+        if destination.receiver or (member.is_active and not member.was_seen):
             member.name = destination.entrances[0].name
 
     def _take(self, member: RosterEntry, receipt: Receipt, now: float) -> None:
@@ -201,6 +206,11 @@ class Roster:
             kind = StaleCopyError if receipt.verdict == Verdict.TRY_AGAIN else RefusedError
             member.fail(kind(f"the receiver reports: {receipt.reason}"), now)
         self.is_stale |= not member.is_active
+
+
+def _about(name: str, error: TransferError) -> str:
+    """Says whose failure it is, unless its words begin with that."""
+    return str(error) if str(error).startswith(f"{name} ") else f"{name}: {error}"
 
 
 def _for_next_attempt(member: RosterEntry, now: float) -> RosterEntry:

@@ -2,11 +2,12 @@
 
 from collections import deque
 
-from occnet.errors import TransferError
+from occnet.errors import TransferError, TryAgainError
 from occnet.protocol.diagnosis import explain_refusal, explain_stall
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.sender.destinations import MapWalk
 from occnet.protocol.sender.roster import Roster, RosterEntry
+from occnet.text import some_of
 from occnet.wire.feedback import HopState, LinkId
 
 # A refusal has to last, since one under another key cannot be authenticated and a busy node may make room.
@@ -34,19 +35,20 @@ class Watchdog:
         self._conflict_since = NEVER
         self._holding_up: tuple[list[RosterEntry], float] = [], NEVER
         self._leads: deque[tuple[float, int]] = deque()  # lately: when, and the furthest receiver's block
-        self._troubled: set[LinkId] = set()
+        self._troubled: dict[LinkId, str] = {}  # what is wrong on the paths that are not in use
 
     def review(self, survey: MapWalk, now: float) -> None:
         self._conflict_since = min(self._conflict_since, now) if survey.conflict else NEVER
         if survey.conflict and now - self._conflict_since >= min(_CONFLICT_PATIENCE, self._timeout / 2):
             raise TransferError(survey.conflict)
         if len(self._roster.members) > 1:
-            self._drop_those_holding_up(now)
+            self._weigh_the_last(now)
             self._name_the_slow(now)
-        for member in self._roster.active:
-            self._judge(member, now)
         if not survey.is_line:
             self._tell_of_spare_paths(survey, now)
+        for member in self._roster.active:
+            self._judge(member, now)
+        self._tell_of_failures(now)
 
     def _judge(self, member: RosterEntry, now: float) -> None:
         stalled, way = now - member.last_progress, member.destination.way
@@ -56,33 +58,31 @@ class Watchdog:
             state, route = way[refused].hop.state, self._context.routes[way[0].id.position]
             lasted = min(stalled, now - member.refused_since)
             if lasted >= _REFUSAL_PATIENCE.get(state, 0.0) or stalled >= self._timeout:
-                keyed = bool(self._context.key)
-                self._give_up(member, explain_refusal(state, refused, route, keyed, way[refused].name), now)
+                cause = explain_refusal(state, refused, route, bool(self._context.key), way[refused].name)
+                member.fail(TransferError(cause), now)
         elif stalled >= self._timeout:
-            self._give_up(member, f"no progress for {self._timeout:g} s: {self._cause(member)}", now)
+            member.fail(TransferError(f"no progress for {self._timeout:g} s: {self._cause(member)}"), now)
         elif stalled >= _NOTICE_SILENCE_AFTER and self._timeout > 2 * _NOTICE_SILENCE_AFTER:
             whose = f"{member.name}: " if len(self._roster.members) > 1 else ""
             message = f"{whose}{self._cause(member)}; trying for up to {self._timeout:g} s"
             self._context.notice(f"stall {whose}", message, now, self._timeout)
 
-    def _give_up(self, member: RosterEntry, reason: str, now: float) -> None:
-        member.fail(TransferError(reason), now)
-        if self._roster.active:
-            self._context.notice(
-                f"gave up {member.name}", f"going on without {member.name}: {reason}", now, 0
-            )
-
     def _cause(self, member: RosterEntry) -> str:
         way = member.destination.way
-        route, forged = (
-            self._context.routes[way[0].id.position],
-            self._context.counters.drops["forged_receipt"],
-        )
+        route = self._context.routes[way[0].id.position]
         hops, names = [link.hop for link in way], [link.name for link in way]
-        return explain_stall(hops, route, bool(hops[0].rtt), bool(forged), names)
+        is_forged = bool(self._context.counters.drops["forged_receipt"])
+        cause = explain_stall(hops, route, bool(hops[0].rtt), is_forged, names)
+        # With one receiver, every other path is a way to it that has failed as well.
+        is_alone = len(self._roster.members) == 1 and not member.destination.is_reachable
+        others = self._troubled.values() if is_alone else ()
+        return some_of(list(dict.fromkeys([cause, *others])))
 
-    def _drop_those_holding_up(self, now: float) -> None:
-        """Blocks stay in memory until the last receiver has them, so in the end all wait for that one."""
+    def _weigh_the_last(self, now: float) -> None:
+        """Blocks stay in memory until the last receiver has them, so in the end all wait for that one.
+
+        While it gets on, the waiting is not held against the others. If it has stopped, it is given up.
+        """
         active = self._roster.active
         least = min((member.receipt.settled for member in active), default=0)
         last = [member for member in active if member.receipt.settled == least]
@@ -90,13 +90,14 @@ class Watchdog:
         if not ahead or last != self._holding_up[0]:
             self._holding_up = last if ahead else [], now
             return
+        for member in ahead:
+            member.last_progress = max(member.last_progress, min(each.last_progress for each in last))
         since = max(self._holding_up[1], min(member.last_progress for member in ahead))
         patience = min(_HOLD_UP_PATIENCE, self._timeout * _HOLD_UP_SHARE_OF_TIMEOUT)
         for member in last:
             if now - max(since, member.last_progress) >= patience:
-                self._give_up(
-                    member, f"it kept the others waiting for {patience:.3g} s: {self._cause(member)}", now
-                )
+                reason = f"it kept the others waiting for {patience:.3g} s: {self._cause(member)}"
+                member.fail(TransferError(reason), now)
                 for other in ahead:
                     other.last_progress = now
 
@@ -112,23 +113,32 @@ class Watchdog:
                 message = f"{member.name} is slower than the others, which wait for it when memory runs out"
                 self._context.notice(f"slow {member.name}", message, now, 0)
 
+    def _tell_of_failures(self, now: float) -> None:
+        """The list of results may be hours away."""
+        for member in self._roster.members if self._roster.active else ():
+            if member.error and not (member.is_told_of or isinstance(member.error, TryAgainError)):
+                member.is_told_of = True
+                message = f"going on without {member.name}: {member.error}"
+                self._context.notice(f"gave up {member.name}", message, now, 0)
+
     def _tell_of_spare_paths(self, survey: MapWalk, now: float) -> None:
         """Trouble on a receiver's best way is told as that receiver's. This is about the others."""
         needed = {link.id for destination in survey.destinations for link in destination.way}
-        troubled = set()
+        earlier, self._troubled = self._troubled, {}
         for depth, _, link in survey.links:
             state, message = link.hop.state, None
-            if state == HopState.ANSWERING and link.id in self._troubled:
+            if state == HopState.ANSWERING and link.id in earlier:
                 message = f"{link.name} answers again"
-            elif state == HopState.SILENT or state.is_refusal:
-                if link.id not in needed and link.id not in self._troubled:
-                    route, keyed = self._context.routes[0], bool(self._context.key)
-                    cause = explain_refusal(state, depth - 1, route, keyed, link.name)
-                    message = (
-                        f"{cause}; using the other {'next hops' if state == HopState.NOT_SERVED else 'paths'}"
-                    )
-                if message or link.id in self._troubled:
-                    troubled.add(link.id)
+            elif (state == HopState.SILENT or state.is_refusal) and (
+                link.id in earlier or link.id not in needed
+            ):
+                route, keyed = self._context.routes[0], bool(self._context.key)
+                cause = self._troubled[link.id] = explain_refusal(state, depth - 1, route, keyed, link.name)
+                if link.id in earlier:
+                    continue
+                if state == HopState.NOT_SERVED:
+                    message = f"{cause}; using the other next hops"
+                else:
+                    message = f"{cause}; using the other paths" if link.id in survey.bypassed else cause
             if message:
                 self._context.notice(f"path {link.id} {state}", message, now, _PATH_NOTICE_INTERVAL)
-        self._troubled = troubled

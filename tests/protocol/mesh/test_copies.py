@@ -2,6 +2,7 @@
 
 import pytest
 
+from occnet.coding.code import Code
 from occnet.errors import RefusedError, TransferError
 from occnet.events import Done, Failed
 from occnet.limits import MIN_MEMORY
@@ -99,6 +100,14 @@ def test_a_branch_that_never_answers_is_listed_where_it_ends():
     assert results(transfer) == {"A": "done", "y": "failed"}
 
 
+def test_a_dead_receiver_is_listed_under_its_own_address_and_not_its_relays():
+    net = network("S A", "S y B", timeout=3)
+    net.kill(net.node("B"))
+    transfer = net.send(noise(1000))
+    run_to_failure(net, transfer)
+    assert results(transfer) == {"A": "done", "B": "failed"}
+
+
 @pytest.mark.parametrize("where", WHERE)
 def test_a_receiver_with_another_key_fails_alone(where):
     net = fork(where, key=KEY)
@@ -106,7 +115,7 @@ def test_a_receiver_with_another_key_fails_alone(where):
     net.restart(net.node("B"))
     net.key = KEY
     transfer = net.send(noise(4 * MIB))
-    assert "B has another key" in str(run_to_failure(net, transfer))
+    assert "1 of 2 receivers failed: B has another key" in str(run_to_failure(net, transfer))
     assert stored_at(net, transfer) == {"A"}
     assert net.now < 7
 
@@ -121,6 +130,7 @@ def test_a_receiver_that_refuses_fails_alone_in_its_own_words(where):
     assert "B: the receiver reports: " in str(error)
     assert stored_at(net, transfer) == {"A"}
     assert taken.is_dir()
+    assert notices(net).count("going on without B: the receiver reports: ") == 1
 
 
 @pytest.mark.parametrize("where", WHERE)
@@ -157,6 +167,25 @@ def test_a_dead_receiver_that_fills_the_memory_is_dropped(where, monkeypatch):
     assert stored_at(net, transfer) == {"A"}
     assert net.now < 18
     assert "going on without B" in notices(net)
+
+
+def test_waiting_for_a_slow_receiver_is_not_held_against_the_other(monkeypatch):
+    monkeypatch.setattr(feedback, "_MAX_UNSETTLED_BYTES", MIB // 8)
+    net = network("S A", ("S B", "rate 200kbit limit 10"), tick=0.05)
+    net.timeout = 3  # the sender's alone
+    run_to_delivery(net, net.send(noise(MIB // 2), code=Code.choose(k=96)))
+
+
+def test_a_receiver_that_is_stuck_behind_a_relay_is_shut_out_and_hears_why(monkeypatch):
+    monkeypatch.setattr(feedback, "_MAX_UNSETTLED_BYTES", MIB // 2)
+    net = network(("S x A", "rate 10mbit"), "x B", timeout=9)
+    last_link(net, "B").tap = lambda batch: [] if batch.is_data and net.now > 0.5 else [batch]
+    transfer = net.send(noise(2 * MIB))
+    run_to_failure(net, transfer)
+    assert stored_at(net, transfer) == {"A"}
+    assert net.now < 8
+    [failed] = net.of_kind(net.node("B"), Failed)
+    assert "the sender gave up: it kept the others waiting" in failed.reason
 
 
 @SOAK

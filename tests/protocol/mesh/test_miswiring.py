@@ -55,6 +55,22 @@ def test_a_copy_that_loops_fails_alone():
     assert results(transfer) == {"A": "done", "x": "failed"}
 
 
+def test_a_loop_shuts_only_the_link_that_leads_back():
+    net = network(("S x y A", "rate 10mbit"), "y B")
+    net.rewire("y", "B", "x")
+    transfer, reason = failure_of(net)
+    assert reason.endswith("runs in a circle back to x")
+    assert stored_at(net, transfer) == {"A"}
+    assert "circle" not in notices(net, "y")
+
+
+def test_paths_to_different_receivers_are_named_though_they_finish_before_a_copy():
+    net = network("S a R", "S b R", "S C")
+    net.nodes[net.node("b")] = Receiver(net.context(None), memory=net.memory, timeout=net.timeout)
+    net.link("S", "C").tap = lambda batch: [] if batch.is_data and net.now < 1 else [batch]
+    assert "the paths through a and b lead to different receivers" in failure_of(net, 100)[1]
+
+
 @pytest.mark.parametrize("size", [100, 4 * MIB])
 @pytest.mark.parametrize("fork", "Sx")
 def test_paths_to_different_receivers_are_named(fork, size):

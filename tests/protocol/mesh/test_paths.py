@@ -1,5 +1,6 @@
 """Several paths to one receiver, with feedback."""
 
+from functools import cache
 from itertools import pairwise
 
 import pytest
@@ -18,6 +19,7 @@ from tests.virtual import MIB, SYMBOL_SIZE, noise
 
 FAST, SLOW = "rate 10mbit limit 100 loss 10%", "rate 4mbit limit 50 loss 20%"
 BOTH = (9e6 + 3.2e6) * EFFICIENCY
+BAD = ["rate 100kbit loss 40% delay 300ms", "loss 100%", "loss 90%", "rate 64kbit", "rate 500kbit delay 1s"]
 
 
 def goodput(*ways, size=8 * MIB, **options):
@@ -47,24 +49,47 @@ def test_a_long_delay_does_not_keep_a_path_from_adding():
     assert goodput(*ways, size=16 * MIB) > 0.8 * BOTH
 
 
+@cache
+def goodput_alone(size):
+    return goodput(("S a R", FAST), size=size)
+
+
 @SOAK
-@pytest.mark.parametrize("bad", ["rate 100kbit loss 40% delay 300ms", "loss 100%", "loss 90%"])
+@pytest.mark.parametrize("bad", BAD)
 @pytest.mark.parametrize("link", [0, 1])
 def test_a_bad_path_costs_next_to_nothing(bad, link):
-    """What it does cost is a fraction of a second at each end, so the transfer must not be too short."""
     ways = ("S a R", FAST), ("S b R", [bad, ""] if link == 0 else ["", bad])
-    assert goodput(*ways, size=24 * MIB) > 0.97 * goodput(ways[0], size=24 * MIB)
+    assert goodput(*ways) > 0.97 * goodput_alone(8 * MIB)
 
 
-def test_few_rows_cross_two_paths_or_reach_a_merging_relay_twice():
+@pytest.mark.parametrize("bad", BAD)
+def test_the_good_path_does_not_wait_for_a_bad_one_at_the_start_or_the_end(bad):
+    """Behind a clean first link, a bad path is given many rows before it is found out."""
+    size = MIB // 2
+    seconds = 8 * size / goodput(("S a R", FAST), ("S b R", ["", bad]), size=size)
+    assert seconds < 8 * size / goodput_alone(size) + 0.15
+
+
+def test_no_row_crosses_two_paths_and_a_merging_relay_gets_each_once():
+    """Until the last block. Links with nothing else to do then send repairs unasked, as on a line."""
     net = network(("S a m", FAST), ("S b m", SLOW), "m R")
     transfer = net.send(noise(4 * MIB))
-    run_to_delivery(net, transfer)
     symbols = len(transfer.data) / SYMBOL_SIZE
-    arrived = {name: net.nodes[net.node(name)].statistics().packets_received for name in "abm"}
-    assert arrived["a"] + arrived["b"] < 1.1 * symbols
-    assert arrived["m"] < 1.1 * symbols
-    assert arrived["b"] > 0.2 * symbols
+    a, b, m = (net.nodes[net.node(name)].context.counters for name in "abm")
+    net.run(until=lambda: m.packets_innovative > 0.85 * symbols)
+    assert m.packets_received < 1.01 * m.packets_innovative
+    assert a.packets_received + b.packets_received < 1.04 * m.packets_innovative
+    assert b.packets_received > 0.2 * m.packets_innovative
+    run_to_delivery(net, transfer)
+    assert m.packets_received - m.packets_innovative < 0.4 * BOTH / 8 / SYMBOL_SIZE  # 0.4 s at any size
+
+
+def test_paths_do_not_take_each_others_rows_while_the_queues_at_their_relays_drain():
+    net = network("S a R", "S b R", tick=0.015)
+    net.link("a", "R").change("rate 20mbit loss 10% delay 5ms")
+    net.link("b", "R").change("rate 8mbit loss 20% delay 20ms")
+    done = run_to_delivery(net, net.send(noise(8 * MIB)))
+    assert done.packets_sent < 1.12 * done.bytes / SYMBOL_SIZE
 
 
 @pytest.mark.parametrize("cut", first_then_soak("a R", "S a", "S b", "b R"))
@@ -89,6 +114,17 @@ def test_a_cut_path_is_routed_around_within_a_second_and_used_again(cut):
     assert f"{far_end} answers again" in notices(net)
 
 
+@pytest.mark.parametrize(("dead", "causes"), [("ab", "a, no answer from b"), ("R", "R")])
+def test_with_no_path_left_each_is_named_and_none_is_said_to_be_in_use(dead, causes):
+    net = network("S a R", "S b R", timeout=4)
+    for name in dead:
+        net.kill(net.node(name))
+    transfer = net.send(noise(1000))
+    net.run(until=lambda: transfer.sender.outcome)
+    assert str(transfer.sender.outcome) == f"no progress for 4 s: no answer from {causes}"
+    assert "using the other" not in notices(net)
+
+
 def test_all_paths_may_be_down_for_a_while():
     net = network(("S a R", FAST), ("S b R", SLOW))
     net.link("S", "a").outages.append((0.5, 8.0))
@@ -109,7 +145,9 @@ def test_a_restarted_receiver_is_not_taken_for_a_second_one():
     net = network(("S a R", FAST), ("S b R", f"{SLOW} delay 100ms"))
     net.at(2.5, lambda: net.restart(net.node("R")))
     transfer = net.send(noise(4 * MIB))
-    assert run_to_delivery(net, transfer).receivers == ()
+    done = run_to_delivery(net, transfer)
+    assert done.receivers == ()
+    assert done.reused_bytes > MIB // 2  # what is sent before the receiver has answered does not count
     assert transfer.attempts == 2
 
 
