@@ -121,7 +121,7 @@ def _draw_interval(interval: Interval, earlier: Interval | None, cut: float) -> 
     scale = _BAR_WIDTH / max(cut, sum(rates))
     bar = "".join(mark * round(scale * rate) for mark, rate in zip(_PATH_MARKS, rates, strict=True))
     figures = "".join(f"{rate / 1e6:12.1f}" for rate in rates)
-    print(f"{interval.end:4.0f} s{figures}{sum(rates) / 1e6:10.1f}  {bar}".rstrip(), flush=True)
+    print(f"{interval.end:4.1f} s{figures}{sum(rates) / 1e6:10.1f}  {bar}".rstrip(), flush=True)
 
 
 def _compare(source: Path, out: Path) -> None:

@@ -18,6 +18,7 @@ stopped. A relay stores nothing on disk, and its key cannot read the data."""
 _EXAMPLES = """\
 examples:
   occnet relay --listen 0.0.0.0:9000 --to next.example:9000 --key relay.key
+  occnet relay --listen 127.0.0.1:9001 --to a:9000,b:9000 --copy-to c:9000
   occnet relay --listen 127.0.0.1:9001 --to 127.0.0.1:9002 --netem "loss 20%\""""
 
 

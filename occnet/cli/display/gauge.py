@@ -72,6 +72,8 @@ class Gauge:
         if progress.bytes >= progress.total_bytes:
             return "finishing"
         if not rate or self._is_stalled:
+            if done := sum(each.state == "done" for each in progress.receivers):
+                return f"{done} of {len(progress.receivers)} done"
             silent_links = sum(hop.silent for hop in progress.hops)
             return f"{silent_links} silent" if silent_links else "waiting"
         return f"{format_time(max(1, round((progress.total_bytes - progress.bytes) / rate)))} left"

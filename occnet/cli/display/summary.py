@@ -104,17 +104,17 @@ def _remark(receiver: ReceiverStatus) -> str:
 
 
 def _mesh(done: Done) -> list[str]:
-    """Each path and each branch has a slowest link of its own, so all that were kept busy are marked."""
+    """A link is named by its far end, and is indented under the link that leads to its start."""
     if not done.confirmed:
         shares = [(hop.to or "", format_rate(hop.rate_bps)) for hop in done.hops]
-        return _table([("to", "sent"), *shares], [_copy_mark(hop) for hop in done.hops], names=1)
-    rows = [(hop.start or "sender", hop.to or "", *_row(hop)[1:]) for hop in done.hops]
-    is_telling = done.seconds >= _SHORTEST_TELLING
-    marks = [
-        _copy_mark(hop) + ("  <- silent" if hop.silent else "  <- busy" * (is_telling and hop.busy >= _BUSY))
-        for hop in done.hops
-    ]
-    return _table([("from", "to", *_HEADINGS[1:]), *rows], marks, names=2)
+        return _table([("link to", "sent"), *shares], [_copy_mark(hop) for hop in done.hops], names=1)
+    rows, marks = [], []
+    for hop in done.hops:
+        # A link that has never been answered has measured nothing.
+        figures = _row(hop)[1:] if hop.rtt_seconds else ("-", format_rate(hop.rate_bps), "-", "-", "-")
+        rows.append(("  " * (hop.link - 1) + (hop.to or ""), *figures))
+        marks.append("  silent" if hop.silent or not hop.rtt_seconds else _copy_mark(hop))
+    return _table([("link to", *_HEADINGS[1:]), *rows], marks, names=1)
 
 
 def _copy_mark(hop: Hop) -> str:

@@ -1,6 +1,7 @@
 """The figures and verdicts that people read, from events made to order."""
 
 import io
+from dataclasses import replace
 
 import pytest
 from rich.cells import cell_len
@@ -10,7 +11,7 @@ from occnet.cli.display import summary
 from occnet.cli.display.bars import table_of
 from occnet.cli.display.gauge import Gauge
 from occnet.cli.display.reports import HumanDisplay
-from occnet.events import Done, Hop, Progress
+from occnet.events import Done, Hop, Progress, ReceiverStatus
 
 
 def hop(link, mbit, loss=0.0, busy=1.0, silent=False):
@@ -54,6 +55,25 @@ def test_the_summary_names_what_set_the_pace(hops, ceiling, marked, verdict):
     assert [int(row.split()[0]) for row in table if "bottleneck" in row] == marked
     assert verdict in last
     assert max(map(len, [*table, last])) <= 80
+
+
+def test_a_table_of_paths_fits_and_gives_no_figures_for_a_link_that_never_answered():
+    links = [(1, "127.0.0.1:40001", 0.0123), (2, "127.0.0.1:40002", 0.0123), (2, "127.0.0.1:40003", 0.0)]
+    hops = [replace(hop(link, 49.4, loss=0.101), to=to, rtt_seconds=rtt) for link, to, rtt in links]
+    assert summary.chain(done(*hops), None) == [
+        "  link to             loss         sent      carried  round trip  busy",
+        "  127.0.0.1:40001    10.1%  49.4 Mbit/s  44.4 Mbit/s     12.3 ms  100%",
+        "    127.0.0.1:40002  10.1%  49.4 Mbit/s  44.4 Mbit/s     12.3 ms  100%",
+        "    127.0.0.1:40003      -  49.4 Mbit/s            -           -     -  silent",
+    ]
+
+
+def test_a_bar_that_waits_for_one_receiver_says_that_the_others_are_done():
+    receivers = tuple(
+        ReceiverStatus(address="a", state=state, bytes=0, reused_bytes=0, seconds=1, reason=None, slow=False)
+        for state in ("done", "receiving")
+    )
+    assert gauge_after([replace(progress(9, 0), receivers=receivers)]).outlook == "1 of 2 done"
 
 
 def test_a_short_transfer_gets_no_verdict():
