@@ -55,9 +55,9 @@ def test_unequal_paths_get_a_forwarder_each():
 
 
 def test_names_that_yaml_reads_as_something_else_stay_names():
-    topology = Topology.of({("on", "no"): "", ("on", "null"): "", ("on", "volumes"): ""})
+    topology = Topology.of({("on", "No"): "", ("on", "null"): "", ("on", "volumes"): ""})
     services = yaml.safe_load(compose_file(topology))["services"]
-    assert list(services) == ["on", "no", "null", "volumes"]
+    assert list(services) == ["on", "No", "null", "volumes"]
     assert services["on"]["environment"]["LINE_COPIES"] == "--copy-to=null:9000 --copy-to=volumes:9000"
 
 

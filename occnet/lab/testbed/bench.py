@@ -114,8 +114,9 @@ def summarise(
         cut = shim_min_cut(setup.topology, setup.rate or math.inf)
     if standing and runs:
         hops = runs[-1].sent["hops"]
-        row |= {"hops": len(hops), "loss": max(hop["loss"] for hop in hops)}
-        busy = [hop for hop in hops if hop["busy"] > 0.5]
+        row |= {"hops": max(hop["link"] for hop in hops), "loss": max(hop["loss"] for hop in hops)}
+        # Only on a line does one link carry everything. Elsewhere the links have names.
+        busy = [hop for hop in hops if hop["busy"] > 0.5 and not hop.get("to")]
         cut = min((min_cut(hop["rate_bps"] / hop["busy"], hop["loss"]) for hop in busy), default=None)
     per_node = list(zip(*(run.nodes for run in runs), strict=True))
     return row | {

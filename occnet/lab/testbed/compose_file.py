@@ -137,7 +137,7 @@ def _yaml(mapping: dict[str, Any], indent: str = "") -> list[str]:
     """Values are written as JSON, which is YAML, so any text stays text."""
     lines = []
     for name, value in mapping.items():
-        key = json.dumps(name) if name in _NOT_TEXT_IN_YAML else name
+        key = json.dumps(name) if name.lower() in _NOT_TEXT_IN_YAML else name
         if isinstance(value, dict) and value:
             lines += [f"{indent}{key}:\n", *_yaml(value, indent + "  ")]
         elif key == "volumes":

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from occnet.errors import UsageError
-from occnet.limits import MAX_HOPS
+from occnet.limits import MAX_HOPS, MAX_NEXT_HOPS
 
 SENDER = 0
 
@@ -62,7 +62,8 @@ class Topology:
 
     def __post_init__(self) -> None:
         for node in self.last_first:
-            self.destinations(node)
+            if (count := sum(map(len, self.destinations(node)))) > MAX_NEXT_HOPS:
+                raise UsageError(f"{count} links leave {self.names[node]}, and the limit is {MAX_NEXT_HOPS}")
         if self.longest_path > MAX_HOPS:
             raise UsageError(f"a path has {self.longest_path} links, and the limit is {MAX_HOPS}")
 

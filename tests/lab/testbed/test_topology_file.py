@@ -89,6 +89,11 @@ def test_next_hops_that_share_only_some_receivers_are_refused():
         Topology.of(dict.fromkeys([("s", "a"), ("s", "y"), ("a", "x"), ("a", "y")], ""))
 
 
+def test_a_node_with_too_many_next_hops_is_refused():
+    with pytest.raises(UsageError, match="17 links leave s, and the limit is 16"):
+        Topology.of({("s", f"r{number}"): "" for number in range(17)})
+
+
 @settings(seeded, max_examples=100)
 @given(
     st.integers(0, len(TEXT)),
