@@ -91,4 +91,5 @@ class Ending:
             transfer=done.transfer,
             name=done.name,
             missing_files=names or None,
+            receivers=done.receivers,
         )

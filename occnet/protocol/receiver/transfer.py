@@ -11,6 +11,7 @@ from occnet.coding.packets import Packets
 from occnet.coding.solver import Solver
 from occnet.errors import MalformedError, StaleCopyError, TransferError
 from occnet.events import Done, Failed, Progress
+from occnet.protocol.inbound.admission import Arrival
 from occnet.protocol.inbound.memory import BlockStore
 from occnet.protocol.inbound.numbers import NumberSet
 from occnet.protocol.inbound.transfer import ReportingTransfer, TransferHost
@@ -23,7 +24,7 @@ from occnet.wire.data import BlockHeader
 from occnet.wire.end_seal import EndSeal
 from occnet.wire.end_to_end.receipt import Receipt, Verdict, parse_reason
 from occnet.wire.feedback import ALL_BLOCKS, FULL, PivotSet, TransferReport
-from occnet.wire.header import Prefix
+from occnet.wire.header import Kind, Prefix
 
 # Blocks finish out of order all the time, so a gap in a pipe is worth a word only once it has lasted.
 _NOTICE_GAP_AFTER = 5.0
@@ -96,6 +97,16 @@ class ReceiverTransfer(ReportingTransfer):
 
     def block_size(self, header: BlockHeader, symbol_size: int) -> int:
         return Solver.size(header.layout, symbol_size)
+
+    def admits(self, arrival: Arrival, now: float) -> bool:
+        """A sender that keeps asking, when all that it has sent is here, is waiting for another receiver."""
+        if (
+            arrival.prefix.forked
+            and arrival.prefix.kind == Kind.PROBE
+            and not (self.one_way or self._store.used)
+        ):
+            self.last_progress = now
+        return True
 
     def absorb(self, prefix: Prefix, blocks: list[tuple[BlockHeader, Packets]], now: float) -> None:
         for header, packets in blocks:

@@ -188,6 +188,18 @@ def test_a_receiver_that_is_stuck_behind_a_relay_is_shut_out_and_hears_why(monke
     assert "the sender gave up: it kept the others waiting" in failed.reason
 
 
+def test_a_receiver_that_waits_for_a_slow_one_does_not_time_out(monkeypatch):
+    monkeypatch.setattr(feedback, "_MAX_UNSETTLED_BYTES", MIB // 4)
+    net = network(("S A", "rate 10mbit"), ("S B", "rate 500kbit"), timeout=30)
+    net.timeout = 2
+    net.restart(net.node("A"))
+    net.timeout = 30
+    transfer = net.send(noise(MIB), code=Code.choose(k=256))
+    run_to_delivery(net, transfer)
+    assert transfer.attempts == 1
+    assert not net.of_kind(net.node("A"), Failed)
+
+
 @SOAK
 def test_a_receiver_that_is_stuck_behind_a_relay_does_not_stop_the_other():
     net = network(("S x A", "rate 40mbit"), "x B", memory=MIN_MEMORY, timeout=9)
