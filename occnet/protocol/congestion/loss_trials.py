@@ -38,6 +38,7 @@ from occnet.protocol.congestion.parameters import (
     RATE_SAMPLE,
     SIGNIFICANCE,
     SMOOTHING,
+    TCP_MAX_LOSS,
     TRIAL_CUT,
     TRIAL_PERIOD,
     TRIAL_SHARE,
@@ -169,7 +170,10 @@ class LossTrials:
             self._trial = _Trial("routine", now, now + duration, rate * share, share, recent)
 
     def _try_suspect(self, cause: _Cause, rate: float, suspect: LossSample, now: float) -> None:
-        share = _cut_to(suspect.survival / self._random.survival)
+        enough = suspect.survival / self._random.survival
+        # Where congestion has been proved before, it is the likely cause, and a slight cut will show that.
+        is_familiar = cause == "loss" and self._limit.is_set and self._random.loss < TCP_MAX_LOSS
+        share = max(MAX_CUT, LIMIT_SHARE * enough) if is_familiar else _cut_to(enough)
         self._trial = _Trial(
             cause, now, now + self._time_to_sample(rate * share), rate * share, share, suspect
         )
