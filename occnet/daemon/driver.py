@@ -66,7 +66,7 @@ class Driver:
                 return
             now = trio.current_time()
             gathered_at = self._tempo.end_step(
-                now, self._batch_size(), self._reserve(now), node.context.last_awaited
+                now, self._batch_size(), self._reserve(now), node.context.hurry_until
             )
             if not drained or sent >= MAX_BATCH:  # there is more where that came from
                 await trio.lowlevel.checkpoint()

@@ -4,7 +4,7 @@ A step has a fixed cost whatever its size, so the best rest depends on what the 
 
 - A few small packets are each answered at once.
 - Bulk is left to gather for a *tick*, while the send queues spread out what the last step made. Ticks
-  are shorter while a tunnel's keystrokes or datagrams pass among it.
+  are shorter while a tunnel's keystrokes or datagrams pass among it, and as a transfer starts and ends.
 - Nobody waits for an answer to a one-way file. A node that carries nothing else is *patient*: its ticks are
   long, and it fills its send queues well ahead, so that they keep the link busy while it is kept waiting.
 - On a *crowded* machine, a node that carries only files takes long ticks too. Its steps come late anyway, and
@@ -28,6 +28,8 @@ _HARD_SHARE = 0.18
 _AWAITED_SHARE = 0.3
 _COST_GAIN = 1 / 16
 
+_AHEAD = 1.5  # ticks, so that the send queues last when a step is late
+
 # A step carries bulk if it moves a packet of this size, or this many packets.
 _BULKY_SIZE, _BULKY_COUNT = 512, 32
 
@@ -39,7 +41,6 @@ _PATIENT_AHEAD = 0.075
 _TICK_PER_WAIT = 12
 _CROWDED_TICK = 0.06
 _CROWDED_BATCH = 512
-_CROWDED_AHEAD = 1.5  # ticks, so that the send queues last when a step is late
 
 _KINDS_OF_FILES = (Kind.DATA, Kind.PROBE, Kind.END)
 _MEMORY = 1.0  # for how long a packet counts as what the node carries
@@ -76,25 +77,25 @@ class Tempo:
                 self._last_tunnel = self._began
 
     def end_step(
-        self, now: float, most: float, reserve: float | None, last_awaited: float = -NEVER
+        self, now: float, most: float, reserve: float | None, hurry_until: float = -NEVER
     ) -> float | None:
         """Until when to let packets gather, `most` at most, or None to wake for the first.
 
         `reserve` is for how long the node has work in hand, or None if its packets cannot be spread out.
-        `last_awaited` is when someone last waited for a packet that the node carried.
+        Until `hurry_until`, someone waits for the packets that the node carries.
         """
         self._cost += (now - self._began - self._cost) * _COST_GAIN
         self.tick = max(
             TICK, min(self._cost / _EASY_SHARE, _LONG_TICK), min(self._cost / _HARD_SHARE, LONGEST_TICK)
         )
-        if now < last_awaited + _MEMORY:
+        if now < hurry_until:
             self.tick = max(TICK, min(self.tick, self._cost / _AWAITED_SHARE))
         since = self._began - self._previous
         crowded = self._crowded_tick(since, now)
         self.ahead, self._due = 0.0, NEVER
-        if crowded > self.tick:
-            self.tick = crowded
-            self.ahead = 0.0 if reserve is None or crowded <= LONGEST_TICK else _CROWDED_AHEAD * crowded
+        self.tick = max(self.tick, crowded)
+        if self.tick > TICK and reserve is not None and max(hurry_until, self._last_tunnel + _MEMORY) < now:
+            self.ahead = _AHEAD * self.tick
         if reserve is not None and self._last_hurried < now - _MEMORY < self._last_patient:
             self.tick, self.ahead = max(self.tick, min(_PATIENT_TICK, reserve / 2)), _PATIENT_AHEAD
         pause = min(self.tick, since * most / max(1, self._moved))

@@ -33,6 +33,7 @@ MAX_BATCH = 4096
 
 PROGRESS_INTERVAL = 0.2
 
+_HURRY = 1.0
 _MAX_EVENTS = 4096
 _NOTICE_INTERVAL = 600.0
 _LIMIT_NOTICE_INTERVAL = 60.0
@@ -98,9 +99,13 @@ class Context:
         # Set by the driver while datagrams arrive in fragments: the payload that would fit.
         self.unfragmented = 0
         self.tick = TICK  # set by the driver too: the seconds between the steps of a busy node
-        self.last_awaited = -NEVER  # for the driver: when someone last waited for what this node carries
+        self.hurry_until = -NEVER  # for the driver: see `hurry`
         self.events: deque[Event] = deque(maxlen=_MAX_EVENTS)
         self._noticed: dict[str, float] = {}
+
+    def hurry(self, now: float, seconds: float = _HURRY) -> None:
+        """Someone waits for what this node carries, so for a while short steps are worth their cost."""
+        self.hurry_until = max(self.hurry_until, now + seconds)
 
     def drop(self, reason: str, count: int = 1) -> None:
         if count:

@@ -35,6 +35,23 @@ def test_steps_stay_short_where_long_ones_would_mean_bursts_or_gaps(reserve):
     assert after([FILE] * 3, reserve).tick == TICK
 
 
+def costly_steps(hurry_until):
+    clock = [0.0]
+    tempo = Tempo(processor_time=lambda: clock[0])
+    for step in range(100):
+        tempo.begin_step(now := step * TICK)
+        tempo.note(Datagrams.single(FILE._replace(one_way=False).pack(keyed=False).ljust(1400), "peer"))
+        clock[0] += 0.001
+        tempo.end_step(now + 0.001, MAX_BATCH, NEVER, hurry_until)
+    return tempo
+
+
+def test_costly_steps_are_few_and_work_ahead_unless_someone_is_waiting():
+    calm, hurried = costly_steps(-NEVER), costly_steps(NEVER)
+    assert calm.ahead > calm.tick > 3 * TICK
+    assert (hurried.tick, hurried.ahead) == (TICK, 0)
+
+
 def test_working_ahead_lends_time_and_does_not_raise_the_rate():
     route = Route(None, room=1.0)
     pacer, sent = Pacer(8e6, route), []

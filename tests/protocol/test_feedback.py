@@ -19,6 +19,13 @@ def test_each_link_sends_little_more_than_its_loss_demands():
     assert [hop.loss for hop in transfer.sender.outcome.hops] == pytest.approx([0.2] * 4, abs=0.03)
 
 
+def test_a_long_line_is_not_left_idle_until_the_receiver_has_said_what_it_holds():
+    line = VirtualLine(["loss 20% rate 40mbit"] * 8, ["loss 20%"] * 8, tick=0.012)
+    line.send(noise(4 * MIB))
+    line.run(until=lambda: line.now >= 0.5)
+    assert line.links[0].carried * 1408 > 0.75 * MIB
+
+
 def test_a_clean_link_costs_no_coding():
     line = VirtualLine(["rate 50mbit"] * 2)
     transfer = line.send(noise(2 * MIB))

@@ -37,7 +37,7 @@ OnEnd = Callable[[Done | Failed], None]
 _ETHERNET_HEADER = 14
 _USUAL_MTU = 1500
 
-_NARROW_APERTURE = 32
+_NARROW_APERTURE, _KEYED_APERTURE = 32, 64
 
 _MAX_STALE_RETRIES = 3
 _MAX_ATTEMPTS = 100
@@ -139,9 +139,15 @@ async def _send(
 
 
 def _usual_code(settings: SendSettings) -> Code:
-    """Where the parity is all the redundancy, no packet mixes symbols, and a wide vector would be waste."""
-    sends_no_repairs = settings.one_way and settings.parity and not settings.expect_loss
-    return Code.choose(aperture=_NARROW_APERTURE if sends_no_repairs else None)
+    """A wide vector is waste where no packet mixes symbols, as when the parity is all the redundancy.
+
+    With feedback few packets do, so there the vector makes room for the longer tag of a key.
+    """
+    if settings.one_way:
+        return Code.choose(
+            aperture=_NARROW_APERTURE if settings.parity and not settings.expect_loss else None
+        )
+    return Code.choose(aperture=_KEYED_APERTURE if settings.key else None)
 
 
 def _new_sender(

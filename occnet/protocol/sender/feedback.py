@@ -21,8 +21,14 @@ from occnet.protocol.mesh.next_hops import NextHops
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.sender.base import Request, SealedBlock, Sender, TransferSpec
 from occnet.protocol.sender.destinations import MapWalk
-from occnet.protocol.sender.roster import Roster
-from occnet.protocol.sender.skipping import blind_bytes, blind_reach, held_by_all, horizon_of
+from occnet.protocol.sender.roster import PATHS_PATIENCE, Roster
+from occnet.protocol.sender.skipping import (
+    blind_bytes,
+    blind_reach,
+    held_by_all,
+    horizon_of,
+    waits_for_answer,
+)
 from occnet.protocol.sender.symbol_sizer import SymbolSizer
 from occnet.protocol.sender.watchdog import Watchdog
 from occnet.wire.data import BlockHeader, packet_size
@@ -40,6 +46,8 @@ _BLOCK_SECONDS_ON_PATHS = 0.07
 _LONGEST_BLOCK_SECONDS = 1.0
 _SMALLEST_BLOCK = 32
 _LARGEST_BLOCK = 4096
+# Every link has room for this in its first window, and seldom has to repair it.
+_OPENING_BLOCK = 2
 
 # What may be unconfirmed: enough for several rounds of repair on each link, and no more, or a fast first link
 # would pile the whole file up in front of a slow one.
@@ -53,8 +61,6 @@ _BLOCKS_READ_AHEAD = 3
 # These are read just in time, so that each is compressed for the best guess of the line's rate.
 _FIRST_BLOCKS = 8
 
-# Even the shortest transfer gives its other paths this long to show that they lead to the same place.
-_PATHS_PATIENCE = 0.5
 # A further attempt gives the relays this long to shut out the receivers that need none.
 _CLOSING_PATIENCE = 2.0
 _HOLDINGS_PATIENCE = 0.3
@@ -190,7 +196,13 @@ class FeedbackSender(Sender):
         """What may be on its way while a receiver has yet to say what it holds."""
         if self.spec.stream_size is None or not self._is_blind:
             return math.inf
-        return blind_bytes(self.spec.stream_size, self.spec.manifest_size)
+        # Among paths, the answer takes the quickest, and the round trip is that of the slowest.
+        in_flight = 0.0 if self._survey.has_paths else self._bytes_per_round_trip
+        return blind_bytes(self.spec.stream_size, self.spec.manifest_size, in_flight)
+
+    @property
+    def _bytes_per_round_trip(self) -> float:
+        return self._line_rate / 8 * self._line_rtt
 
     @property
     def _until(self) -> int | None:
@@ -200,9 +212,7 @@ class FeedbackSender(Sender):
             return blind_reach(self.spec.stream_size, self.spec.manifest_size)
         if not all(member.receipt.held for member in self._roster.active):
             return None  # nothing will be skipped anyway
-        horizons = (
-            horizon_of(receipt.held, self._line_rate / 8 * self._line_rtt) for receipt in self._awaited
-        )
+        horizons = (horizon_of(receipt.held, self._bytes_per_round_trip) for receipt in self._awaited)
         return min(filter(None, horizons), default=None)
 
     def _may_read(self) -> bool:
@@ -244,7 +254,10 @@ class FeedbackSender(Sender):
         if self.spec.fixed_k:
             return self.spec.code.k
         if self._first_content == NEVER:  # let the receiver have the manifest soon, and answer it
-            return min(_LARGEST_BLOCK, _SMALLEST_BLOCK + self.spec.manifest_size // 4096)
+            size, manifest = self.spec.stream_size, self.spec.manifest_size
+            if waits_for_answer(size, manifest) and manifest < self._symbols.size and self._survey.is_line:
+                return _OPENING_BLOCK
+            return min(_LARGEST_BLOCK, _SMALLEST_BLOCK + manifest // 4096)
         seconds = _BLOCK_SECONDS_IN_A_TREE if len(self._roster.members) > 1 else _BLOCK_SECONDS
         seconds = _BLOCK_SECONDS_ON_PATHS if self._survey.has_paths else seconds
         symbols = int(min(self._line_rate / 8 * seconds, self._blind_bytes / 4) / self._symbols.size)
@@ -329,7 +342,7 @@ class FeedbackSender(Sender):
         self.receivers = self._roster.statuses(now)
         if error or not self._last:
             self.fail(error or TransferError("no receiver is left to send to"), now)
-        elif not self._survey.has_unknown_paths or now >= self._started + _PATHS_PATIENCE:
+        elif not self._survey.has_unknown_paths or now >= self._started + PATHS_PATIENCE:
             reused = min(member.receipt.reused_bytes for member in self._roster.members)
             self._succeed(self._last, reused, self._hops(), now)
             self._say_last("", now)

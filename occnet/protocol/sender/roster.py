@@ -21,7 +21,7 @@ from occnet.wire.feedback import HopState, LinkId
 
 _MAX_ROUTES = 64
 _FAILURES_TO_TELL = 3
-_PATHS_PATIENCE = 0.5  # for every path to show where it leads
+PATHS_PATIENCE = 0.5  # for every path to show where it leads
 
 
 @dataclass(eq=False)
@@ -67,7 +67,7 @@ class Roster:
         self._seal = EndSeal(context.key, transfer, "receipt")
         self._started: float = earlier._started if earlier else now
         self._last_progress = now
-        self._doubt_until: float = earlier._doubt_until if earlier else now + _PATHS_PATIENCE
+        self._doubt_until: float = earlier._doubt_until if earlier else now + PATHS_PATIENCE
         self._listed: dict[int, RosterEntry] = {}  # by receiver
         self._closable: list[tuple[Endpoint, RosterEntry]] = []
         if earlier and len(earlier.members) > 1:

@@ -13,13 +13,22 @@ from occnet.wire.end_to_end.receipt import MAX_RANGES
 # Before the first answer: enough to keep a line busy meanwhile, and little beside the whole.
 _BLIND_SHARE = 32
 _LEAST_BLIND_BYTES = 256 << 10
+# The answer takes a few round trips of the whole line. A short stream may fill those, up to this.
+_BLIND_ROUND_TRIPS = 3
+_MOST_TO_FILL_THE_LINE = 1536 << 10
 # Data that compresses well costs the line nothing, but reading and storing it again takes time.
 _BLIND_EXPANSION = 16
 
 
-def blind_bytes(stream_size: int, manifest_size: int) -> int:
+def blind_bytes(stream_size: int, manifest_size: int, bytes_per_round_trip: float) -> float:
     """What may go on the line before the first answer."""
-    return manifest_size + max(_LEAST_BLIND_BYTES, stream_size // _BLIND_SHARE)
+    filling = min(_BLIND_ROUND_TRIPS * bytes_per_round_trip, _MOST_TO_FILL_THE_LINE)
+    return manifest_size + max(_LEAST_BLIND_BYTES, filling, stream_size // _BLIND_SHARE)
+
+
+def waits_for_answer(stream_size: int | None, manifest_size: int) -> bool:
+    """Whether the stream is long enough for the first answer to matter."""
+    return stream_size is not None and stream_size > manifest_size + _LEAST_BLIND_BYTES
 
 
 def blind_reach(stream_size: int, manifest_size: int) -> int:

@@ -73,7 +73,7 @@ class StreamReceiver:
                 records = self.lanes[lane].take(combinations, floor - _ONE_WAY_MEMORY * self._one_way)
                 self.forgets_at = now + _HISTORY_LASTS
             if traits.hurried:
-                self._context.last_awaited = now
+                self._context.hurry(now)
             if records:
                 hand_on(traits, lane, records, now)
         return [lane for lane in gathered if lane is not None]

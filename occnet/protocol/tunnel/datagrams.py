@@ -98,7 +98,8 @@ class DatagramFlows:
     def send(self, flow: int, data: bytes, now: float) -> None:
         if self.is_mute:
             return
-        self.last_interactive = self._context.last_awaited = now
+        self.last_interactive = now
+        self._context.hurry(now)
         self._waiting.append((now, flow, data))
         self._waiting_bytes += len(data) + _BOOKKEEPING
         while self._waiting_bytes > _MOST_WAITING_BYTES:

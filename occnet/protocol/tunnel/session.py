@@ -224,7 +224,7 @@ class Session:
     def _note_hurry(self, now: float) -> None:
         hurried = now < self.payload.last_interactive + _HURRY_LASTS
         if hurried:
-            self._context.last_awaited = now
+            self._context.hurry(now)
         if hurried != self._traits.hurried:
             self._traits = self._traits._replace(hurried=hurried)
             self._bulk_limiter.release(now)
