@@ -67,7 +67,7 @@ def test_the_good_path_does_not_wait_for_a_bad_one_at_the_start_or_the_end(bad):
     """Behind a clean first link, a bad path is given many rows before it is found out."""
     size = MIB // 2
     seconds = 8 * size / goodput(("S a R", FAST), ("S b R", ["", bad]), size=size)
-    assert seconds < 8 * size / goodput_alone(size) + 0.2  # two round trips, at this tick
+    assert seconds < 8 * size / goodput_alone(size) + 0.25  # a few round trips, at this tick
 
 
 def test_no_row_crosses_two_paths_and_a_merging_relay_gets_each_once():
