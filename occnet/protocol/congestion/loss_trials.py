@@ -171,8 +171,9 @@ class LossTrials:
 
     def _try_suspect(self, cause: _Cause, rate: float, suspect: LossSample, now: float) -> None:
         enough = suspect.survival / self._random.survival
-        # Where congestion has been proved before, it is the likely cause, and a slight cut will show that.
-        is_familiar = cause == "loss" and self._limit.is_set and self._random.loss < TCP_MAX_LOSS
+        # Loss that comes back as a limit wears off needs only a slight cut. Any sooner, others are pushing too.
+        has_risen = self._limit.is_set and self._limit.growth(now, self._round) > 1 / LIMIT_SHARE
+        is_familiar = cause == "loss" and has_risen and self._random.loss < TCP_MAX_LOSS
         share = max(MAX_CUT, LIMIT_SHARE * enough) if is_familiar else _cut_to(enough)
         self._trial = _Trial(
             cause, now, now + self._time_to_sample(rate * share), rate * share, share, suspect

@@ -25,6 +25,7 @@ class RisingLimit:
         self._rate = math.inf
 
     def at(self, now: float, round_time: float) -> float:
-        return self._rate * math.exp(
-            min(_MAX_EXPONENT, LIMIT_GROWTH * ((now - self.since) / round_time) ** 2)
-        )
+        return self._rate * self.growth(now, round_time)
+
+    def growth(self, now: float, round_time: float) -> float:
+        return math.exp(min(_MAX_EXPONENT, LIMIT_GROWTH * ((now - self.since) / round_time) ** 2))
