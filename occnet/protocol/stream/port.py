@@ -30,7 +30,7 @@ from occnet.wire.stream.packets import Lane, TunnelTraits
 from occnet.wire.stream.status import LaneReport, Status, TunnelOutlook, parse_status
 
 # A status costs both nodes a step. While a few prompt records come and none is missing, it waits for a pause.
-_LAZY_PAUSE, _LAZY_DELAY, _LAZY_PACKETS = 0.04, 0.15, 96
+_LAZY_PAUSE, _LAZY_DELAY, _LAZY_PACKETS = 0.04, 0.15, 64
 _LAZY_SIZE = 512  # a longer packet counts as many, since the link's rate control then needs prompt reports
 _STATUS_INTERVAL = 0.01
 _STATUS_BITS = 8 * 160
@@ -290,8 +290,12 @@ class Port:
     def _question_due(self) -> float:
         if self._waiting_since is None:
             return NEVER
-        asked = self._last_asked()
-        least = max(1.5 * self.link.rtt + _LEAST_PATIENCE, self._status_interval())
+        asked, link = self._last_asked(), self.link
+        # A lazy status may be lost, and the next one would come only when the window has long been full.
+        is_pressed = 2 * link.in_flight() > link.controller.window()
+        if is_pressed and asked >= self._last_answer > self._last_question:
+            return -NEVER
+        least = max(1.5 * link.rtt + (0.0 if is_pressed else _LEAST_PATIENCE), self._status_interval())
         return asked + max(least, min(_MOST_PATIENCE, _BACKOFF * (asked - self._waiting_since)))
 
     def _status_interval(self) -> float:

@@ -11,7 +11,7 @@ import math
 
 from occnet.protocol.node import NEVER
 
-_TOO_MUCH, _LITTLE = 0.07, 0.045  # seconds above the least round trip
+_TOO_MUCH, _LITTLE = 0.055, 0.035  # seconds above the least round trip
 _DEEPEST_CUT, _SLIGHTEST_CUT, _GROWTH = 0.4, 0.75, 1.05
 _LEAST_SHARE = 0.15
 _LEAST_RATE = 32 << 10  # bulk that sends less is left alone

@@ -51,6 +51,13 @@ def test_a_loss_costs_no_round_trip(soak):
     assert np.percentile(times, 99) < 1.25 * 0.2
 
 
+def test_quick_exchanges_do_not_run_into_the_links_window():
+    chain = Chain(["loss 10% rate 50mbit"] * 4)
+    talker = established(chain)
+    times = sorted(chain.round_trip(talker) for _ in range(100))
+    assert times[-2] < times[50] + 0.02
+
+
 @pytest.mark.parametrize("direction", ["up", "down"])
 @pytest.mark.usefixtures("only_in_soak")
 def test_a_keystroke_does_not_wait_behind_bulk(direction):
