@@ -149,6 +149,8 @@ class DelayController:
     def _watch_queue(self, consumed: float, was_busy: bool, round_time: float, now: float) -> None:
         gauge = self._gauge
         is_long = gauge.queue > gauge.target
+        if self._is_starting and is_long:
+            self._trials.excuse_overshoot(round_time, now)
         self._is_starting &= not (is_long or self._trials.has_met_congestion)
         self._short_since = min(self._short_since, now) if gauge.is_short and was_busy else math.inf
         self._long_since = min(self._long_since, now) if is_long else math.inf

@@ -128,6 +128,10 @@ class LossTrials:
         elif allows_routine and now - self._last_trial > TRIAL_PERIOD:
             self._try_routinely(rate, recent, now)
 
+    def excuse_overshoot(self, round_time: float, now: float) -> None:
+        """The start has filled a deep buffer. What that loses needs no trial, since the delay will cure it."""
+        self._judged_until, self._last_trial = now + round_time, now
+
     @property
     def _safe_rate(self) -> float:
         return LIMIT_SHARE * self._delivered / self._random.survival

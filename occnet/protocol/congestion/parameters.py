@@ -24,7 +24,7 @@ MIN_RATE = 4e3
 # A rate is measured over half a round trip, within these bounds. The longer keeps a long link's news fresh.
 MIN_SPAN, MAX_SPAN = 0.04, 0.2
 # It takes at least this many of the node's steps, so that a step more or less matters little.
-SPAN_STEPS = 6
+SPAN_STEPS = 4
 # It also takes this many packets, or on a slow link as many as come in `MAX_SAMPLE_TIME`.
 RATE_SAMPLE = 8
 MAX_SAMPLE_TIME = 1.0
@@ -43,6 +43,8 @@ MIN_USE = 0.5
 # The queue to aim for. The least is above the noise of scheduling. Only a link whose jitter would pass for
 # that much queue gets the most, and one whose capacity swings gets up to half of it.
 MIN_TARGET, MAX_TARGET = 0.015, 0.4
+# Long steps raise the target, but only this far, or TCP's queue in an ordinary buffer would pass for our own.
+MAX_GRAIN = 0.025
 # A long link needs this share of its round trip, since corrections come late.
 TARGET_PER_RTT = 1 / 6
 # Jitter that keeps order passes for a queue of up to half this many times what is measured of it.

@@ -19,6 +19,7 @@ from occnet.protocol.congestion.extremes import RecentMaximum, RecentMinimum
 from occnet.protocol.congestion.measurements import LinkMeasurements
 from occnet.protocol.congestion.parameters import (
     JITTER_SAMPLE,
+    MAX_GRAIN,
     MAX_SAMPLE_TIME,
     MAX_SPAN,
     MAX_TARGET,
@@ -68,7 +69,13 @@ class QueueGauge:
         # A long link loses far more by missing real jitter than by taking some of that for jitter.
         excused = (link.step + 3 * TICK) / 2 if link.least_rtt > MAX_SPAN else graininess
         jitter = TARGET_PER_JITTER * self._worst_jitter(excused + packet_time, now)
-        noise = max(MIN_TARGET, graininess, TARGET_PER_RTT * link.least_rtt, jitter, link.reordering / 2)
+        noise = max(
+            MIN_TARGET,
+            min(graininess, MAX_GRAIN),
+            TARGET_PER_RTT * link.least_rtt,
+            jitter,
+            link.reordering / 2,
+        )
         self.target = (
             min(MAX_TARGET, max(noise, TARGET_PER_PEAK * min(MAX_TARGET, self._usual_peak(now))))
             + 2 * packet_time
