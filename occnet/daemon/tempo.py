@@ -21,10 +21,10 @@ from occnet.wire.header import STREAM_KINDS, Kind
 
 TIMER_RESOLUTION = 0.001
 
-# On a slow machine the tick grows, to keep steps to a small share of the time. Delay grows with it, so it
-# passes the first bound only when the processor is what limits the rate.
-_EASY_SHARE, _LONG_TICK = 0.075, 0.014
-_HARD_SHARE = 0.18
+# On a slow machine the tick grows, to keep steps to a small share of the time. Delay grows with it, so a
+# tunnel's passes its bound only when the processor is what limits the rate.
+_EASY_SHARE = 0.075
+_HARD_SHARE, _TUNNEL_TICK = 0.18, 0.014
 _AWAITED_SHARE = 0.3
 _COST_GAIN = 1 / 16
 
@@ -38,8 +38,9 @@ _PATIENT_AHEAD = 0.075
 
 # A crowded node's tick is this many times what a step waits for the processor. With batches of this size the
 # fixed cost is small already.
-_TICK_PER_WAIT = 12
+_TICK_PER_WAIT = 8
 _CROWDED_TICK = 0.06
+_HURRIED_CROWD = 0.25  # the share of that while someone is waiting
 _CROWDED_BATCH = 512
 
 _KINDS_OF_FILES = (Kind.DATA, Kind.PROBE, Kind.END)
@@ -85,15 +86,15 @@ class Tempo:
         Until `hurry_until`, someone waits for the packets that the node carries.
         """
         self._cost += (now - self._began - self._cost) * _COST_GAIN
-        self.tick = max(
-            TICK, min(self._cost / _EASY_SHARE, _LONG_TICK), min(self._cost / _HARD_SHARE, LONGEST_TICK)
-        )
+        self.tick = max(TICK, min(self._cost / _EASY_SHARE, LONGEST_TICK))
+        if reserve is None or now < self._last_tunnel + _MEMORY:
+            self.tick = min(self.tick, max(_TUNNEL_TICK, self._cost / _HARD_SHARE))
         if now < hurry_until:
             self.tick = max(TICK, min(self.tick, self._cost / _AWAITED_SHARE))
         since = self._began - self._previous
         crowded = self._crowded_tick(since, now)
         self.ahead, self._due = 0.0, NEVER
-        self.tick = max(self.tick, crowded)
+        self.tick = max(self.tick, crowded * (_HURRIED_CROWD if now < hurry_until else 1))
         if self.tick > TICK and reserve is not None and max(hurry_until, self._last_tunnel + _MEMORY) < now:
             self.ahead = _AHEAD * self.tick
         if reserve is not None and self._last_hurried < now - _MEMORY < self._last_patient:

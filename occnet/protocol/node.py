@@ -31,6 +31,9 @@ CATCH_UP = 0.012
 # cold and costs a millisecond; at gigabit rates it pays to make them few.
 MAX_BATCH = 4096
 
+# Finding the rate and mending the last losses both go by round trips, and a step is part of each.
+HURRIED_START, HURRIED_END = 0.4, 0.1
+
 PROGRESS_INTERVAL = 0.2
 
 _HURRY = 1.0

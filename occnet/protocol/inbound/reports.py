@@ -22,6 +22,8 @@ from occnet.wire.versions import FIRST_VERSION
 
 # Each report costs the return path about a tenth of a data packet, and both nodes a step.
 _INTERVAL = 0.012
+# A node whose steps are costly reports in every other one, unless someone is waiting.
+_TICKS, _LONG_INTERVAL = 1.5, 0.03
 
 # News is said more than once, since nobody is asking for it just then and it may be lost.
 _NEWS_REPEATS = 3
@@ -91,11 +93,19 @@ class Reporter:
         batches = []
         for link, asker in self._askers.items():
             if asker.owed and now >= asker.due:
-                asker.owed, asker.due = asker.owed - 1, now + _INTERVAL
+                asker.owed, asker.due = asker.owed - 1, now + self._interval(now)
                 if previous_hop := self._admission.previous_hop_on(link):
                     batches += self._answer(asker, previous_hop, self._fitted(report, asker), now)
         self._context.counters.feedback_sent += len(batches)
         return batches
+
+    def _interval(self, now: float) -> float:
+        context = self._context
+        return (
+            _INTERVAL
+            if now < context.hurry_until
+            else max(_INTERVAL, min(_LONG_INTERVAL, _TICKS * context.tick))
+        )
 
     def _fitted(self, report: TransferReport, asker: _Asker) -> TransferReport:
         has_news = report.news != asker.news or report.settled == ALL_BLOCKS

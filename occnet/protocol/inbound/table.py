@@ -15,7 +15,7 @@ from occnet.protocol.inbound.admission import Admission, Arrival
 from occnet.protocol.inbound.memory import Memory
 from occnet.protocol.inbound.reordering import ReorderBuffer
 from occnet.protocol.inbound.transfer import ReportingTransfer, Transfer
-from occnet.protocol.node import NEVER, Context, Node
+from occnet.protocol.node import HURRIED_END, HURRIED_START, NEVER, Context, Node
 from occnet.wire.data import BlockHeader
 from occnet.wire.feedback import HopState
 from occnet.wire.header import Kind, Prefix
@@ -177,6 +177,9 @@ class ListeningNode(Node, Generic[T]):
                 transfer.end(last_word, now)
             return
         if isinstance(transfer, ReportingTransfer) and not transfer.one_way:
+            self.context.hurry(transfer.started, HURRIED_START)
+            if arrival.prefix.flush:
+                self.context.hurry(now, HURRIED_END)
             transfer.reporter.heard(arrival)
             self._answering.add(transfer)
         if arrival.prefix.kind != Kind.DATA:

@@ -15,9 +15,6 @@ from occnet.wire.versions import FIRST_VERSION
 
 _SILENT_AFTER = 2.0
 
-# Finding the rate and mending the last losses both go by round trips, and a step is part of each.
-_HURRIED_START, _HURRIED_END = 0.4, 0.1
-
 # Early repairs pay only where there is loss to repair and a round trip to save.
 _EARLY_REPAIR_RTT = 0.005
 _EARLY_REPAIR_LOSS = 0.003
@@ -52,7 +49,6 @@ class FeedbackFlow(Flow):
         self.refusal: HopState | None = None
         self._context = context
         self._start = link.join(now)
-        context.hurry(now, _HURRIED_START)
         self._asked_since: float | None = None  # the first packet since the last report
         self._last_sent = self._last_probe = now
         self._silent_probes = 0
@@ -113,8 +109,6 @@ class FeedbackFlow(Flow):
         assert outgoing, "next_size has found a block"
         self._last_sent = now
         self._note_asking(now)
-        if outgoing.prefix.flush:
-            self._context.hurry(now, _HURRIED_END)
         with blaming(self.prefix.transfer):
             plan = self.queue.take(outgoing, most, builder.next_sequence, self.link.loss, self._context.rng)
             return builder.stamp(builder.make(outgoing.prefix, outgoing.header, outgoing.block, plan))

@@ -18,7 +18,7 @@ from occnet.protocol.congestion.extremes import RecentMaximum
 from occnet.protocol.diagnosis import explain_narrow_link, explain_refusal, mtu_advice
 from occnet.protocol.mesh.fanout import Fanout
 from occnet.protocol.mesh.next_hops import NextHops
-from occnet.protocol.node import NEVER, Context
+from occnet.protocol.node import HURRIED_START, NEVER, Context
 from occnet.protocol.sender.base import Request, SealedBlock, Sender, TransferSpec
 from occnet.protocol.sender.destinations import MapWalk
 from occnet.protocol.sender.roster import PATHS_PATIENCE, Roster
@@ -80,6 +80,7 @@ class FeedbackSender(Sender):
         self._watchdog = Watchdog(context, self._roster, timeout)
         self._is_closing_links = any(not member.is_active for member in self._roster.members)
         self._survey = self._take_survey(now)
+        context.hurry(now, HURRIED_START)
         self._next_number = 0
         self._first_content = NEVER  # the block that completes the manifest
         self._is_blind = True  # a receiver has yet to say what it holds
