@@ -5,6 +5,7 @@ Datagrams get a right checksum, and feedback the right ids, or nothing would get
 
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from occnet.coding.code import Code
 from occnet.daemon.receive.decoder import BlockDecoder
 from occnet.datagrams import Bytes, Datagrams, NextHopId
 from occnet.errors import MalformedError, TransferError, UsageError
+from occnet.lab.testbed.topology_file import parse_topology
 from occnet.limits import MIN_MEMORY
 from occnet.netem.schedules.schedule import parse_schedule
 from occnet.netem.spec import parse_netem
@@ -31,6 +33,8 @@ from occnet.wire.end_to_end.receipt import parse_receipt
 from occnet.wire.header import PREFIX_SIZE, parse_prefix
 from occnet.wire.hop_seal import Checksum, sealed
 from tools.fuzz import mesh, sizing, stream, tunnels
+
+_EXAMPLES = Path(__file__).parents[2] / "examples"
 
 _BETWEEN = b"\xde\xad\xbe\xef"  # parts an input into datagrams
 _MOST_DATAGRAMS = 12
@@ -83,6 +87,11 @@ def schedule(data: bytes) -> None:
 def trace(data: bytes) -> None:
     with suppress(UsageError):
         parse_trace(data)
+
+
+def topology(data: bytes) -> None:
+    with suppress(UsageError):
+        parse_topology(data.decode(errors="replace"), "the topology", _EXAMPLES)
 
 
 def _feed(node: Node, data: bytes, peer: object, ids: bytes | None = None) -> None:
@@ -191,6 +200,7 @@ TARGETS = {
     "manifest": Target(manifest, _manifest_seeds),
     "pieces": Target(stream.pieces, stream.piece_seeds),
     "resume-log": Target(stream.resume_log, stream.log_seeds),
+    "topology": Target(topology, lambda: [path.read_bytes() for path in sorted(_EXAMPLES.glob("*.toml"))]),
     "netem": Target(netem, lambda: _SPECS),
     "schedule": Target(schedule, lambda: _SCHEDULES),
     "trace": Target(trace, lambda: [b"1\n5\n5\n12\n", "ms\r\n1\r\n2\r\n".encode("utf-16")]),
