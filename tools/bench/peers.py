@@ -1,7 +1,6 @@
 """occnet beside its peers, on the kernel line."""
 
 import argparse
-import itertools
 import json
 import shutil
 from pathlib import Path
@@ -14,14 +13,14 @@ from tools.bench.contenders import CONTENDERS, PROGRAMS, Trial
 from tools.kernel_line import KernelLine, Wire, scratch_folder
 
 _RATE = 50e6
-_LINES = list(itertools.product((0.2, 0.1, 0.02, 0.0), (1, 2, 4, 8)))
+_LINES = [(0.2, 1), (0.2, 2), (0.2, 4), (0.2, 8), (0.1, 4), (0.02, 4), (0.0, 4)]
 _QUICK_LINES = [(0.2, 1), (0.2, 4), (0.02, 4)]
 
 Row = dict[str, Any]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--quick", action="store_true", help="three lines instead of sixteen")
+    parser.add_argument("--quick", action="store_true", help="three lines instead of seven")
     parser.add_argument("--size", type=parse_size, default="32MiB")
     parser.add_argument(
         "--cut-off", type=parse_time, default="10s", help="for streams; file tools get twice as long"
