@@ -74,7 +74,8 @@ def tunnelled(now: Statistics) -> str:
         counts = f"{now.datagrams_sent:,} datagrams sent, {now.datagrams_delivered:,} delivered"
         return f"stopped after {counts} and {now.datagrams_lost:,} lost"
     connections = now.connections_done + now.connections_failed
-    return f"stopped after {connections:,} connections, {now.connections_failed:,} of them reset; {sizes}"
+    counted = f"{connections:,} connection{'s' * (connections != 1)}"
+    return f"stopped after {counted}, {now.connections_failed:,} of them reset; {sizes}"
 
 
 def chain(done: Done, ceiling: float | None) -> list[str]:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from occnet.lab.plots.charts import COLOURS, new_figure
 from occnet.lab.testbed.bench import Case
@@ -16,7 +17,7 @@ def sweep_chart(rows: list[dict[str, Any]]) -> Figure:
     curves: dict[str, list[dict[str, Any]]] = {}
     for row in rows:
         if row["runs"]:
-            curves.setdefault(", ".join(f"{name} {row[name]}" for name in others), []).append(row)
+            curves.setdefault(", ".join(_setting(name, row[name]) for name in others), []).append(row)
     for index, (label, curve) in enumerate(curves.items()):
         places, colour = [row[across] for row in curve], COLOURS[(index + 3) % len(COLOURS)]
         middle, low, high = (
@@ -29,6 +30,14 @@ def sweep_chart(rows: list[dict[str, Any]]) -> Figure:
             axes.plot(places, cuts, ":", marker="_", color=colour, label=None if index else "min-cut")
     axes.set(xlabel=across, ylabel="Mbit/s")
     axes.set_ylim(bottom=0)
+    if across == "loss":
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
+    elif across == "hops":
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if curves:
         figure.legend(loc="outside right upper", frameon=False)
     return figure
+
+
+def _setting(name: str, value: Any) -> str:
+    return f"loss {100 * value:g}%" if name == "loss" else f"{name} {value}"
