@@ -8,9 +8,13 @@ from numpy.typing import NDArray
 
 Bytes = NDArray[np.uint8]
 
+ETHERNET_HEADER = 14
+USUAL_MTU = 1500
+USUAL_FRAME = ETHERNET_HEADER + USUAL_MTU
+
 # Ethernet, IP and UDP headers. A rate counts them, as tc does.
-FRAME_OVERHEAD_IPV4 = 14 + 20 + 8
-FRAME_OVERHEAD_IPV6 = 14 + 40 + 8
+FRAME_OVERHEAD_IPV4 = ETHERNET_HEADER + 20 + 8
+FRAME_OVERHEAD_IPV6 = ETHERNET_HEADER + 40 + 8
 
 
 @dataclass(frozen=True, slots=True)

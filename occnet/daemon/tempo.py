@@ -21,10 +21,11 @@ from occnet.wire.header import STREAM_KINDS, Kind
 
 TIMER_RESOLUTION = 0.001
 
-# On a slow machine the tick grows, to keep steps to a small share of the time. Delay grows with it, so a
-# tunnel's passes its bound only when the processor is what limits the rate.
+# On a slow machine the tick grows, to keep steps to a small share of the time.
 _EASY_SHARE = 0.075
-_HARD_SHARE, _TUNNEL_TICK = 0.18, 0.014
+# A long tick delays a tunnel, and is a burst where packets cannot be spread out. There it passes this bound
+# only when the processor is what limits the rate.
+_HARD_SHARE, _MODEST_TICK = 0.18, 0.014
 _AWAITED_SHARE = 0.3
 _COST_GAIN = 1 / 16
 
@@ -88,7 +89,7 @@ class Tempo:
         self._cost += (now - self._began - self._cost) * _COST_GAIN
         self.tick = max(TICK, min(self._cost / _EASY_SHARE, LONGEST_TICK))
         if reserve is None or now < self._last_tunnel + _MEMORY:
-            self.tick = min(self.tick, max(_TUNNEL_TICK, self._cost / _HARD_SHARE))
+            self.tick = min(self.tick, max(_MODEST_TICK, self._cost / _HARD_SHARE))
         if now < hurry_until:
             self.tick = max(TICK, min(self.tick, self._cost / _AWAITED_SHARE))
         since = self._began - self._previous

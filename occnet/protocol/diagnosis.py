@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 
+from occnet.datagrams import ETHERNET_HEADER
 from occnet.limits import MAX_HOPS
 from occnet.protocol.node import Route
 from occnet.wire.feedback import HopReport, HopState
-
-_ETHERNET_HEADER = 14
 
 # Probes are small and data is not, so a link that passes only the one has an MTU problem.
 _LOSS_OF_A_BLACK_HOLE = 0.6
@@ -77,4 +76,4 @@ def explain_narrow_link(link: int, max_payload: int, route: Route) -> str:
 
 
 def _mtu_for(max_payload: int, route: Route) -> int:
-    return max_payload + route.frame_overhead - _ETHERNET_HEADER
+    return max_payload + route.frame_overhead - ETHERNET_HEADER

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from occnet.coding.kernel import KERNEL
-from occnet.datagrams import FRAME_OVERHEAD_IPV4, Datagrams, NextHopId
+from occnet.datagrams import ETHERNET_HEADER, FRAME_OVERHEAD_IPV4, USUAL_MTU, Datagrams, NextHopId
 from occnet.events import Event, Notice, Statistics
+from occnet.limits import MIN_MTU
 from occnet.protocol.drops import LIMITS
 from occnet.protocol.path_mtu.layer import SizingLayer
 from occnet.wire.hop_seal import hop_seal
@@ -109,6 +110,12 @@ class Context:
     def hurry(self, now: float, seconds: float = _HURRY) -> None:
         """Someone waits for what this node carries, so for a while short steps are worth their cost."""
         self.hurry_until = max(self.hurry_until, now + seconds)
+
+    def first_payload(self, mtu: int | None) -> int:
+        """The UDP payload to start with. All paths carry one size, so the narrowest first link sets it."""
+        headers = max(route.frame_overhead for route in self.routes) - ETHERNET_HEADER
+        first_links = [route.max_payload + headers for route in self.routes if route.max_payload]
+        return (mtu or max(MIN_MTU, min([USUAL_MTU, *first_links]))) - headers
 
     def drop(self, reason: str, count: int = 1) -> None:
         if count:

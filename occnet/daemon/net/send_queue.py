@@ -18,12 +18,12 @@ import struct
 from collections import deque
 from typing import NamedTuple, Protocol
 
+from occnet.limits import MAX_DATAGRAM
 from occnet.protocol.node import CATCH_UP
 
 UDP_SEGMENT = 103  # Linux has it; the socket module does not name it
 
 _MAX_SEGMENTS = 64
-_MAX_DATAGRAM = 65_507
 OFFLOAD_ERRORS = (errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT)
 
 
@@ -58,7 +58,7 @@ class PlainQueue:
 
     def __init__(self, connected: socket.socket, offload: bool) -> None:
         self._socket = connected
-        self._largest_segment = _MAX_DATAGRAM if offload else 0
+        self._largest_segment = MAX_DATAGRAM if offload else 0
         self._waiting: deque[tuple[memoryview, int]] = deque()
         self._refused = self._refusal = self._error = 0
 
@@ -90,7 +90,7 @@ class PlainQueue:
         """Return the rows that found the buffer full."""
         is_retry = False
         while rows:
-            fitting = min(len(rows) // size, _MAX_SEGMENTS, _MAX_DATAGRAM // size)
+            fitting = min(len(rows) // size, _MAX_SEGMENTS, MAX_DATAGRAM // size)
             joined = not is_retry and fitting > 1 and size <= self._largest_segment
             count = fitting if joined else 1
             offload = [(socket.IPPROTO_UDP, UDP_SEGMENT, struct.pack("H", size))] if joined else []

@@ -13,6 +13,7 @@ import numpy as np
 from occnet.daemon.net.send_queue import OFFLOAD_ERRORS, UDP_SEGMENT, can_segment
 from occnet.daemon.net.syscalls import LONGEST_READ, read_runs
 from occnet.datagrams import Datagrams, NextHopId
+from occnet.limits import MAX_DATAGRAM
 
 # Linux has these; the socket module does not name them.
 _UDP_GRO = 104
@@ -22,7 +23,7 @@ _MEMINFO = struct.Struct("9I")
 
 _ANCILLARY_SIZE = 256
 _ANSWERS_IN_A_BURST = 10
-_LARGEST_SEGMENT = 65_507 // _ANSWERS_IN_A_BURST
+_LARGEST_SEGMENT = MAX_DATAGRAM // _ANSWERS_IN_A_BURST
 _SOCKET_BUFFER = 8 << 20
 
 # A drain is bounded, to leave the node time for its other duties.

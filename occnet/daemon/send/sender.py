@@ -22,7 +22,7 @@ from occnet.events import Done, Failed, Notice
 from occnet.files.homes import marking_homes
 from occnet.files.reading.compression import expected_size
 from occnet.files.reading.source import FileSource, Source, open_source
-from occnet.limits import MAX_BLOCK_BYTES, MIN_MTU
+from occnet.limits import MAX_BLOCK_BYTES
 from occnet.protocol.sender.base import Sender, TransferSpec
 from occnet.protocol.sender.feedback import FeedbackSender
 from occnet.protocol.sender.one_way import OneWaySender
@@ -33,9 +33,6 @@ from occnet.wire.end_to_end.challenge import split_challenge
 from occnet.wire.versions import FIRST_VERSION
 
 OnEnd = Callable[[Done | Failed], None]
-
-_ETHERNET_HEADER = 14
-_USUAL_MTU = 1500
 
 _NARROW_APERTURE, _KEYED_APERTURE = 32, 64
 
@@ -233,14 +230,12 @@ def _conclude(
 
 
 def _symbol_size(settings: SendSettings, code: Code, runtime: Runtime) -> int:
-    """Every path carries the same symbols, so they start as small as the narrowest first link needs."""
-    routes = runtime.context.routes
-    headers = max(route.frame_overhead for route in routes) - _ETHERNET_HEADER
-    first_links = [max(MIN_MTU, route.max_payload + headers) for route in routes if route.max_payload]
-    mtu = settings.mtu or min([_USUAL_MTU, *first_links])
-    size = symbol_size_for(mtu - headers, code.aperture, runtime.context.seal.size)
+    payload = runtime.context.first_payload(settings.mtu)
+    size = symbol_size_for(payload, code.aperture, runtime.context.seal.size)
     if size < SMALLEST_SYMBOL:
-        raise UsageError(f"an aperture of {code.aperture} leaves no room for a symbol in an MTU of {mtu}")
+        raise UsageError(
+            f"an aperture of {code.aperture} leaves no room for a symbol in {payload} bytes; raise --mtu"
+        )
     if settings.code and (needed := Block.size_at_relay(layout_of(code), size)) > MAX_BLOCK_BYTES:
         raise UsageError(
             f"a block of this code takes {format_size(needed)} at a relay, and the limit is "

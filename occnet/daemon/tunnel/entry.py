@@ -19,7 +19,6 @@ from occnet.daemon.tunnel.stream import TunnelStream
 from occnet.daemon.tunnel.udp import ClientSocket
 from occnet.errors import TransferError, UsageError
 from occnet.events import Listening
-from occnet.limits import MIN_MTU
 from occnet.protocol.node import NEVER
 from occnet.protocol.tunnel.connections import Connections
 from occnet.protocol.tunnel.datagrams import DatagramFlows
@@ -28,8 +27,6 @@ from occnet.protocol.tunnel.entry import EntryNode, EntrySpec, FeedbackEntry
 from occnet.protocol.tunnel.one_way import OneWayEntry
 from occnet.wire.stream.records import Transport
 
-_ETHERNET_HEADER = 14
-_USUAL_MTU = 1500
 _BACKLOG = 4096
 _PAUSE_AFTER_ERROR = 0.1
 
@@ -108,11 +105,9 @@ async def run_entry(
 
 def _new_entry(settings: EntrySettings, transport: Transport, runtime: Runtime) -> EntryNode:
     context = runtime.context
-    headers = max(route.frame_overhead for route in context.routes) - _ETHERNET_HEADER
-    first_links = [route.max_payload + headers for route in context.routes if route.max_payload]
     spec = EntrySpec(
         transport=transport,
-        max_payload=(settings.mtu or max(MIN_MTU, min([_USUAL_MTU, *first_links]))) - headers,
+        max_payload=context.first_payload(settings.mtu),
         rate=settings.rates or settings.rate,
         expected_loss=settings.expect_loss,
         memory=settings.memory,

@@ -12,11 +12,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from occnet.datagrams import ETHERNET_HEADER
 from occnet.netem.spec import Rate, Slot
 from occnet.netem.ticks import TICKS_PER_SECOND, Floats
 from occnet.netem.trace import BYTES_PER_CHANCE, Trace
 
-_ETHERNET_HEADER = 14
 _TICKS_PER_MILLISECOND = TICKS_PER_SECOND / 1000
 
 
@@ -73,7 +73,7 @@ class TraceLimit(_Server):
         # The instant between two laps belongs to the earlier one, whose last chance falls on it.
         laps = np.maximum(np.ceil(elapsed / self._period) - 1, 0)
         first = laps * len(self._chances) + self._chances.searchsorted(elapsed - laps * self._period)
-        ends = self._serve(first * BYTES_PER_CHANCE, max(frame_size - _ETHERNET_HEADER, 1))
+        ends = self._serve(first * BYTES_PER_CHANCE, max(frame_size - ETHERNET_HEADER, 1))
         last_laps, last = np.divmod((ends.astype(np.int64) - 1) // BYTES_PER_CHANCE, len(self._chances))
         through: Floats = self._chances[last] + (last_laps * self._period + self._origin)
         return through

@@ -129,7 +129,7 @@ class LossTrials:
             self._try_routinely(rate, recent, now)
 
     def excuse_overshoot(self, round_time: float, now: float) -> None:
-        """The start has filled a deep buffer. What that loses needs no trial, since the delay will cure it."""
+        """The start has filled a deep buffer. That loss needs no trial, since the delay will cure it."""
         self._judged_until, self._last_trial = now + round_time, now
 
     @property
@@ -175,7 +175,7 @@ class LossTrials:
 
     def _try_suspect(self, cause: _Cause, rate: float, suspect: LossSample, now: float) -> None:
         enough = suspect.survival / self._random.survival
-        # Loss that comes back as a limit wears off needs only a slight cut. Any sooner, others are pushing too.
+        # Loss that returns as a limit wears off needs only a slight cut. Any sooner, others push too.
         has_risen = self._limit.is_set and self._limit.growth(now, self._round) > 1 / LIMIT_SHARE
         is_familiar = cause == "loss" and has_risen and self._random.loss < TCP_MAX_LOSS
         share = max(MAX_CUT, LIMIT_SHARE * enough) if is_familiar else _cut_to(enough)

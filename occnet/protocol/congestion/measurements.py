@@ -14,6 +14,7 @@ from collections import deque
 from operator import attrgetter
 from typing import NamedTuple, Self, TypeVar
 
+from occnet.datagrams import USUAL_FRAME
 from occnet.protocol.congestion.extremes import RecentMinimum
 from occnet.protocol.congestion.parameters import MAX_SAMPLE_TIME, MEMORY, RATE_SAMPLE, SMOOTHING
 from occnet.protocol.node import TICK
@@ -21,7 +22,7 @@ from occnet.wire.feedback import LinkReport
 
 _MAX_UNACKNOWLEDGED_BATCHES = 8192
 _MAX_POINTS = 512
-_USUAL_FRAME, _LEAST_DATA_FRAME = 1514, 512
+_LEAST_DATA_FRAME = 512
 
 # These keep quotients finite.
 _LEAST_TIME = 1e-5
@@ -117,7 +118,7 @@ class LinkMeasurements:
         self.report_gap = 0.0  # how much busy time one report covers; smoothed
         self.reordering = 0.0  # how late packets have come
         self.step = TICK  # how often the node sends
-        self.frame = _USUAL_FRAME
+        self.frame = USUAL_FRAME
         self.tallied = 0
         self.acknowledged_size = 0
         self._rtts = RecentMinimum()

@@ -1,12 +1,10 @@
 """The sending end of a link: one sequence of datagrams to a next hop, and how fast it may go."""
 
-from occnet.datagrams import Datagrams
+from occnet.datagrams import USUAL_FRAME, Datagrams
 from occnet.protocol.congestion.controller import Controller
 from occnet.protocol.node import MAX_BATCH, NEVER, Context, Route
 from occnet.protocol.outbound.builder import PacketBuilder
 from occnet.protocol.outbound.pacer import Pacer
-
-_USUAL_FRAME = 1514
 
 
 class Link:
@@ -17,7 +15,7 @@ class Link:
         self.builder = PacketBuilder(context, route.id)
         self.controller = controller
         self.pacer = Pacer(0.0, route)
-        self.frame = _USUAL_FRAME  # the size of the latest data packet on the wire
+        self.frame = USUAL_FRAME  # the size of the latest data packet on the wire
         self.is_backlogged = False  # whether the last step left packets behind
 
     def begin_step(self, now: float) -> None:
