@@ -10,6 +10,7 @@ from occnet.wire.keys import Key
 from tests.virtual import VirtualLine, noise
 
 TIMEOUT = 15
+FINE_LINES = 1000  # the rest have longer steps and smaller files, so that the soak ends within an hour
 
 
 def random_link(rng):
@@ -28,7 +29,8 @@ def run_random_line(seed):
     links = int(rng.integers(1, 6))
     forward, back = ([random_link(rng) for _ in range(links)] for _ in range(2))
     key = Key(rng.bytes(32), is_endpoint=True) if rng.random() < 0.3 else None
-    line = VirtualLine(forward, back, seed=seed, key=key, timeout=TIMEOUT, tick=0.02)
+    tick, most = (0.02, 5.7) if seed < FINE_LINES else (0.05, 5.0)
+    line = VirtualLine(forward, back, seed=seed, key=key, timeout=TIMEOUT, tick=tick)
     fatal = rng.random() < 0.05
     for _ in range(rng.integers(3) + fatal):
         start = rng.uniform(0, 1)
@@ -42,7 +44,7 @@ def run_random_line(seed):
     one_way = rng.random() < 0.3
     options = {"one_way": True, "rate": 1e6, "loss": 0.3, "outage": rng.choice([0, 1.0])} if one_way else {}
     code = Code.choose("random", k=128, aperture=32) if rng.random() < 0.15 else None
-    transfer = line.send(noise(int(10 ** rng.uniform(0, 5.7)), seed), code=code, symbol_size=400, **options)
+    transfer = line.send(noise(int(10 ** rng.uniform(0, most)), seed), code=code, symbol_size=400, **options)
     line.run(limit=400)
 
     outcome = transfer.sender.outcome
@@ -60,7 +62,7 @@ def run_random_line(seed):
 @pytest.mark.parametrize("part", range(4))
 def test_random_lines(part, soak):
     results = []
-    for seed in range(part, 1000 if soak else 32, 4):
+    for seed in range(part, 100_000 if soak else 32, 4):
         try:
             results.append(run_random_line(seed))
         except Exception as error:
