@@ -113,6 +113,8 @@ class LossTrials:
         self._measure_variance()
         recent, sent = LossSample.between(start, newest), newest.rate_since(start)
         has_risen = self._exceeds(recent, self._random)
+        if self._gauge.is_unused:  # which does all that a routine trial would
+            self._last_trial = now
         if has_risen and self._gauge.is_roomy and LOSS_SAMPLE * 8 * self._link.frame > MAX_TRIAL * rate:
             # A trial would have too few packets here, and the buffer is not the cause anyway.
             self._random, self._trial = recent, None
@@ -130,7 +132,7 @@ class LossTrials:
 
     def excuse_overshoot(self, round_time: float, now: float) -> None:
         """The start has filled a deep buffer. That loss needs no trial, since the delay will cure it."""
-        self._judged_until, self._last_trial = now + round_time, now
+        self._judged_until = now + round_time
 
     @property
     def _safe_rate(self) -> float:
@@ -176,8 +178,8 @@ class LossTrials:
     def _try_suspect(self, cause: _Cause, rate: float, suspect: LossSample, now: float) -> None:
         enough = suspect.survival / self._random.survival
         # Loss that returns as a limit wears off needs only a slight cut. Any sooner, others push too.
-        has_risen = self._limit.is_set and self._limit.growth(now, self._round) > 1 / LIMIT_SHARE
-        is_familiar = cause == "loss" and has_risen and self._random.loss < TCP_MAX_LOSS
+        is_worn = self._limit.is_set and self._limit.growth(now, self._round) > 1 / LIMIT_SHARE
+        is_familiar = cause == "loss" and is_worn and self._random.loss < TCP_MAX_LOSS
         share = max(MAX_CUT, LIMIT_SHARE * enough) if is_familiar else _cut_to(enough)
         self._trial = _Trial(
             cause, now, now + self._time_to_sample(rate * share), rate * share, share, suspect

@@ -12,14 +12,16 @@ A cellular link's capacity swings faster than the node can follow, so its queue 
 The target then rises with the *peaks*, until the queue lasts through a fast spell.
 """
 
+import math
 from collections import deque
 from statistics import median
 
 from occnet.protocol.congestion.extremes import RecentMaximum, RecentMinimum
-from occnet.protocol.congestion.measurements import LinkMeasurements
+from occnet.protocol.congestion.measurements import LinkMeasurements, look_back
 from occnet.protocol.congestion.parameters import (
     JITTER_SAMPLE,
     MAX_GRAIN,
+    MAX_OVERSHOOT,
     MAX_SAMPLE_TIME,
     MAX_SPAN,
     MAX_TARGET,
@@ -27,6 +29,7 @@ from occnet.protocol.congestion.parameters import (
     MIN_SPAN,
     MIN_TARGET,
     PEAK_SAMPLE,
+    RATE_SAMPLE,
     ROOMY,
     TARGET_PER_JITTER,
     TARGET_PER_PEAK,
@@ -43,6 +46,7 @@ class QueueGauge:
         self.queue = 0.0
         self.target = MIN_TARGET
         self.is_roomy = False  # whether the buffer has been seen to hold far more than it has of late
+        self.is_unused = False  # whether the node has lately sent far less than its rate
         self._bends: deque[float] = deque(maxlen=JITTER_SAMPLE)
         self._peaks = deque([(0.0, 0.0)] * PEAK_SAMPLE, PEAK_SAMPLE)  # when each ended, and its height
         self._peak = 0.0  # since the queue last ran dry
@@ -68,7 +72,14 @@ class QueueGauge:
         graininess = 2 * min(link.step, LONGEST_TICK)
         # A long link loses far more by missing real jitter than by taking some of that for jitter.
         excused = (link.step + 3 * TICK) / 2 if link.least_rtt > MAX_SPAN else graininess
-        jitter = TARGET_PER_JITTER * self._worst_jitter(excused + packet_time, now)
+        # A rate that is hardly used may be far above the link's. Its bursts then queue, which is no jitter.
+        newest, start = link.points[-1], look_back(link.points, MAX_SAMPLE_TIME)
+        self.is_unused = (
+            newest.time - start.time >= MAX_SAMPLE_TIME and MAX_OVERSHOOT * newest.rate_since(start) < rate
+        )
+        is_bulk = newest.size - start.size > link.frame / 2 * max(RATE_SAMPLE, newest.packets - start.packets)
+        excused += math.inf if self.is_unused and is_bulk else packet_time
+        jitter = TARGET_PER_JITTER * self._worst_jitter(excused, now)
         noise = max(
             MIN_TARGET,
             min(graininess, MAX_GRAIN),

@@ -155,7 +155,7 @@ def test_an_underused_link_neither_loses_its_rate_nor_inflates_it(demand, frame)
     sender.demand, sender.frame = demand, frame
     assert 0.8 * 10e6 < sender.run(12).controller.pace(12) < 1.6 * 10e6
     sender.demand, sender.frame = math.inf, FRAME
-    assert sender.run(14).carried(12.1, 14) > 0.85 * 10e6
+    assert sender.run(13).carried(12.1, 13) > 0.85 * 10e6
 
 
 @pytest.mark.parametrize("demand", [math.inf, 7e6])
