@@ -246,4 +246,6 @@ def _outlook_of(paths: Sequence[PathFlow], with_backlog: bool) -> Outlook:
     waiting = min(path.flow.queue.backlog() for path in paths) if with_backlog else 0
     # A lone link drains into the next relay's queue, whatever follows that. Paths are fed at their own pace.
     drain = sum(rates) if len(paths) > 1 else paths[0].flow.link.pacer.rate
-    return Outlook(sum(rates), 8 * waiting / (drain * paths[0].survival) + min(backlogs), max(rtts))
+    # A report may say that every path has stopped, before the review that takes them for down.
+    backlog = 8 * waiting / (drain * paths[0].survival) if drain else 0.0
+    return Outlook(sum(rates), backlog + min(backlogs), max(rtts))

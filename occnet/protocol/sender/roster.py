@@ -21,6 +21,7 @@ from occnet.wire.feedback import HopState, LinkId
 
 _MAX_ROUTES = 64
 _FAILURES_TO_TELL = 3
+_RESTARTED = "the receiver was restarted and has lost its place"
 PATHS_PATIENCE = 0.5  # for every path to show where it leads
 
 
@@ -104,6 +105,8 @@ class Roster:
         unknown = [each for each in survey.destinations if not each.receiver]
         live = {each.receiver for each in known if each.is_reachable}
         places = [(each, self._member_at(each, live, now)) for each in known]
+        for destination, member in places:
+            self._drop_former_lives(member, destination, [placed for _, placed in places], now)
         self.members = [
             member
             for member in self.members
@@ -175,12 +178,23 @@ class Roster:
             if member.receiver and (receiver not in live or member.receiver in live):
                 return member
             if member.receiver and member.receipt.settled:
-                member.fail(TryAgainError("the receiver was restarted and has lost its place"), now)
+                member.fail(TryAgainError(_RESTARTED), now)
             self._listed.pop(member.receiver, None)
             self._listed[receiver], member.receiver, member.was_seen = member, receiver, True
             self._take(member, self.receipts[receiver], now)
         self._place(member, destination)
         return member
+
+    def _drop_former_lives(
+        self, member: RosterEntry, destination: Endpoint, placed: list[RosterEntry], now: float
+    ) -> None:
+        """A restarted receiver that first showed on a new path was enlisted beside its former self."""
+        for other in self.active:
+            if other.was_seen and other not in placed and not other.routes.isdisjoint(destination.routes):
+                self.members.remove(other)
+                self._listed.pop(other.receiver, None)
+                if other.receipt.settled:
+                    member.fail(TryAgainError(_RESTARTED), now)
 
     def _enlist(self, destination: Endpoint) -> RosterEntry:
         if len(self.members) >= MAX_MESH_LINKS:

@@ -8,7 +8,7 @@ from occnet.errors import TransferError, UsageError
 from occnet.events import Done
 from occnet.lab.testbed.topology import Impairment, Link, Topology
 from occnet.wire.keys import Key
-from tests.protocol.mesh.networks import stored_at
+from tests.protocol.mesh.networks import network, stored_at
 from tests.protocol.test_soak import random_link
 from tests.virtual import VirtualNetwork, noise
 
@@ -82,6 +82,18 @@ def run_random_graph(seed):
 
 def test_one_path_of_a_branch_may_be_closed_before_the_others():
     assert run_random_graph(22) == (True, True)
+
+
+def test_a_restarted_receiver_may_first_show_on_another_path():
+    assert run_random_graph(5912) == (True, True)
+
+
+def test_paths_may_all_stop_between_two_reviews():
+    net = network("S a R", "S b R")
+    fanout = net.send(noise(1000)).sender._fanout
+    for path in fanout.paths:
+        path.beyond = path.beyond._replace(rate=0.0)
+    assert fanout.outlook().rate == 0
 
 
 @pytest.mark.parametrize("part", range(PARTS))
