@@ -80,12 +80,14 @@ class QueueGauge:
         is_bulk = newest.size - start.size > link.frame / 2 * max(RATE_SAMPLE, newest.packets - start.packets)
         excused += math.inf if self.is_unused and is_bulk else packet_time
         jitter = TARGET_PER_JITTER * self._worst_jitter(excused, now)
+        # Overtaken packets are timed with all their spread. Only half counts, since our queue adds to it.
+        spread = min(link.reordering, link.reordering / 2 + graininess)
         noise = max(
             MIN_TARGET,
             min(graininess, MAX_GRAIN),
             TARGET_PER_RTT * link.least_rtt,
             jitter,
-            link.reordering / 2,
+            spread,
         )
         self.target = (
             min(MAX_TARGET, max(noise, TARGET_PER_PEAK * min(MAX_TARGET, self._usual_peak(now))))
