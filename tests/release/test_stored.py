@@ -65,10 +65,10 @@ def test_its_record_replays_with_the_same_losses(new, out, file, tmp_path):
 
 
 def test_a_transfer_that_it_began_resumes_after_an_upgrade(old, new, out, tmp_path):
-    (source := tmp_path / "large").write_bytes(noise(2 * MIB))
+    (source := tmp_path / "large").write_bytes(noise(3 * MIB))
     receiver = old.recv(out=out)
     sender = old.send(receiver.address, source, "--rate=8mbit")
-    wait_for(lambda: staged_bytes(out) > 0.6 * MIB)
+    wait_for(lambda: staged_bytes(out) > 1.2 * MIB)
     for node in (sender, receiver):
         node.popen.kill()
         node.popen.wait()
