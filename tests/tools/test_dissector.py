@@ -86,7 +86,7 @@ def test_tshark_reads_a_capture_and_a_key_hides_the_content(tmp_path, keyed):
     transfers = {packet["transfer"] for packet in packets if packet["kind"] != "7"}
     assert transfers - {version_check} == {f"0x{done['transfer']}"}
     assert {(packet["kind"], packet["hop"]) for packet in packets} >= {(k, h) for k in "023" for h in "12"}
-    assert {packet["aperture"] for packet in packets if packet["kind"] == "0"} == {"128"}
+    assert {packet["aperture"] for packet in packets if packet["kind"] == "0"} == {"64" if keyed else "128"}
     assert {packet["keyed"] in ("1", "True") for packet in packets} == {keyed}
     assert any(packet["hops"] == "1" and packet["holding.block"] for packet in packets)
     for secret in (b"secret-name", b"secret content"):
