@@ -68,6 +68,7 @@ def fuzz_here(name: str, seconds: int, work: Path) -> None:
         f"-max_total_time={seconds}",
         "-timeout=60",
         "-max_len=2048",
+        "-rss_limit_mb=6144",  # under atheris, a process grows by some kilobytes with each run
         f"-artifact_prefix={work}/{name}-",
     ]
     atheris.Setup([sys.argv[0], str(corpus), *options], TARGETS[name].run)
