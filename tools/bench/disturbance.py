@@ -8,7 +8,7 @@ import threading
 from collections import deque
 from pathlib import Path
 
-from occnet.daemon.net.addresses import Address, parse_address
+from occnet.daemon.net.addresses import parse_address
 from occnet.lab.testbed.line import Line, write_noise
 from occnet.wire.keys import Key
 
@@ -31,7 +31,7 @@ def _through_tap(folder: Path, source: Path, disturb: bool) -> float:
     ):
         tap.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
         tap.bind(("127.0.0.1", 0))
-        nodes = [parse_address(line.address(index), "--listen") for index in range(1, _LINKS + 1)]
+        nodes = [parse_address(line.address(index), "--listen")[:2] for index in range(1, _LINKS + 1)]
         thread = threading.Thread(target=_pass_on, args=(tap, nodes, disturb, done))
         thread.start()
         try:
@@ -41,7 +41,7 @@ def _through_tap(folder: Path, source: Path, disturb: bool) -> float:
             thread.join()
 
 
-def _pass_on(tap: socket.socket, nodes: list[Address], disturb: bool, done: threading.Event) -> None:
+def _pass_on(tap: socket.socket, nodes: list[tuple[str, int]], disturb: bool, done: threading.Event) -> None:
     """For each real datagram every node gets one more: a replay, or junk with or without a true head."""
     seen: deque[bytes] = deque(maxlen=2000)
     sender = nodes[0]

@@ -44,7 +44,8 @@ def on_kernel(
         source = write_noise(folder / "sample", size or int(kernel.min_cut * 0.9 * _SECONDS / 8))
         with kernel.occnet(folder / "out", routers=routers, **_options(folder, keyed)) as line:
             goodput = line.measure(source, *flags).goodput
-        links = [kernel.counters(link) for link in range(len(wires))]
+            # Before the nodes stop, since the kernel then answers the last packets with ICMP.
+            links = [kernel.counters(link) for link in range(len(wires))]
         result = _share(goodput, kernel.min_cut)
         result += (
             f"; offered {max(link['offered'] / link['carried'] for link in links):.2f} times what was carried"
