@@ -26,6 +26,13 @@ def test_a_long_line_is_not_left_idle_until_the_receiver_has_said_what_it_holds(
     assert line.links[0].carried * 1408 > 0.75 * MIB
 
 
+def test_a_relay_behind_a_slow_link_does_not_probe_between_its_packets():
+    line = VirtualLine(["rate 500kbit", ""], tick=0.002)
+    line.send(noise(MIB // 4))
+    line.run()
+    assert line.links[1].offered < 1.2 * line.nodes[1].statistics().packets_sent
+
+
 def test_a_clean_link_costs_no_coding():
     line = VirtualLine(["rate 50mbit"] * 2)
     transfer = line.send(noise(2 * MIB))

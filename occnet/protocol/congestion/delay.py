@@ -40,6 +40,7 @@ from occnet.protocol.congestion.parameters import (
     PROBE_GAIN,
     RATE_SAMPLE,
     RETREAT,
+    SHARED_QUEUE,
     SMOOTHING,
     SPAN_STEPS,
     STARTUP_GAIN,
@@ -158,7 +159,12 @@ class DelayController:
         start = look_back(points, MAX_SAMPLE_TIME)
         # Over less time, a token bucket or an overflow would pass for capacity.
         sustained = 8 * (points[-1].size - start.size) / max(MAX_SAMPLE_TIME, points[-1].time - start.time)
-        has_retreated = consumed < RETREAT * max(INITIAL_RATE, self._best.add(sustained, now, MEMORY))
+        # A node that starts beside others has no best rate to go by. But a slow link's own queue is near
+        # its target, and a rate that is not being used has not been cut.
+        is_crowded_out = (
+            consumed < RETREAT * INITIAL_RATE and was_busy and gauge.queue > SHARED_QUEUE * gauge.target
+        )
+        has_retreated = consumed < RETREAT * self._best.add(sustained, now, MEMORY) or is_crowded_out
         if has_retreated and now - self._long_since > PATIENCE * (round_time + gauge.queue):
             gauge.rebase()  # the route has changed, or others fill the queue
             self._long_since = math.inf

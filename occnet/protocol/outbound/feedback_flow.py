@@ -4,6 +4,7 @@ from occnet.coding.band import Columns
 from occnet.coding.block import Block
 from occnet.datagrams import Datagrams
 from occnet.protocol.blame import blaming
+from occnet.protocol.congestion.parameters import SMOOTHING
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.outbound.feedback_link import FeedbackLink
 from occnet.protocol.outbound.repair import OutgoingBlock, RepairQueue
@@ -23,6 +24,7 @@ _EARLY_REPAIR_LOSS = 0.003
 _FIRST_PROBE = 0.01
 _LAST_PROBE = 1.0
 _QUIET_BACKOFF = 0.5
+_LONGEST_GAP = 0.1
 # A next hop that stops answering is more likely behind a run of losses than gone, so it gets some 70 probes
 # before they are a second apart.
 _UNANSWERED_BACKOFF = 0.08
@@ -51,6 +53,7 @@ class FeedbackFlow(Flow):
         self._start = link.join(now)
         self._asked_since: float | None = None  # the first packet since the last report
         self._last_sent = self._last_probe = now
+        self._usual_gap = 0.0  # between data packets
         self._silent_probes = 0
         self._next: OutgoingBlock | None = None
 
@@ -107,6 +110,8 @@ class FeedbackFlow(Flow):
     def take(self, most: int, now: float) -> Datagrams:
         outgoing, builder = self._next, self.link.builder
         assert outgoing, "next_size has found a block"
+        if now > self._last_sent:
+            self._usual_gap += (min(now - self._last_sent, _LONGEST_GAP) - self._usual_gap) * SMOOTHING
         self._last_sent = now
         self._note_asking(now)
         with blaming(self.prefix.transfer):
@@ -143,6 +148,9 @@ class FeedbackFlow(Flow):
         elif self.report and self.report.mesh and self.report.mesh.is_partial:
             wait = min(wait, _PROBE_FOR_MORE)
         packet_time = 8 * self.link.frame / self.link.pacer.rate
+        if self._last_probe == self._last_sent:
+            # A relay's packets are as far apart as the link before it makes them, whatever its own rate.
+            packet_time = max(packet_time, self._usual_gap)
         if self.link.is_backlogged and self.unanswered(self._last_probe) < self.link.patience:
             wait = max(wait, self.link.rtt / _PROBES_TO_A_ROUND_TRIP)
         return self._last_probe + min(_LAST_PROBE, max(_FIRST_PROBE, 2 * packet_time, wait))

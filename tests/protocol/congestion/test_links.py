@@ -132,6 +132,10 @@ def test_a_cellular_link_is_kept_busy(swings):
     assert sum(time < 15 for time in sender.arrivals) > 0.9 * sum(chance < 15 for chance in chances)
 
 
+def test_a_slow_links_own_queue_is_not_taken_for_another_flows():
+    assert ModelLink(Bottleneck(**token_bucket(1e6))).run(25).usual_delay(20) < 0.12
+
+
 def test_a_steady_link_keeps_a_short_queue():
     assert ModelLink(Bottleneck(rate=10e6, delay=0.025, back=0.025, loss=0.1)).run(8).usual_delay(4) < 0.055
 
