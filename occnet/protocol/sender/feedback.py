@@ -42,7 +42,7 @@ _BLOCK_SECONDS = 0.1
 # But each block under repair costs a relay some work in every step, for every branch.
 _BLOCK_SECONDS_IN_A_TREE = 0.4
 # When a path is cut, the others have to carry the blocks that were sized for all.
-_BLOCK_SECONDS_ON_PATHS = 0.07
+_BLOCK_SECONDS_ON_PATHS = 0.04
 _LONGEST_BLOCK_SECONDS = 1.0
 _SMALLEST_BLOCK = 32
 _LARGEST_BLOCK = 4096

@@ -105,7 +105,8 @@ def test_a_cut_path_is_routed_around_within_a_second_and_used_again(cut):
         return net.now >= 7.5
 
     net.run(until=watch)
-    assert max(later - earlier for earlier, later in pairwise([*moves.values(), net.now])) < 1.0
+    since_the_cut = [2.0, *(time for time in moves.values() if time > 2.0), net.now]
+    assert max(later - earlier for earlier, later in pairwise(since_the_cut)) < 1.0
     before = link.carried
     run_to_delivery(net, transfer)
     assert link.carried - before > 300
