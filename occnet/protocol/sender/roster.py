@@ -105,8 +105,9 @@ class Roster:
         unknown = [each for each in survey.destinations if not each.receiver]
         live = {each.receiver for each in known if each.is_reachable}
         places = [(each, self._member_at(each, live, now)) for each in known]
+        on_the_map = {member for _, member in places}
         for destination, member in places:
-            self._drop_former_lives(member, destination, [placed for _, placed in places], now)
+            self._drop_former_lives(member, destination, on_the_map, now)
         self.members = [
             member
             for member in self.members
@@ -186,7 +187,7 @@ class Roster:
         return member
 
     def _drop_former_lives(
-        self, member: RosterEntry, destination: Endpoint, placed: list[RosterEntry], now: float
+        self, member: RosterEntry, destination: Endpoint, placed: set[RosterEntry], now: float
     ) -> None:
         """A restarted receiver that first showed on a new path was enlisted beside its former self."""
         for other in self.active:

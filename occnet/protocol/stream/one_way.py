@@ -16,7 +16,7 @@ from occnet.protocol.outbound.link import Link
 from occnet.protocol.outbound.next_hop import NextHop
 from occnet.protocol.stream.builder import StreamBuilder
 from occnet.protocol.stream.lanes import CodingLane
-from occnet.protocol.stream.queue import SHELF_LIFE, RecordQueue
+from occnet.protocol.stream.queue import MOST_NOTES, SHELF_LIFE, RecordQueue
 from occnet.protocol.stream.receiver import HandOn, StreamReceiver
 from occnet.protocol.stream.repairs import protection_for
 from occnet.wire.end_seal import TAG_SIZE
@@ -32,7 +32,6 @@ _MOST_BETWEEN_REPAIRS = 32
 # The code is sized for somewhat more loss than was stated.
 _LOSS_FACTOR, _LOSS_MARGIN, _MOST_LOSS = 1.15, 0.01, 0.96
 
-_MOST_NOTES = 8
 _MAX_LINKS = 8
 _REMEMBERED_RECORDS = 1 << 14
 
@@ -112,7 +111,7 @@ class OneWayEncoder:
             self._perishable = traits.perishable
         for each in self.lanes:
             if lane is None:
-                each.notes = [*each.notes, *records][:_MOST_NOTES]
+                each.notes = [*each.notes, *records][:MOST_NOTES]
             elif each.queue.size > self.most_bytes:
                 self._context.drop_at_limit("tunnel_queue_full", len(records), now)
             else:

@@ -20,7 +20,7 @@ from occnet.protocol.outbound.feedback_link import FeedbackLink
 from occnet.protocol.outbound.scheduler import Scheduler
 from occnet.protocol.stream.builder import StreamBuilder
 from occnet.protocol.stream.lanes import FeedbackLane
-from occnet.protocol.stream.queue import RecordSink
+from occnet.protocol.stream.queue import MOST_NOTES, RecordSink
 from occnet.protocol.stream.receiver import StreamReceiver
 from occnet.protocol.stream.repairs import RepairPolicy, protection_for
 from occnet.wire.data import sequences_of
@@ -44,7 +44,6 @@ _QUESTIONS_TO_A_CHECK = 4
 
 # Notes are not acknowledged, but the link's count of bytes in flight must not creep up.
 _NOTES_TO_A_QUESTION = 32
-_MOST_NOTES = 8
 
 # By lane: the risk of waiting for the second repairs, and that of waiting for a resend.
 _RISKS = {Lane.PROMPT: (5e-4, 2e-5), Lane.BULK: (1.0, 1e-3)}
@@ -139,7 +138,7 @@ class Port:
 
     def send_notes(self, records: list[bytes]) -> None:
         if self.is_confirmed or not self._backward:
-            self._notes = [*self._notes, *records][:_MOST_NOTES]
+            self._notes = [*self._notes, *records][:MOST_NOTES]
 
     def receive(self, arrival: Arrival, now: float) -> None:
         self._deadline = -NEVER

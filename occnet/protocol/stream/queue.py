@@ -10,6 +10,8 @@ from occnet.wire.stream.status import TunnelOutlook
 # No node keeps a perishable record for longer than this, plus the time that its link needs for resends.
 SHELF_LIFE = 1.0
 
+MOST_NOTES = 8  # that wait for one link
+
 # A queue holds this much of its link's time, to cover the steps and the reports of the nodes on either side.
 _DEPTH = {Lane.PROMPT: 0.08, Lane.BULK: 0.15}
 _LEAST_BYTES = 6 << 10
