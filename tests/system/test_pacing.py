@@ -1,49 +1,86 @@
-"""A virtual machine's host may stall the kernel's shaper too, so each case has a few tries."""
+"""What a node sends must fit a shallow queue.
+
+The queue here is worked out from the times at which the packets left. A real shaper loses some of its rate
+whenever its own timer is late, and so overflows on a busy machine whatever is sent to it.
+"""
 
 import signal
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import pytest
 
+from occnet.datagrams import FRAME_OVERHEAD_IPV4
+from occnet.lab.testbed.daemon import Daemon
+from tests.departures import queue_lengths, read_stamped, stamping_socket
 from tests.system.helpers import wait_until
-from tools.kernel_line import KernelLine, Wire
 
-pytestmark = pytest.mark.root
+pytest.importorskip("occnet.daemon.net._send_queue")
 
-TRIES = 4
-
-
-def overflow(kernel, link):
-    counters = kernel.counters(link)
-    return counters["offered"] - counters["carried"]
+PACKETS = 2000  # of the sample's 3,700
+FULL_FRAME = 1514
 
 
-def test_one_way_crosses_a_queue_of_five_packets(sample):
-    def lost():
-        with (
-            KernelLine([Wire(1e9), Wire(burst=3100, limit=7600)]) as kernel,
-            kernel.occnet(None, routers=[1]) as line,
-        ):
-            line.measure(sample, "--one-way", "--rate=40mbit", "--expect-loss=0%", "--parity=25%")
-            return overflow(kernel, 1)
+class NextHop:
+    """Notes the time and the size of the first `PACKETS` frames that come."""
 
-    assert any(lost() < 100 for _ in range(TRIES))  # of 3,700
+    def __init__(self, inlet):
+        self.address = f"127.0.0.1:{inlet.getsockname()[1]}"
+        self.times, self.sizes = [], []
+        self._inlet = inlet
+
+    def listen(self):
+        while len(self.times) < PACKETS:
+            data, time = read_stamped(self._inlet)
+            self.times.append(time)
+            self.sizes.append(len(data) + FRAME_OVERHEAD_IPV4)
+
+    def queue_lengths(self, rate):
+        """In bytes."""
+        wait_until(lambda: len(self.sizes) == PACKETS)
+        return queue_lengths(self.times, self.sizes, rate / 8)
 
 
-def test_a_relay_that_was_stopped_does_not_overflow_its_link_by_catching_up(sample):
-    def lost():
-        with (
-            KernelLine([Wire(1e9), Wire(20e6, queue=0.02, burst=3100)]) as kernel,
-            kernel.occnet(None) as line,
-        ):
-            line.send(sample, "--one-way", "--rate=20mbit", "--expect-loss=0%", "--parity=25%")
-            wait_until(lambda: kernel.counters(1)["carried"] > 100)
-            for _ in range(3):
-                line.nodes[1].process.send_signal(signal.SIGSTOP)
-                time.sleep(0.08)
-                line.nodes[1].process.send_signal(signal.SIGCONT)
-                time.sleep(0.2)
-            line.receiver.wait_for("done")
-            return overflow(kernel, 1)
+@pytest.fixture
+def next_hop():
+    with stamping_socket() as inlet, ThreadPoolExecutor() as pool:
+        inlet.settimeout(60)
+        hop = NextHop(inlet)
+        listening = pool.submit(hop.listen)
+        yield hop
+        listening.result()
 
-    assert any(lost() == 0 for _ in range(TRIES))
+
+@contextmanager
+def running(*arguments):
+    daemon = Daemon(arguments)
+    try:
+        yield daemon
+    finally:
+        daemon.kill()
+
+
+def sending(sample, to, rate):
+    flags = ("--one-way", f"--rate={rate}", "--expect-loss=0%", "--parity=25%")
+    return running("send", sample, "--to", to, *flags)
+
+
+def test_one_way_fits_a_bucket_of_two_packets_and_a_queue_of_five(sample, next_hop):
+    with sending(sample, next_hop.address, "40mbit"):
+        # A burst that is held up on its way through the kernel meets the next one.
+        assert (next_hop.queue_lengths(50e6) > 7 * FULL_FRAME).mean() < 0.02
+
+
+def test_a_relay_that_was_stopped_does_not_overflow_its_link_by_catching_up(sample, next_hop):
+    with (
+        running("relay", "--listen=127.0.0.1:0", "--to", next_hop.address) as relay,
+        sending(sample, relay.wait_for("listening")["address"], "20mbit"),
+    ):
+        wait_until(lambda: len(next_hop.times) > 100)
+        for _ in range(3):
+            relay.process.send_signal(signal.SIGSTOP)
+            time.sleep(0.08)
+            relay.process.send_signal(signal.SIGCONT)
+            time.sleep(0.2)
+        assert next_hop.queue_lengths(20e6).max() <= 0.02 * 20e6 / 8

@@ -1,6 +1,5 @@
 import errno
 import socket
-import struct
 import time
 from contextlib import ExitStack
 
@@ -10,9 +9,7 @@ import pytest
 from occnet.daemon.net import send_queue
 from occnet.daemon.net.send_queue import PlainQueue, QueueState, open_send_queue
 from occnet.protocol.node import CATCH_UP
-
-SO_TIMESTAMPNS = 35
-TIMESPEC = struct.Struct("ll")
+from tests.departures import queue_lengths, read_stamped, stamping_socket
 
 either_queue = pytest.mark.parametrize("make", [open_send_queue, PlainQueue])
 either_offload = pytest.mark.parametrize("offload", [True, False])
@@ -25,11 +22,7 @@ def stack():
 
 
 def listener(stack, address=("127.0.0.1", 0)):
-    inlet = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
-    inlet.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
-    inlet.settimeout(10)
-    inlet.bind(address)
-    return inlet
+    return stack.enter_context(stamping_socket(address))
 
 
 def connected(stack, inlet, kind=socket.socket):
@@ -56,19 +49,13 @@ def numbered(start, stop):
 
 def arrivals(inlet, count):
     """The datagrams' numbers, and when the kernel got each."""
-    numbers, times = [], []
-    for _ in range(count):
-        data, ((_, _, stamp),), _, _ = inlet.recvmsg(100, 64)
-        seconds, nanoseconds = TIMESPEC.unpack(stamp)
-        numbers.append(int.from_bytes(data))
-        times.append(seconds + nanoseconds / 1e9)
-    return numbers, np.array(times)
+    datagrams, times = zip(*(read_stamped(inlet) for _ in range(count)), strict=True)
+    return [int.from_bytes(data) for data in datagrams], times
 
 
 def most_ahead(times, spacing):
     """By how many packets any stretch of them is ahead of that spacing."""
-    ahead = np.arange(len(times)) - (times - times[0]) / spacing
-    return (ahead - np.minimum.accumulate(ahead)).max()
+    return queue_lengths(times, np.ones(len(times)), 1 / spacing).max() - 1
 
 
 @either_queue
