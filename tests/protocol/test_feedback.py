@@ -77,10 +77,10 @@ def test_a_link_down_for_a_minute_is_probed_and_waited_out(link):
     line = VirtualLine(["loss 5% rate 20mbit"] * 2, tick=0.01)
     line.links[link].outages.append((0.5, 60.5))
     transfer = line.send(noise(3 * MIB))
-    line.run(until=lambda: line.now > 5)  # past the trains of probes
+    line.run(until=lambda: line.now > 5)  # past the long trains of probes
     offered = line.links[link].offered
     line.run(until=lambda: line.now > 59)
-    assert line.links[link].offered - offered < 70
+    assert line.links[link].offered - offered < 9 * 54
     line.run()
     assert transfer.received == transfer.data
     assert transfer.finished < 64
@@ -102,7 +102,7 @@ def test_a_timeout_names_the_silent_node(dead, named):
 def test_a_slow_link_holds_back_the_nodes_before_it():
     line = VirtualLine(["", "rate 10mbit"], memory=MIN_MEMORY, tick=0.01)
     transfer = line.send(noise(40 * MIB))
-    line.run(until=lambda: line.now > 5)  # past the trains of probes
+    line.run(until=lambda: line.now > 5)  # past the long trains of probes
     assert line.nodes[1].statistics().buffer_bytes < MIN_MEMORY * 0.6
     assert "memory_full" not in line.nodes[1].statistics().drops
     assert transfer.sender.statistics().packets_sent * 1408 < 14 * MIB

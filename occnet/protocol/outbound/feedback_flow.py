@@ -128,15 +128,16 @@ class FeedbackFlow(Flow):
         # While data is flowing and waiting, a probe would only take its place.
         if link.waits_for_pacer and self.queue.next_block() and not self.is_silent(now):
             return []
+        checks = []
         if self.prefix.version != FIRST_VERSION:
-            if self.report is None:
-                return [self._probe(now), link.builder.probe(self.prefix.version_check())]
             # An older node may have taken the place of one that has fallen silent.
             self._silent_probes = self._silent_probes + 1 if self.is_silent(now) else 0
-            if self._silent_probes % _PROBES_TO_A_CHECK == _PROBES_TO_A_CHECK - 1:
-                return [link.builder.probe(self.prefix.version_check())]
-        probe, train = self._probe(now), link.train_length(self.unanswered(now), now)
-        return [probe, link.builder.short_probes(self.prefix, train)] if train else [probe]
+            if self.report is None or self._silent_probes % _PROBES_TO_A_CHECK == _PROBES_TO_A_CHECK - 1:
+                checks.append(self.prefix.version_check())
+        probes = [self._probe(now), *map(link.builder.probe, checks)]
+        if train := link.train_length(self.unanswered(now), self.is_silent(now), now):
+            probes.append(link.builder.short_probes(self.prefix, train))
+        return probes
 
     def deadline(self) -> float:
         if self._last_probe > self.wanted_until:

@@ -42,7 +42,7 @@ class FeedbackLink(Link):
         self._black_holes = BlackHoleDetector(self.builder.next_sequence)
         self.return_path = ReturnPath()
         self._trains = ProbeTrains()
-        self._last_heard = NEVER
+        self._last_heard = -NEVER
         self._start_afresh(0.0)
 
     @property
@@ -109,10 +109,11 @@ class FeedbackLink(Link):
         if self.measurements.note_feedback(report, now):
             self.controller.update(now)
 
-    def train_length(self, unanswered: float, now: float) -> int:
+    def train_length(self, unanswered: float, is_silent: bool, now: float) -> int:
         """How many short probes a flow is to add to its next, if it has had no answer for so many seconds."""
-        is_overdue = min(unanswered, now - self._last_heard) > self.patience
-        return self._trains.take(self.pacer.rate, now) if is_overdue else 0
+        if min(unanswered, now - self._last_heard) <= self.patience:
+            return 0
+        return self._trains.take(self.pacer.rate, self._last_heard > -NEVER, is_silent, now)
 
     def hop_report(self, state: HopState, start: Totals, now: float) -> HopReport:
         """This link, as it has been since `start`."""

@@ -28,8 +28,19 @@ def test_a_run_of_1500_losses_is_worked_off_within_the_timeout(link, way, after)
     assert line.now < 5
 
 
-def test_a_next_hop_that_has_never_answered_gets_no_trains():
+def test_a_next_hop_that_has_never_answered_gets_only_short_trains():
     line = VirtualLine(["loss 100%"], timeout=10, tick=0.01)
     transfer = line.send(noise(MIB))
     line.run(until=lambda: transfer.sender.outcome)
-    assert line.links[0].offered < 80
+    assert line.links[0].offered < 150
+
+
+@pytest.mark.parametrize("way", ["tap", "tap_back"])
+@pytest.mark.parametrize("outage", [(0, 4), (0.3, 6)])
+def test_a_link_that_comes_up_in_a_run_of_losses_is_found_soon(way, outage):
+    line = VirtualLine(["rate 10mbit delay 10ms"], timeout=15, tick=0.008)
+    line.links[0].outages.append(outage)
+    line.at(outage[1], lambda: setattr(line.links[0], way, lose_a_run(0, 30)))
+    transfer = line.send(noise(MIB))
+    line.run(until=lambda: transfer.sender.outcome)
+    assert transfer.received == transfer.data
