@@ -6,6 +6,7 @@
 #include <Python.h>
 #include <dlfcn.h>
 #include <stdbool.h>
+#include <stdlib.h>
 
 #define KEY_SIZE 32
 #define NONCE_SIZE 12
@@ -33,54 +34,74 @@ static struct {
     int (*CRYPTO_gcm128_finish)(void *gcm, const Byte *tag, size_t size);
 } lib;
 
+/* A key, ready for use. Setting one up costs more than a short batch does. For one thread at a time. */
 typedef struct {
-    void *cipher;
+    void *cipher, *gcm;
     bool failed;
-} Aes;
+} Mac;
+
+static const char MAC_NAME[] = "occnet.wire._gmac.Mac";
+static const char REFUSAL[] = "libcrypto would not do AES-256-GMAC";
 
 static void encrypt_block(const Byte *in, Byte *out, const void *key) {
-    Aes *aes = (Aes *)key;
+    Mac *mac = (Mac *)key;
     int written = 0;
-    aes->failed |= lib.EVP_EncryptUpdate(aes->cipher, out, &written, in, BLOCK_SIZE) != 1 || written != BLOCK_SIZE;
+    mac->failed |= lib.EVP_EncryptUpdate(mac->cipher, out, &written, in, BLOCK_SIZE) != 1 || written != BLOCK_SIZE;
 }
 
-/* Without `good` it writes each row's tag, and with it checks them. Returns whether the library worked. */
-static bool work(const Byte *key, const Py_buffer *rows, Py_ssize_t nonce_at, Byte *good) {
-    Aes aes = {lib.EVP_CIPHER_CTX_new(), false};
-    bool is_keyed = aes.cipher && lib.EVP_EncryptInit_ex(aes.cipher, lib.EVP_aes_256_ecb(), NULL, key, NULL) == 1;
-    void *gcm = is_keyed ? lib.CRYPTO_gcm128_new(&aes, encrypt_block) : NULL;
+static void release(Mac *mac) {
+    if (mac->gcm) lib.CRYPTO_gcm128_release(mac->gcm);
+    lib.EVP_CIPHER_CTX_free(mac->cipher);
+    free(mac);
+}
+
+static void destroy(PyObject *capsule) { release(PyCapsule_GetPointer(capsule, MAC_NAME)); }
+
+static PyObject *prepare(PyObject *Py_UNUSED(module), PyObject *args) {
+    const Byte *key;
+    Py_ssize_t size;
+    if (!PyArg_ParseTuple(args, "y#", &key, &size)) return NULL;
+    if (size != KEY_SIZE) return PyErr_Format(PyExc_ValueError, "wanted is a key of 32 bytes");
+    Mac *mac = calloc(1, sizeof *mac);
+    if (!mac) return PyErr_NoMemory();
+    mac->cipher = lib.EVP_CIPHER_CTX_new();
+    if (mac->cipher && lib.EVP_EncryptInit_ex(mac->cipher, lib.EVP_aes_256_ecb(), NULL, key, NULL) == 1)
+        mac->gcm = lib.CRYPTO_gcm128_new(mac, encrypt_block);
+    PyObject *capsule = mac->gcm ? PyCapsule_New(mac, MAC_NAME, destroy) : PyErr_Format(PyExc_RuntimeError, REFUSAL);
+    if (!capsule) release(mac);
+    return capsule;
+}
+
+/* Without `good` it writes each row's tag, and with it checks them. */
+static void work(Mac *mac, const Py_buffer *rows, Py_ssize_t nonce_at, Byte *good) {
     size_t covered = (size_t)rows->shape[1] - TAG_SIZE;
-    for (Py_ssize_t i = 0; gcm && i < rows->shape[0]; i++) {
+    for (Py_ssize_t i = 0; i < rows->shape[0]; i++) {
         Byte *row = (Byte *)rows->buf + i * rows->strides[0];
-        lib.CRYPTO_gcm128_setiv(gcm, row + nonce_at, NONCE_SIZE);
-        aes.failed |= lib.CRYPTO_gcm128_aad(gcm, row, covered) != 0;
-        if (good) good[i] = lib.CRYPTO_gcm128_finish(gcm, row + covered, TAG_SIZE) == 0;
-        else lib.CRYPTO_gcm128_tag(gcm, row + covered, TAG_SIZE);
+        lib.CRYPTO_gcm128_setiv(mac->gcm, row + nonce_at, NONCE_SIZE);
+        mac->failed |= lib.CRYPTO_gcm128_aad(mac->gcm, row, covered) != 0;
+        if (good) good[i] = lib.CRYPTO_gcm128_finish(mac->gcm, row + covered, TAG_SIZE) == 0;
+        else lib.CRYPTO_gcm128_tag(mac->gcm, row + covered, TAG_SIZE);
     }
-    bool worked = gcm && !aes.failed;
-    if (gcm) lib.CRYPTO_gcm128_release(gcm);
-    lib.EVP_CIPHER_CTX_free(aes.cipher);
-    return worked;
 }
 
 static PyObject *call(PyObject *args, bool verifies) {
-    const char *key;
-    Py_ssize_t key_size, nonce_at;
-    PyObject *array, *result = NULL;
+    Py_ssize_t nonce_at;
+    PyObject *capsule, *array, *result = NULL;
     Py_buffer rows;
-    if (!PyArg_ParseTuple(args, "y#On", &key, &key_size, &array, &nonce_at)) return NULL;
-    if (PyObject_GetBuffer(array, &rows, PyBUF_STRIDES | (verifies ? 0 : PyBUF_WRITABLE)) < 0) return NULL;
-    if (key_size != KEY_SIZE || rows.ndim != 2 || rows.itemsize != 1 || rows.strides[1] != 1 || nonce_at < 0 ||
+    if (!PyArg_ParseTuple(args, "OOn", &capsule, &array, &nonce_at)) return NULL;
+    Mac *mac = PyCapsule_GetPointer(capsule, MAC_NAME);
+    if (!mac || PyObject_GetBuffer(array, &rows, PyBUF_STRIDES | (verifies ? 0 : PyBUF_WRITABLE)) < 0) return NULL;
+    if (rows.ndim != 2 || rows.itemsize != 1 || rows.strides[1] != 1 || nonce_at < 0 ||
         nonce_at > rows.shape[1] - TAG_SIZE - NONCE_SIZE) {
-        PyErr_SetString(PyExc_ValueError, "wanted are a key of 32 bytes, and rows of bytes with a nonce and a tag");
+        PyErr_SetString(PyExc_ValueError, "wanted are rows of bytes with a nonce and a tag");
     } else if ((result = verifies ? PyByteArray_FromStringAndSize(NULL, rows.shape[0]) : Py_NewRef(Py_None))) {
         Byte *good = verifies ? (Byte *)PyByteArray_AsString(result) : NULL;
         PyThreadState *thread = rows.len >= BYTES_WORTH_THE_GIL ? PyEval_SaveThread() : NULL;
-        bool worked = work((const Byte *)key, &rows, nonce_at, good);
+        work(mac, &rows, nonce_at, good);
         if (thread) PyEval_RestoreThread(thread);
-        if (!worked) {
+        if (mac->failed) {
             Py_CLEAR(result);
-            PyErr_SetString(PyExc_RuntimeError, "libcrypto would not do AES-256-GMAC");
+            PyErr_SetString(PyExc_RuntimeError, REFUSAL);
         }
     }
     PyBuffer_Release(&rows);
@@ -101,6 +122,7 @@ static bool load(const char *name) {
 }
 
 static PyMethodDef methods[] = {
+    {"prepare", prepare, METH_VARARGS, NULL},
     {"seal", seal, METH_VARARGS, NULL},
     {"verify", verify, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},

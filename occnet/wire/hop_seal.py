@@ -8,7 +8,7 @@ transfer.
 `Gmac` makes the same tags, with a call to the cryptography package for each datagram.
 """
 
-from functools import lru_cache, partial
+from functools import lru_cache
 from itertools import repeat
 from typing import Protocol
 
@@ -61,14 +61,15 @@ class BatchGmac:
         from occnet.wire import _gmac
 
         self._seal, self._verify = _gmac.seal, _gmac.verify
-        self._key = lru_cache(maxsize=256)(partial(key.for_relays().derive, "hop seal"))
+        relay_key = key.for_relays()
+        self._mac = lru_cache(maxsize=256)(lambda prefix: _gmac.prepare(relay_key.derive("hop seal", prefix)))
         sealed(self, bytes(NONCE.stop))
 
     def seal(self, rows: Bytes) -> None:
-        self._seal(self._key(rows[0, :PREFIX_SIZE].tobytes()), rows, NONCE.start)
+        self._seal(self._mac(rows[0, :PREFIX_SIZE].tobytes()), rows, NONCE.start)
 
     def verify(self, rows: Bytes) -> NDArray[np.bool_]:
-        good = self._verify(self._key(rows[0, :PREFIX_SIZE].tobytes()), rows, NONCE.start)
+        good = self._verify(self._mac(rows[0, :PREFIX_SIZE].tobytes()), rows, NONCE.start)
         return np.frombuffer(good, np.bool_)
 
 

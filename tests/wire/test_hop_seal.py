@@ -48,18 +48,24 @@ def test_without_libcrypto_the_slower_seal_serves(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("key", "rows", "nonce_at"),
+    ("rows", "nonce_at"),
     [
-        (bytes(31), batch(2, 100), NONCE.start),
-        (bytes(32), batch(2, 43), NONCE.start),
-        (bytes(32), batch(2, 100), -1),
-        (bytes(32), batch(2, 100), sys.maxsize),
-        (bytes(32), batch(2, 100)[0], NONCE.start),
-        (bytes(32), batch(2, 100)[:, ::2], NONCE.start),
-        (bytes(32), batch(2, 200).view(np.uint16), NONCE.start),
+        (batch(2, 43), NONCE.start),
+        (batch(2, 100), -1),
+        (batch(2, 100), sys.maxsize),
+        (batch(2, 100)[0], NONCE.start),
+        (batch(2, 100)[:, ::2], NONCE.start),
+        (batch(2, 200).view(np.uint16), NONCE.start),
     ],
 )
-def test_bad_arguments_are_refused(native, key, rows, nonce_at):
+def test_bad_arguments_are_refused(native, rows, nonce_at):
     for function in (native.seal, native.verify):
         with pytest.raises(ValueError, match="rows of bytes"):
-            function(key, rows, nonce_at)
+            function(native.prepare(bytes(32)), rows, nonce_at)
+
+
+def test_only_a_prepared_key_of_the_right_size_is_taken(native):
+    with pytest.raises(ValueError, match="32 bytes"):
+        native.prepare(bytes(31))
+    with pytest.raises(ValueError, match="Capsule"):
+        native.seal(bytes(32), batch(2, 100), NONCE.start)
