@@ -123,10 +123,12 @@ class Driver:
         for batch in node.context.sizing.transmit(node.transmit(now), now):
             count += len(batch.rows)
             self._tempo.note(batch)
-            if shim := self.shims.get(batch.peer) if batch.is_downstream else self.shim_back:
-                shim.submit(batch, now)
-            else:
+            if not (shim := self.shims.get(batch.peer) if batch.is_downstream else self.shim_back):
                 self._send(batch)
+            elif batch.is_downstream and (picks := shim.sift(batch, now)) is not None:
+                self.downlinks[batch.peer].send(batch, picks)
+            else:
+                shim.submit(batch, now)
         self._release(now)
         return count
 

@@ -1,7 +1,7 @@
 """The shim for a netem spec, a capacity trace, or both.
 
 A `Channel` settles each packet's fate as it is submitted; this module moves the bytes accordingly. A spec
-that takes no time bypasses the queue, and costs at most one copy of the packets that survive.
+that takes no time bypasses the queue, and copies nothing unless it corrupts.
 """
 
 import itertools
@@ -15,7 +15,7 @@ from occnet.netem.spec import NetemSpec
 from occnet.netem.stages.channel import Channel, first_intact_arrivals
 from occnet.netem.stages.delay_line import Store, Timeline
 from occnet.netem.stages.dice import Draw
-from occnet.netem.ticks import TICKS_PER_SECOND, Floats, to_tick
+from occnet.netem.ticks import TICKS_PER_SECOND, Floats, Integers, to_tick
 from occnet.netem.trace import Trace
 
 COUNTERS = ("submitted", "delivered", "lost", "overflowed", "duplicated", "corrupted", "reordered")
@@ -37,6 +37,7 @@ class Emulator:
     ) -> None:
         self._channel = Channel(spec, trace)
         self._limit = spec.limit
+        self._only_sifts = self._channel.is_instant and not (spec.corrupt.probability or record)
         self._frame_overhead = frame_overhead
         self._record = record
         self._store = Store()
@@ -53,11 +54,8 @@ class Emulator:
             return
         self._now = now
         tick = to_tick(now)
-        draw = (self._channel.data_dice if batch.is_data else self._channel.control_dice).draw(count)
+        draw = self._draw(batch)
         survivors = len(draw.sources)
-        self._counts["submitted"] += count
-        self._counts["duplicated"] += draw.duplicates
-        self._counts["lost"] += count + draw.duplicates - survivors
 
         arrivals = None
         if survivors and self._channel.is_instant:
@@ -68,6 +66,13 @@ class Emulator:
         if self._record and batch.is_data:
             arrivals = np.full(survivors, tick) if arrivals is None else arrivals
             self._record.add(np.full(count, tick), first_intact_arrivals(count, draw, arrivals))
+
+    def sift(self, batch: Datagrams, now: float) -> Integers | None:
+        if not (self._only_sifts and len(batch.rows)):
+            return None
+        survivors = self._draw(batch).sources
+        self._counts["delivered"] += len(survivors)
+        return survivors
 
     def release(self, now: float) -> list[Datagrams]:
         if self._in_flight:
@@ -92,6 +97,14 @@ class Emulator:
 
     def statistics(self) -> Mapping[str, int]:
         return dict(self._counts)
+
+    def _draw(self, batch: Datagrams) -> Draw:
+        count = len(batch.rows)
+        draw = (self._channel.data_dice if batch.is_data else self._channel.control_dice).draw(count)
+        self._counts["submitted"] += count
+        self._counts["duplicated"] += draw.duplicates
+        self._counts["lost"] += count + draw.duplicates - len(draw.sources)
+        return draw
 
     def _collect(self, tick: float) -> None:
         if due := self._in_flight.pop(tick):

@@ -8,6 +8,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
+import numpy as np
+from numpy.typing import NDArray
+
 from occnet.datagrams import Datagrams
 from occnet.errors import UsageError
 
@@ -21,6 +24,12 @@ class Shim(Protocol):
 
     def submit(self, batch: Datagrams, now: float) -> None:
         """Takes packets in. Their buffer must stay as it is until the `release` at the same `now`."""
+
+    def sift(self, batch: Datagrams, now: float) -> NDArray[np.int64] | None:
+        """In place of `submit` and `release`, on a link that neither delays nor alters: the rows that cross.
+
+        That saves a copy. Any other link gives None, and has then taken no notice of the batch.
+        """
 
     def release(self, now: float) -> list[Datagrams]:
         """The packets that have crossed the link by `now`, in order of arrival."""

@@ -135,3 +135,18 @@ def test_the_timeline_is_a_stable_priority_queue():
         assert (due[1].tolist() if due else []) == [value for tick, value in plain if tick <= now]
         plain = [entry for entry in plain if entry[0] > now]
         assert (len(timeline), timeline.earliest()) == (len(plain), plain[0][0] if plain else None)
+
+
+def test_sifting_gives_the_same_fates_and_counts_as_submitting():
+    sifting, copying = (emulator("loss 20% duplicate 9% seed 1") for _ in range(2))
+    batch = packets(0, 5000)
+    copying.submit(batch, 0)
+    assert numbers([batch._replace(rows=batch.rows[sifting.sift(batch, 0)])]) == numbers(copying.release(0))
+    assert sifting.statistics() == copying.statistics()
+
+
+@pytest.mark.parametrize("spec", ["delay 1ms", "rate 1gbit", "corrupt 1%"])
+def test_a_link_that_delays_or_alters_does_not_sift(spec):
+    shim = emulator(spec)
+    assert shim.sift(packets(0, 10), 0) is None
+    assert shim.statistics()["submitted"] == 0

@@ -39,6 +39,13 @@ typedef struct Batch {
     char rows[];
 } Batch;
 
+/* Datagrams that lie back to back. With `picks`, only those that it names. */
+typedef struct {
+    char *data;
+    size_t size;
+    const int64_t *picks;
+} Rows;
+
 /* What became of some datagrams. */
 typedef struct {
     unsigned long long refused;
@@ -66,6 +73,14 @@ typedef struct {
 static double later(double a, double b) { return a > b ? a : b; }
 static size_t fewer(size_t a, size_t b) { return a < b ? a : b; }
 
+static char *row_at(Rows rows, size_t i) { return rows.data + (rows.picks ? (size_t)rows.picks[i] : i) * rows.size; }
+
+static Rows rows_from(Rows rows, size_t first) {
+    if (rows.picks) rows.picks += first;
+    else rows.data += first * rows.size;
+    return rows;
+}
+
 static double time_now(void) {
     struct timespec time;
     clock_gettime(CLOCK_MONOTONIC, &time);
@@ -79,13 +94,19 @@ static void wake_at(const Queue *queue, double time) {
 }
 
 /* Both of these return how many rows went, or -1 and an errno. */
-static int send_joined(int socket, char *rows, size_t count, size_t size) {
+static int send_joined(int socket, Rows rows, size_t count) {
     _Alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof(uint16_t))] = {0};
-    struct iovec whole = {rows, count * size};
+    struct iovec runs[MAX_SEGMENTS];
+    size_t used = 0;
+    for (size_t i = 0; i < count; i++) {
+        if (i == 0 || row_at(rows, i) != row_at(rows, i - 1) + rows.size)
+            runs[used++] = (struct iovec){row_at(rows, i), 0};
+        runs[used - 1].iov_len += rows.size;
+    }
     struct msghdr message = {
-        .msg_iov = &whole, .msg_iovlen = 1, .msg_control = control, .msg_controllen = sizeof control};
+        .msg_iov = runs, .msg_iovlen = used, .msg_control = control, .msg_controllen = sizeof control};
     struct cmsghdr *part = CMSG_FIRSTHDR(&message);
-    uint16_t segment = (uint16_t)size;
+    uint16_t segment = (uint16_t)rows.size;
     part->cmsg_level = IPPROTO_UDP;
     part->cmsg_type = UDP_SEGMENT;
     part->cmsg_len = CMSG_LEN(sizeof segment);
@@ -93,25 +114,25 @@ static int send_joined(int socket, char *rows, size_t count, size_t size) {
     return sendmsg(socket, &message, MSG_DONTWAIT) < 0 ? -1 : (int)count;
 }
 
-static int send_apart(int socket, char *rows, size_t count, size_t size) {
+static int send_apart(int socket, Rows rows, size_t count) {
     struct mmsghdr messages[MAX_SEGMENTS];
     struct iovec parts[MAX_SEGMENTS];
     for (size_t i = 0; i < count; i++) {
-        parts[i] = (struct iovec){rows + i * size, size};
+        parts[i] = (struct iovec){row_at(rows, i), rows.size};
         messages[i] = (struct mmsghdr){.msg_hdr = {.msg_iov = &parts[i], .msg_iovlen = 1}};
     }
     return sendmmsg(socket, messages, (unsigned)count, MSG_DONTWAIT);
 }
 
 /* Returns how many rows are gone, sent or refused. The rest found the socket's buffer full. */
-static size_t send_rows(Queue *queue, char *rows, size_t count, size_t size, Outcome *outcome) {
-    size_t gone = 0;
+static size_t send_rows(Queue *queue, Rows rows, size_t count, Outcome *outcome) {
+    size_t gone = 0, size = rows.size;
     bool is_retry = false;
     while (gone < count) {
         size_t most = fewer(count - gone, MAX_SEGMENTS), fitting = fewer(most, MAX_DATAGRAM / size);
         bool joined = !is_retry && fitting > 1 && size <= queue->largest_segment;
-        int sent = joined ? send_joined(queue->socket, rows + gone * size, fitting, size)
-                          : send_apart(queue->socket, rows + gone * size, most, size);
+        int sent = joined ? send_joined(queue->socket, rows_from(rows, gone), fitting)
+                          : send_apart(queue->socket, rows_from(rows, gone), most);
         if (sent >= 0) {
             gone += (size_t)sent;
             is_retry = false;
@@ -135,10 +156,10 @@ static size_t send_rows(Queue *queue, char *rows, size_t count, size_t size, Out
 }
 
 /* Called with the lock, which it lets go of meanwhile. */
-static size_t send_unlocked(Queue *queue, char *rows, size_t count, size_t size) {
+static size_t send_unlocked(Queue *queue, Rows rows, size_t count) {
     Outcome outcome = {0};
     pthread_mutex_unlock(&queue->lock);
-    size_t gone = send_rows(queue, rows, count, size, &outcome);
+    size_t gone = send_rows(queue, rows, count, &outcome);
     pthread_mutex_lock(&queue->lock);
     queue->outcome.refused += outcome.refused;
     if (outcome.refusal) queue->outcome.refusal = outcome.refusal;
@@ -189,7 +210,8 @@ static void send_due(Queue *queue) {
             if (burst_left * burst < (double)count) count = (size_t)(burst_left * burst);
             burst_left -= (double)count / burst;
         }
-        remove_sent(queue, send_unlocked(queue, batch->rows + batch->gone * batch->size, count, batch->size));
+        Rows rows = {batch->rows, batch->size, NULL};
+        remove_sent(queue, send_unlocked(queue, rows_from(rows, batch->gone), count));
         if (queue->is_blocked) {
             wake_at(queue, time_now() + RETRY_TIME);
             return;
@@ -214,12 +236,13 @@ static void *run(void *argument) {
     return NULL;
 }
 
-static bool append(Queue *queue, const char *rows, size_t count, size_t size, double spacing) {
+static bool append(Queue *queue, Rows rows, size_t count, double spacing) {
+    size_t size = rows.size;
     pthread_mutex_unlock(&queue->lock);
     Batch *batch = malloc(sizeof *batch + count * size);
     if (batch) {
         *batch = (Batch){.size = size, .count = count, .spacing = spacing};
-        memcpy(batch->rows, rows, count * size);
+        for (size_t i = 0; i < count; i++) memcpy(batch->rows + i * size, row_at(rows, i), size);
     }
     pthread_mutex_lock(&queue->lock);
     if (!batch) return false;
@@ -232,10 +255,10 @@ static bool append(Queue *queue, const char *rows, size_t count, size_t size, do
 }
 
 /* What can go at once goes from the caller's thread, and without a copy if it needs no spacing. */
-static bool take(Queue *queue, char *rows, size_t count, size_t size, double spacing) {
+static bool take(Queue *queue, Rows rows, size_t count, double spacing) {
     pthread_mutex_lock(&queue->lock);
-    size_t gone = queue->first || spacing > 0 ? 0 : send_unlocked(queue, rows, count, size);
-    bool taken = gone == count || append(queue, rows + gone * size, count - gone, size, spacing);
+    size_t gone = queue->first || spacing > 0 ? 0 : send_unlocked(queue, rows, count);
+    bool taken = gone == count || append(queue, rows_from(rows, gone), count - gone, spacing);
     if (!queue->is_sending && queue->first && queue->first == queue->last) {
         queue->is_sending = true;
         send_due(queue);
@@ -245,20 +268,32 @@ static bool take(Queue *queue, char *rows, size_t count, size_t size, double spa
     return taken;
 }
 
+static bool are_picks(const Py_buffer *picks, Py_ssize_t limit) {
+    if (picks->len % 8 || (uintptr_t)picks->buf % _Alignof(int64_t)) return false;
+    for (const int64_t *pick = picks->buf, *end = pick + picks->len / 8; pick < end; pick++)
+        if (*pick < 0 || *pick >= limit) return false;
+    return true;
+}
+
 static PyObject *put(PyObject *self, PyObject *args) {
     Queue *queue = (Queue *)self;
-    Py_buffer rows;
+    Py_buffer data, picks = {0};
     Py_ssize_t size;
     double spacing;
-    if (!PyArg_ParseTuple(args, "y*nd", &rows, &size, &spacing)) return NULL;
-    bool is_valid = queue->is_open && size > 0 && rows.len % size == 0 && spacing >= 0 && spacing <= 1, taken = true;
-    if (is_valid && rows.len) {
+    if (!PyArg_ParseTuple(args, "y*nd|z*", &data, &size, &spacing, &picks)) return NULL;
+    bool is_valid = queue->is_open && size > 0 && data.len % size == 0 && spacing >= 0 && spacing <= 1 &&
+                    (!picks.obj || are_picks(&picks, data.len / size));
+    bool taken = true;
+    size_t count = !is_valid ? 0 : (size_t)(picks.obj ? picks.len / 8 : data.len / size);
+    if (count) {
         Py_BEGIN_ALLOW_THREADS
-        taken = take(queue, rows.buf, (size_t)(rows.len / size), (size_t)size, spacing);
+        taken = take(queue, (Rows){data.buf, (size_t)size, picks.buf}, count, spacing);
         Py_END_ALLOW_THREADS
     }
-    PyBuffer_Release(&rows);
-    if (!is_valid) return PyErr_Format(PyExc_ValueError, "put wants an open queue, whole rows and a spacing of 0 to 1");
+    PyBuffer_Release(&data);
+    PyBuffer_Release(&picks);
+    if (!is_valid)
+        return PyErr_Format(PyExc_ValueError, "put wants an open queue, whole rows, a spacing of 0 to 1, and picks of them");
     return taken ? Py_NewRef(Py_None) : PyErr_NoMemory();
 }
 

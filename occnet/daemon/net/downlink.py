@@ -15,6 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import trio
+from numpy.typing import NDArray
 
 from occnet.daemon.net.addresses import Address, Resolved, resolve
 from occnet.daemon.net.errors import (
@@ -112,8 +113,9 @@ class Downlink:
                 await self._look_again(troubled, merely_refused=error == errno.ECONNREFUSED)
             self._read_mtu()
 
-    def send(self, batch: Datagrams) -> None:
-        count, size = batch.rows.shape
+    def send(self, batch: Datagrams, picks: NDArray[np.int64] | None = None) -> None:
+        """With `picks`, only those rows."""
+        count, size = len(batch.rows if picks is None else picks), batch.rows.shape[1]
         if not (count and size):
             return
         self._used.set()
@@ -127,7 +129,9 @@ class Downlink:
             self._refuse("send_buffer_full", count, "the send queue is full, since the interface is too slow")
         else:
             self._queued += count
-            self._queue.put(np.ascontiguousarray(batch.rows).reshape(-1).data, size, batch.spacing)
+            rows = np.ascontiguousarray(batch.rows).reshape(-1).data
+            positions = None if picks is None else np.ascontiguousarray(picks, np.int64).data
+            self._queue.put(rows, size, batch.spacing, positions)
 
     def poll(self) -> QueueState:
         """Let the queue move on, and take note of how it stands."""

@@ -43,8 +43,11 @@ class QueueState(NamedTuple):
 class SendQueue(Protocol):
     """For use from one thread."""
 
-    def put(self, rows: memoryview, size: int, spacing: float, /) -> None:
-        """Take datagrams of one size that lie back to back. With a spacing of 0 they leave together."""
+    def put(self, rows: memoryview, size: int, spacing: float, picks: memoryview | None = None, /) -> None:
+        """Take datagrams of one size that lie back to back. With a spacing of 0 they leave together.
+
+        `picks` are 64-bit positions. With them, only those rows are sent.
+        """
 
     def poll(self) -> tuple[int, int, bool, float, float, int, int, int]:
         """The fields of a `QueueState`. A queue without a thread needs this call to move on."""
@@ -62,7 +65,9 @@ class PlainQueue:
         self._waiting: deque[tuple[memoryview, int]] = deque()
         self._refused = self._refusal = self._error = 0
 
-    def put(self, rows: memoryview, size: int, spacing: float, /) -> None:
+    def put(self, rows: memoryview, size: int, spacing: float, picks: memoryview | None = None, /) -> None:
+        if picks is not None:
+            rows = memoryview(b"".join(rows[pick * size : (pick + 1) * size] for pick in picks))
         if rest := rows if self._waiting else self._send(rows, size):
             self._waiting.append((memoryview(bytes(rest)), size))
 

@@ -112,6 +112,9 @@ class Replay:
         self._counts["overflowed"] += count - len(tickets)
         self._control.push(np.full(len(tickets), tick + self._laps.delay_near(self._submitted)), tickets)
 
+    def sift(self, batch: Datagrams, now: float) -> None:
+        return None
+
     def release(self, now: float) -> list[Datagrams]:
         tick = to_tick(now)
         self._noticed, self._last_release = max(self._noticed, self._last_release), tick

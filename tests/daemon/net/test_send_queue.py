@@ -70,6 +70,25 @@ def test_packets_leave_in_order_whatever_their_spacing(stack, make, offload):
     assert arrivals(inlet, 150)[0] == list(range(150))
 
 
+@either_queue
+@either_offload
+@pytest.mark.parametrize("spacing", [0.0, 0.0001])
+def test_only_the_picked_rows_leave(stack, make, offload, spacing):
+    inlet = listener(stack)
+    queue = opened(stack, connected(stack, inlet), make, offload)
+    picks = np.sort(np.random.default_rng(1).integers(200, size=150))
+    queue.put(numbered(0, 200), 2, spacing, picks[:0].data)
+    queue.put(numbered(0, 200), 2, spacing, picks.data)
+    assert arrivals(inlet, 150)[0] == picks.tolist()
+
+
+@pytest.mark.parametrize("picks", [np.array([-1], np.int64), np.array([10], np.int64), np.zeros(3, np.int32)])
+def test_picks_beyond_the_rows_are_refused(stack, picks):
+    queue = spacing_queue(stack, connected(stack, listener(stack)))
+    with pytest.raises(ValueError, match="picks"):
+        queue.put(numbered(0, 10), 2, 0.0, picks.data)
+
+
 def test_packets_leave_in_small_bursts_and_never_far_ahead_of_the_rate(stack):
     """A busy machine can only make them later."""
     inlet, spacing = listener(stack), 0.001
