@@ -166,3 +166,23 @@ def test_finished_and_abandoned_transfers_free_their_state(soak):
         assert len(line.nodes[1].transfers) <= MAX_OPEN_TRANSFERS
     line.run(limit=line.now + 200, until=lambda: not any(node.transfers for node in line.nodes[1:]))
     assert [node.statistics().buffer_bytes for node in line.nodes[1:]] == [0, 0]
+
+
+def test_blocks_are_long_only_in_the_middle_of_a_file():
+    line = VirtualLine(["rate 50mbit"], tick=0.01)
+    transfer = line.send(noise(16 * MIB))
+    sizes, supply = [], transfer.sender.supply
+    transfer.sender.supply = lambda request, *rest: (sizes.append(request.k), supply(request, *rest))
+    line.run()
+    assert transfer.received == transfer.data
+    assert max(sizes[:6]) <= 256
+    assert max(sizes) == 1024
+    assert sizes[-1] == 256
+
+
+def test_a_long_line_is_kept_busy_until_the_receiver_has_said_what_it_holds():
+    line = VirtualLine(["rate 50mbit"] * 8, tick=0.01)
+    line.links[-1].outages.append((0, 2))
+    line.send(noise(24 * MIB))
+    line.run(until=lambda: line.now > 1.5)
+    assert 2.5 * MIB < line.links[0].carried * 1408 < 4.5 * MIB

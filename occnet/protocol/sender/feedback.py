@@ -37,10 +37,12 @@ from occnet.wire.feedback import HopState
 from occnet.wire.probe import MAX_CLOSED_LINKS, Closure
 from occnet.wire.versions import FIRST_VERSION
 
-# With feedback a short block costs nothing, and it is the unit of progress and of resuming.
-_BLOCK_SECONDS = 0.1
-# But each block under repair costs a relay some work in every step, for every branch.
-_BLOCK_SECONDS_IN_A_TREE = 0.4
+# A block is the unit of progress, of resuming and of a pipe's delay, and the link waits for the first few.
+_SHORT_BLOCK_SECONDS = 0.1
+# But each block under repair costs a relay some work in every step, for every branch. So blocks are longer
+# in a tree, and in a file as far as they stay under this share of the way to its nearer end.
+_LONG_BLOCK_SECONDS = 0.4
+_BLOCK_SHARE = 1 / 3
 # When a path is cut, the others have to carry the blocks that were sized for all.
 _BLOCK_SECONDS_ON_PATHS = 0.04
 _LONGEST_BLOCK_SECONDS = 1.0
@@ -96,6 +98,7 @@ class FeedbackSender(Sender):
         self._latest_rate = self._line_rate
         self._line_rates = RecentMaximum()
         self._line_rtt = 0.0
+        self._relays = 0  # on a line, as far as it is known
 
     def request(self) -> Request | None:
         if self.outcome or self._last or not self._may_read():
@@ -132,6 +135,7 @@ class FeedbackSender(Sender):
             states = [flow.refusal, *(hop.state for hop in (flow.report.hops if flow.report else ()))]
             roster.is_stale |= HopState.OLDER_VERSION in states
             if report := flow.report:
+                self._relays = len(report.hops)
                 for sealed in report.mesh.receipts if report.mesh else filter(None, [report.receipt]):
                     roster.hear(sealed, now)
                 if (outlook := self._fanout.outlook(with_backlog=False)).rate:
@@ -199,7 +203,7 @@ class FeedbackSender(Sender):
             return math.inf
         # Among paths, the answer takes the quickest, and the round trip is that of the slowest.
         in_flight = 0.0 if self._survey.has_paths else self._bytes_per_round_trip
-        return blind_bytes(self.spec.stream_size, self.spec.manifest_size, in_flight)
+        return blind_bytes(self.spec.stream_size, self.spec.manifest_size, in_flight, self._relays)
 
     @property
     def _bytes_per_round_trip(self) -> float:
@@ -259,10 +263,19 @@ class FeedbackSender(Sender):
             if waits_for_answer(size, manifest) and manifest < self._symbols.size and self._survey.is_line:
                 return _OPENING_BLOCK
             return min(_LARGEST_BLOCK, _SMALLEST_BLOCK + manifest // 4096)
-        seconds = _BLOCK_SECONDS_IN_A_TREE if len(self._roster.members) > 1 else _BLOCK_SECONDS
-        seconds = _BLOCK_SECONDS_ON_PATHS if self._survey.has_paths else seconds
-        symbols = int(min(self._line_rate / 8 * seconds, self._blind_bytes / 4) / self._symbols.size)
+        symbols = int(min(self._usual_block_bytes(), self._blind_bytes / 4) / self._symbols.size)
         return max(_SMALLEST_BLOCK, min(_LARGEST_BLOCK, 1 << symbols.bit_length() >> 1))
+
+    def _usual_block_bytes(self) -> float:
+        per_second = self._line_rate / 8
+        if self._survey.has_paths:
+            return per_second * _BLOCK_SECONDS_ON_PATHS
+        if len(self._roster.members) > 1:
+            return per_second * _LONG_BLOCK_SECONDS
+        to_an_end = min(self._supplied_bytes, (self.spec.stream_size or 0) - self._position)
+        return max(
+            per_second * _SHORT_BLOCK_SECONDS, min(per_second * _LONG_BLOCK_SECONDS, _BLOCK_SHARE * to_an_end)
+        )
 
     def _free_settled_blocks(self) -> None:
         settled = min((member.receipt.settled for member in self._roster.active), default=NEVER)

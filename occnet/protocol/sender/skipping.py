@@ -16,14 +16,18 @@ _LEAST_BLIND_BYTES = 256 << 10
 # The answer takes a few round trips of the whole line. A short stream may fill those, up to this.
 _BLIND_ROUND_TRIPS = 3
 _MOST_TO_FILL_THE_LINE = 1536 << 10
+# Each relay holds the answer up as well, while it finds its rate and mends its losses.
+_BLIND_BYTES_PER_RELAY = 448 << 10
+_MOST_SHARE_FOR_RELAYS = 8
 # Data that compresses well costs the line nothing, but reading and storing it again takes time.
 _BLIND_EXPANSION = 16
 
 
-def blind_bytes(stream_size: int, manifest_size: int, bytes_per_round_trip: float) -> float:
+def blind_bytes(stream_size: int, manifest_size: int, bytes_per_round_trip: float, relays: int) -> float:
     """What may go on the line before the first answer."""
     filling = min(_BLIND_ROUND_TRIPS * bytes_per_round_trip, _MOST_TO_FILL_THE_LINE)
-    return manifest_size + max(_LEAST_BLIND_BYTES, filling, stream_size // _BLIND_SHARE)
+    relayed = min(_BLIND_BYTES_PER_RELAY * relays, stream_size // _MOST_SHARE_FOR_RELAYS)
+    return manifest_size + max(_LEAST_BLIND_BYTES, filling, relayed, stream_size // _BLIND_SHARE)
 
 
 def waits_for_answer(stream_size: int | None, manifest_size: int) -> bool:
