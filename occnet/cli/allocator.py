@@ -1,10 +1,11 @@
-"""Has glibc keep freed memory for a moment, so that each new block does not fault its pages in afresh.
+"""Has glibc keep freed memory while the node is busy, so that new blocks do not fault their pages in afresh.
 
 That saves a tenth of the processor time at gigabit rates. It holds for the whole process, which is why the
 command does it and the library does not.
 """
 
 import ctypes
+import time
 
 import trio
 
@@ -12,6 +13,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _LARGEST_FROM_HEAP = 32 << 20  # the most that glibc allows
 _MOST_KEPT = 256 << 20
 _KEPT_FOR = 2.0
+_BUSY_SHARE = 0.1  # of a processor
 
 
 async def recycle_memory() -> None:
@@ -21,5 +23,7 @@ async def recycle_memory() -> None:
     libc.mallopt(_M_MMAP_THRESHOLD, _LARGEST_FROM_HEAP)
     libc.mallopt(_M_TRIM_THRESHOLD, _MOST_KEPT)
     while True:
+        used = time.process_time()
         await trio.sleep(_KEPT_FOR)
-        libc.malloc_trim(0)
+        if time.process_time() - used < _BUSY_SHARE * _KEPT_FOR:
+            libc.malloc_trim(0)

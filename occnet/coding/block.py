@@ -5,6 +5,7 @@ order a relay keeps each chunk's packets apart, as the paper has it: the same ba
 side by side. A source holds the identity, with the end-around symbols repeated after the last.
 """
 
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -52,9 +53,7 @@ class Block:
         """The earliest chunk that holds each of these rows: it has the most older rows to mix with."""
         if self._pitch != self.layout.stride:  # the chunks lie side by side
             return pivots // self._pitch
-        overhang = self.basis.band.ends[pivots] - (self.layout.aperture - self.layout.stride)
-        chunks: Columns = np.maximum(overhang, 0) // self.layout.stride
-        return chunks
+        return _earliest_chunks(self.layout).take(self.basis.band.ends.take(pivots))
 
     def plain(self, pivots: Columns) -> Plan:
         """These rows as they are."""
@@ -70,6 +69,14 @@ class Block:
         size = self.layout.vector_size
         masks = rng.bit_generator.random_raw((len(plan), (size + 7) // 8)).view(np.uint8)[:, :size]
         self.basis.combine(plan.chunks * self._pitch, plan.leads, plan.horizons, masks, vectors, symbols)
+
+
+@lru_cache(maxsize=16)
+def _earliest_chunks(layout: Layout) -> Columns:
+    """For each column, the first chunk that reaches as far."""
+    overhang = np.arange(layout.k + layout.wrapped, dtype=np.int32) - (layout.aperture - layout.stride)
+    chunks: Columns = np.maximum(overhang, 0) // layout.stride
+    return chunks
 
 
 def _relay_columns(layout: Layout) -> int:

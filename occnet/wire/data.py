@@ -45,8 +45,9 @@ SHORTEST_DATAGRAM = HEADER_SIZE + 16  # no refusal is longer
 # The bounds of the rate that a probe may ask feedback to keep to. No number of reports needs the upper one.
 MIN_REPORT_RATE, MAX_REPORT_RATE = 500.0, 100e6
 
-# Beyond this many runs of equal rows, sorting a batch costs less than handling each run.
-_MOST_RUNS = 6
+# Beyond this many runs of equal rows, and one more for so many rows, sorting and copying a batch costs less
+# than handling each run.
+_MOST_RUNS, _ROWS_TO_A_RUN = 6, 200
 # Up to this many rows, plain Python is quicker than numpy, whose every call has a fixed cost.
 FEW_ROWS = 24
 
@@ -166,14 +167,16 @@ def number(rows: Bytes, first: int) -> None:
 
 def groups_of(rows: Bytes, field: slice) -> list[Selection]:
     """Split a batch by a 16-byte field. Rows that agree in it stay in order."""
-    if len(rows) <= FEW_ROWS and (fields := rows[:, field].tobytes()) == fields[:16] * len(rows):
+    fields = rows[:, field].tobytes()
+    if fields == fields[:16] * len(rows):
         return [slice(None)]
-    words = rows[:, field].view(np.uint64)
+    words = np.frombuffer(fields, np.uint64)
     edges = _edges(words)
-    if len(edges) <= _MOST_RUNS:
+    if len(edges) <= _MOST_RUNS + len(rows) // _ROWS_TO_A_RUN:
         return [slice(start, stop) for start, stop in zip([0, *edges], [*edges, len(rows)], strict=True)]
-    order = np.lexsort(words.T)
-    return list(np.split(order, _edges(words[order])))
+    pairs = words.reshape(-1, 2)
+    order = np.lexsort(pairs.T)
+    return list(np.split(order, _edges(pairs[order].ravel())))
 
 
 def pack_control(
@@ -215,9 +218,8 @@ def _split_bits(fields: int) -> list[int]:
 
 
 def _edges(words: NDArray[np.uint64]) -> list[int]:
-    differs = words[1:] != words[:-1]
-    edges: list[int] = ((differs[:, 0] | differs[:, 1]).nonzero()[0] + 1).tolist()
-    return edges
+    """Where a pair of words differs from the pair before."""
+    return [index + 1 for index in (words[2:] != words[:-2]).view(np.uint16).nonzero()[0].tolist()]
 
 
 def pack_assumptions(assumptions: LinkAssumptions) -> tuple[int, int, int]:

@@ -1,5 +1,7 @@
 """Makes the datagrams of one link, numbers them and seals them."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from occnet.coding.block import Block
@@ -28,7 +30,7 @@ class PacketBuilder:
     def make(self, prefix: Prefix, header: BlockHeader, block: Block, plan: Plan) -> Bytes:
         """The planned packets, still to be stamped."""
         context = self._context
-        head = data.pack_header(prefix._replace(link=self.id), header, context.seal.keyed)
+        head = _packed_header(prefix, self.id, header, context.seal.keyed)
         size = data.packet_size(block.layout, block.symbol_size, context.seal.size)
         rows = data.start_packets(head, plan.chunks, size)
         block.emit_into(plan, context.rng, *data.body_of(rows, block.layout, context.seal.size))
@@ -75,3 +77,8 @@ class PacketBuilder:
         data.number(rows, self.next_sequence)
         self.next_sequence += len(rows)
         self._context.seal.seal(rows)
+
+
+@lru_cache(maxsize=256)
+def _packed_header(prefix: Prefix, link: int, header: BlockHeader, keyed: bool) -> bytes:
+    return data.pack_header(prefix._replace(link=link), header, keyed)
