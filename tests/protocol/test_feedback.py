@@ -170,7 +170,7 @@ def test_finished_and_abandoned_transfers_free_their_state(soak):
 
 def test_blocks_are_long_only_in_the_middle_of_a_file():
     line = VirtualLine(["rate 50mbit"], tick=0.01)
-    transfer = line.send(noise(16 * MIB))
+    transfer = line.send(noise(16 * MIB), rate=50e6)
     sizes, supply = [], transfer.sender.supply
     transfer.sender.supply = lambda request, *rest: (sizes.append(request.k), supply(request, *rest))
     line.run()
