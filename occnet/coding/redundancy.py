@@ -33,6 +33,9 @@ _LEAN_MARGIN = 0.015
 _MIXED_PER_OVERLAP = 28
 # With fewer repairs, a lossy link leaves more to be carried forward at any moment.
 _LEAN_MIXED_PER_LOSS = 80
+# On a link that is said to lose nothing, there is only the odd loss to carry to the next repair. Mixing is
+# most of the work of coding, and such links are the fast ones.
+_CLEAN_MIXED_PER_OVERLAP = 8
 
 # Bursts make losses vary more than the bound assumes; planning for this much more loss covers that.
 _BURST_LOSS_FACTOR = 1.25
@@ -60,7 +63,9 @@ def sweep_redundancy(layout: Layout, loss: float | None, burst: int = 0, lean: b
         return Redundancy(0.0, 0.0, 0)
     within, at_end = (_LEAN_SAFETY_WITHIN, _LEAN_SAFETY_AT_END) if lean else (_SAFETY_WITHIN, _SAFETY_AT_END)
     overlap = layout.aperture - layout.stride
+    is_clean = lean and not (loss or burst)
     mixed_packets = _MIXED_PER_OVERLAP + lean * _LEAN_MIXED_PER_LOSS * loss
+    mixed_packets = _CLEAN_MIXED_PER_OVERLAP if is_clean else mixed_packets
     mixed = 1.0 if burst else min(1.0, mixed_packets / max(1, overlap))
     if burst:
         loss = min(loss * _BURST_LOSS_FACTOR, (1 + loss) / 2)
@@ -78,7 +83,7 @@ def sweep_redundancy(layout: Layout, loss: float | None, burst: int = 0, lean: b
         return safety(repairs, overlap * (mixed + repairs) + withheld)
 
     repairs = (loss + lean * _LEAN_MARGIN) / (1 - loss)
-    if layout.k > layout.aperture:
+    if layout.k > layout.aperture and not is_clean:
         repairs = _least(lambda r: safety_within(r) >= within, repairs, _MAX_REPAIRS)
     longest_tail = 4 * (layout.k + burst + 100) / (1 - loss)
     tail = _least(lambda t: safety(repairs, t) >= at_end, 0, longest_tail)

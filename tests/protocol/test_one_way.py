@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from occnet import Code, Decoder, Encoder, Recoder
-from occnet.events import Failed, Notice
+from occnet.events import Done, Failed, Notice
 from tests.virtual import MIB, VirtualLine, noise
 
 # Small symbols at a lower rate: as many packets a second as at 50 Mbit/s, and far fewer bytes to add up.
@@ -109,3 +109,12 @@ def test_a_relay_with_a_worse_next_link_says_so_once(own):
     assert transfer.received == transfer.data
     (notice,) = line.of_kind(1, Notice)
     assert "link 2 is slower or lossier than the sender assumed" in notice.message
+
+
+def test_a_line_that_was_said_to_be_clean_still_mends_the_odd_loss_link_by_link():
+    line = VirtualLine(["loss 0.5%"] * 4, tick=0.02, timeout=3)
+    transfer = line.send(noise(3 * MIB), one_way=True, rate=50e6, loss=0.0, symbol_size=200)
+    line.run()
+    (done,) = line.of_kind(4, Done)
+    assert transfer.received == transfer.data
+    assert done.parity_used < 30  # of some 320 that were lost

@@ -46,12 +46,12 @@ class Trials:
         memory = " / ".join(str(max(node) >> 20) for node in zip(*peaks, strict=True))
         return f"{rate / 1e9:.2f} Gbit/s, {rate / bare:.1%} of bare UDP's {bare / 1e9:.1f}; {memory} MiB"
 
-    def one_way(self, folder: Path) -> str:
+    def one_way(self, folder: Path, parity: Sequence[str] = ()) -> str:
         """The first rate at which every run delivers."""
         source, flags = write_noise(folder / "sample", self._size), _keys(folder)
         answered = median(_transfer(folder, source, _CLEAN, flags)[0] for _ in self._runs)
         for multiple in _ONE_WAY_RATES:
-            stated = "--one-way", "--expect-loss=0%", f"--rate={multiple * answered:.0f}bit"
+            stated = "--one-way", "--expect-loss=0%", f"--rate={multiple * answered:.0f}bit", *parity
             try:
                 rate = median(_transfer(folder, source, _CLEAN, flags, stated)[0] for _ in self._runs)
             except OccnetError:
@@ -100,6 +100,7 @@ def run(arguments: argparse.Namespace) -> None:
         "lossy-plain": ("19%", partial(trials.speed, netem=_LOSSY, keyed=False)),
         "no-offload": ("1 Gbit/s", partial(trials.speed, netem=_CLEAN, flags=["--no-offload"])),
         "one-way": ("90%", trials.one_way),
+        "one-way-parity": ("90%", partial(trials.one_way, parity=["--parity=1%"])),
         "processor": ("100% at most", partial(trials.processor, release=release)),
         "long": ("the same speed and memory", trials.long),
         "start": ("", _start),

@@ -138,13 +138,15 @@ async def _send(
 def _usual_code(settings: SendSettings) -> Code:
     """A wide vector is waste where no packet mixes symbols, as when the parity is all the redundancy.
 
-    With feedback few packets do, so there the vector makes room for the longer tag of a key.
+    With feedback or on a clean link few packets do, so there the vector makes room for a key's longer tag.
     """
-    if settings.one_way:
-        return Code.choose(
-            aperture=_NARROW_APERTURE if settings.parity and not settings.expect_loss else None
-        )
-    return Code.choose(aperture=_KEYED_APERTURE if settings.key else None)
+    if settings.one_way and settings.parity and not settings.expect_loss:
+        return Code.choose(aperture=_NARROW_APERTURE)
+    has_outer_code = settings.wire > FIRST_VERSION and settings.parity != 0
+    is_clean = has_outer_code and not (settings.expect_loss or settings.expect_outage)
+    return Code.choose(
+        aperture=_KEYED_APERTURE if settings.key and (is_clean or not settings.one_way) else None
+    )
 
 
 def _new_sender(
