@@ -7,7 +7,7 @@ import pytest
 from tools.fuzz.targets import TARGETS
 
 
-@pytest.mark.parametrize("name", ["tunnel-packets", "tunnel-frames"])
+@pytest.mark.parametrize("name", ["tunnel-packets", "tunnel-frames", "wire"])
 def test_damaged_seeds(name, soak):
     run, seeds = TARGETS[name]
     draws = random.Random(1)

@@ -32,7 +32,7 @@ from occnet.wire.end_to_end.manifest import Entry, EntryKind, pack_manifest, par
 from occnet.wire.end_to_end.receipt import parse_receipt
 from occnet.wire.header import PREFIX_SIZE, parse_prefix
 from occnet.wire.hop_seal import Checksum, sealed
-from tools.fuzz import mesh, sizing, stream, tunnels
+from tools.fuzz import mesh, sizing, stream, tunnels, wire
 
 _EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -190,7 +190,15 @@ _SCHEDULES = [
     b"\xef\xbb\xbfA\r\nSent;Link;Arrived\r\n0,5;1;0,6\r\n",
 ]
 
+
+def _wire_seeds() -> list[bytes]:
+    inputs = [*_packet_seeds(), *_feedback_seeds(), *mesh.map_seeds(), *sizing.seeds()]
+    inputs += [*tunnels.neighbour_seeds(), *tunnels.frame_seeds()]
+    return wire.seeds_from([part for each in inputs for part in each.split(_BETWEEN)])
+
+
 TARGETS = {
+    "wire": Target(wire.parsers, _wire_seeds),
     "packets": Target(packets, _packet_seeds),
     "feedback": Target(feedback, _feedback_seeds),
     "mesh": Target(mesh.maps, mesh.map_seeds),

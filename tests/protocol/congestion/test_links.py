@@ -125,6 +125,12 @@ def test_packets_that_jump_the_queue_do_not_hide_it(share):
     assert sender.usual_delay(3) < 0.5
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_the_spread_of_overtaken_packets_is_not_taken_for_a_queue(seed):
+    link = Bottleneck(delay=0.03, jitter=0.02, reorder=0.25)
+    assert ModelLink(link, seed, ceiling=50e6, step=0.008).run(3).offered(1, 3) > 0.995 * 50e6
+
+
 @pytest.mark.parametrize("swings", [{}, {"hold": 0.05, "spread": 1.0}, {"hold": 0.5, "gaps": 0.15}])
 def test_a_cellular_link_is_kept_busy(swings):
     chances = cellular_trace(0, 30, **swings)
