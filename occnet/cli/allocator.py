@@ -12,8 +12,9 @@ import trio
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _LARGEST_FROM_HEAP = 32 << 20  # the most that glibc allows
 _MOST_KEPT = 256 << 20
-_KEPT_FOR = 2.0
+_CHECK_INTERVAL = 2.0
 _BUSY_SHARE = 0.1  # of a processor
+_CHECKS_WHILE_BUSY = 10  # so that holes in the heap do not add up at a node that never rests
 
 
 async def recycle_memory() -> None:
@@ -23,7 +24,9 @@ async def recycle_memory() -> None:
     libc.mallopt(_M_MMAP_THRESHOLD, _LARGEST_FROM_HEAP)
     libc.mallopt(_M_TRIM_THRESHOLD, _MOST_KEPT)
     while True:
-        used = time.process_time()
-        await trio.sleep(_KEPT_FOR)
-        if time.process_time() - used < _BUSY_SHARE * _KEPT_FOR:
-            libc.malloc_trim(0)
+        for _ in range(_CHECKS_WHILE_BUSY):
+            used = time.process_time()
+            await trio.sleep(_CHECK_INTERVAL)
+            if time.process_time() - used < _BUSY_SHARE * _CHECK_INTERVAL:
+                break
+        libc.malloc_trim(0)
