@@ -1,7 +1,11 @@
 """What a link asks of whatever decides its rate."""
 
 import math
+from collections.abc import Callable
 from typing import Protocol
+
+from occnet.protocol.congestion.delay import DelayController
+from occnet.protocol.congestion.measurements import LinkMeasurements
 
 
 class Controller(Protocol):
@@ -18,6 +22,14 @@ class Controller(Protocol):
 
     def update(self, now: float) -> None:
         """A report has added to the link's measurements."""
+
+
+ControllerFactory = Callable[[LinkMeasurements], Controller]
+
+
+def make_controller(link: LinkMeasurements) -> Controller:
+    """The controller of a link with feedback. A test may give a node another `ControllerFactory`."""
+    return DelayController(link)
 
 
 class FixedRate:
