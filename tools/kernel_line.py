@@ -1,8 +1,8 @@
 """Network namespaces, in a line or any topology, whose rate and loss are the kernel's doing. Needs root.
 
-Each link is a veth pair with a tbf and nftables random loss in both directions, and no offloads. The
-namespaces have no route to anywhere else. As a command, this times one transfer. What follows -- goes
-to `send`:
+Each link is a veth pair with a tbf and nftables random loss in both directions, and no offloads. A link
+with delay or with bursts of loss is two TAP devices joined by delay_link.c instead. The namespaces have no
+route to anywhere else. As a command, this times one transfer. What follows -- goes to `send`:
 
     python -m tools.kernel_line --links 8 --loss 20% --size 64MiB -- --one-way --rate 50mbit --expect-loss 20%
 """
@@ -22,8 +22,10 @@ from occnet.lab.testbed.line import min_cut, write_noise
 from occnet.lab.testbed.network import Network, Place
 from occnet.lab.testbed.topology import Impairment, Link, Topology
 from occnet.units import parse_loss, parse_rate, parse_size, parse_time
+from tools.delay_link import Counts, DelayLink
 
 PORT = 9000
+_DEVICE_QUEUE = 10_000  # frames that a TAP device holds until delay_link.c fetches them
 _OFFLOADS_OFF = "tso off gso off gro off tx-udp-segmentation off"
 
 
@@ -36,6 +38,12 @@ class Wire(NamedTuple):
     queue: float = 0.05  # seconds
     limit: int | None = None  # the queue in bytes instead
     burst: int | None = None  # the token bucket, in bytes
+    delay: float | None = None  # seconds, one way; 0 makes a link that can be given a delay later
+    loss_run: float = 0.0  # the mean length of a run of losses, in packets; 0 for independent losses
+
+    @property
+    def is_veth(self) -> bool:
+        return self.delay is None and not self.loss_run
 
     @property
     def shaper(self) -> str:
@@ -58,6 +66,7 @@ class KernelNetwork:
         tag = secrets.token_hex(3)
         self._namespaces = [f"occnet-{tag}-{node}" for node in topology.nodes]
         self._processes: list[subprocess.Popen[bytes]] = []
+        self._delay_links: dict[int, DelayLink] = {}
 
     def __enter__(self) -> Self:
         try:
@@ -69,6 +78,8 @@ class KernelNetwork:
 
     def __exit__(self, *_: object) -> None:
         self._end_processes()
+        while self._delay_links:
+            self._delay_links.popitem()[1].close()
         for namespace in self._namespaces:
             subprocess.run(["ip", "netns", "delete", namespace], capture_output=True)
 
@@ -134,32 +145,61 @@ class KernelNetwork:
             **options,
         )
 
-    def change(self, link: int, wire: Wire) -> None:
+    def change(self, link: int, wire: Wire, back: Wire | None = None) -> None:
+        """Give a link other properties, and its way upstream those of `back` if they differ."""
         self.wires[link] = wire
+        for direction, way in enumerate((wire, back or wire)):
+            if link in self._delay_links:
+                queue = way.limit or way.queue * way.rate / 8
+                self._delay_links[link].set(
+                    direction, way.rate, queue, way.delay or 0, way.loss, way.loss_run
+                )
+            elif way.is_veth:
+                self._shape(link, direction, way)
+            else:
+                raise ValueError("only a link that was made with a delay, if only of 0, can be given one")
+
+    def _shape(self, link: int, direction: int, wire: Wire) -> None:
+        ends = self.ends(link)
+        (start, exit_device), (end, device) = ends[direction], ends[1 - direction]
+        self.shell(start, f"tc qdisc replace dev {exit_device} root {wire.shaper}")
+        lost = round(wire.loss * 10000)
+        drop = f"meta protocol ip {f'numgen random mod 10000 lt {lost}' if lost < 10000 else ''} drop"
+        self._filter(end, device, "loss", 0, [drop])
+
+    def cut(self, link: int) -> None:
+        """Have a link lose everything without a word, in both directions, until it is mended."""
         for index, device in self.ends(link):
-            lost = round(wire.loss * 10000)
-            drop = f"meta protocol ip {f'numgen random mod 10000 lt {lost}' if lost < 10000 else ''} drop"
-            self.shell(
-                index,
-                f"""tc qdisc replace dev {device} root {wire.shaper}
-                nft 'add table netdev {device}; flush table netdev {device}
-                    add chain netdev {device} loss {{ type filter hook ingress device {device} priority 0; }}
-                    add rule netdev {device} loss {drop}'""",
-            )
+            self._filter(index, device, "cut", -4, ["drop"])
+
+    def mend(self, link: int) -> None:
+        for index, device in self.ends(link):
+            self._filter(index, device, "cut", -4, [])
+
+    def _filter(self, index: int, device: str, name: str, priority: int, rules: Sequence[str]) -> None:
+        """Replace, in one step, the rules of this name for what arrives at a device."""
+        table = f"netdev {name}_{device}"
+        commands = [
+            f"add table {table}",
+            f"flush table {table}",
+            f"add chain {table} in {{ type filter hook ingress device {device} priority {priority}; }}",
+            *(f"add rule {table} in {rule}" for rule in rules),
+        ]
+        _run([*self.inside(index), "nft", "; ".join(commands)])
 
     def drop_beyond(self, link: int, mtu: int) -> None:
         """Have a link lose every fragment and every larger packet without a word, in both directions."""
         for index, device in self.ends(link):
-            self.shell(
-                index,
-                f"""nft 'add table netdev m{device}; flush table netdev m{device}
-                    add chain netdev m{device} in {{ type filter hook ingress device {device} priority -2; }}
-                    add rule netdev m{device} in ip length gt {mtu} drop
-                    add rule netdev m{device} in ip frag-off & 0x3fff != 0 drop'""",
+            self._filter(
+                index, device, "mtu", -2, [f"ip length gt {mtu} drop", "ip frag-off & 0x3fff != 0 drop"]
             )
 
     def counters(self, link: int) -> dict[str, int]:
         """Packets offered to the link, those that its rate let through, and those sent upstream."""
+        if link in self._delay_links:
+            down, up = self.frames(link)
+            carried = down.offered - down.overflowed
+            return {"offered": down.offered, "carried": carried, "upstream": up.offered - up.overflowed}
         east, west = (
             json.loads(self.shell(index, f"tc -s -j qdisc show dev {device}"))[0]
             for index, device in self.ends(link)
@@ -169,6 +209,10 @@ class KernelNetwork:
             "carried": east["packets"],
             "upstream": west["packets"],
         }
+
+    def frames(self, link: int) -> tuple[Counts, Counts]:
+        """What a link with delay was offered and has dropped, downstream and upstream. Cuts do not count."""
+        return self._delay_links[link].counts()
 
     def route(self, options: str = "") -> None:
         """Let every node reach every link, by the fewest hops."""
@@ -197,11 +241,16 @@ class KernelNetwork:
             )
         for link, wire in enumerate(self.wires):
             (start, east), (end, west) = self.ends(link)
-            self.shell(start, f"ip link add {east} type veth peer name {west} netns {self._namespaces[end]}")
+            near, far = self._namespaces[start], self._namespaces[end]
+            if wire.is_veth:
+                self.shell(start, f"ip link add {east} type veth peer name {west} netns {far}")
+            else:
+                self._delay_links[link] = DelayLink((near, east), (far, west))
             for index, device, own, other in ((start, east, 1, 2), (end, west, 2, 1)):
                 self.shell(
                     index,
                     f"""ip link set dev {device} address 02:77:00:00:{link:02x}:0{own} mtu {wire.mtu} up
+                    ip link set dev {device} txqueuelen {_DEVICE_QUEUE}
                     ip address add 10.77.{link}.{own}/24 dev {device}
                     ip neighbour add 10.77.{link}.{other} lladdr 02:77:00:00:{link:02x}:0{other} dev {device}
                     ethtool -K {device} {_OFFLOADS_OFF}""",
@@ -241,10 +290,19 @@ def main() -> None:
     parser.add_argument("--rate", type=parse_rate, default="50mbit")
     parser.add_argument("--loss", type=parse_loss, default="20%")
     parser.add_argument("--queue", type=parse_time, default="50ms")
+    parser.add_argument("--delay", type=parse_time, help="of each link, one way")
+    parser.add_argument("--loss-run", type=float, default=0, help="the mean length of a run of losses")
     parser.add_argument("--size", type=parse_size, default="64MiB")
     parser.add_argument("send", nargs="*")
     arguments = parser.parse_args()
-    wires = [Wire(arguments.rate, arguments.loss, queue=arguments.queue)] * arguments.links
+    wire = Wire(
+        arguments.rate,
+        arguments.loss,
+        queue=arguments.queue,
+        delay=arguments.delay,
+        loss_run=arguments.loss_run,
+    )
+    wires = [wire] * arguments.links
     try:
         with (
             scratch_folder() as folder,
