@@ -180,7 +180,8 @@ class VirtualNetwork:
 
     def context(self, key, index=SENDER):
         branches = [len(paths) for paths in self._branches[index]] or [1]
-        context = Context(key, np.random.default_rng(self.rng.integers(1 << 62)), branches)
+        rng = np.random.default_rng(self.rng.integers(1 << 62))
+        context = Context(key, rng, branches, rng.bytes)
         for route, link in zip(context.routes, self._leaving[index], strict=False):
             route.name = self._addresses.get(link, route.name)
         return context

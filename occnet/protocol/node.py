@@ -1,9 +1,10 @@
 """What every node has in common: the calls that drive it, its counters and its queue of events."""
 
 import math
+import secrets
 from abc import ABC, abstractmethod
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -91,8 +92,19 @@ class Counters:
 class Context:
     """What the parts of one node share."""
 
-    def __init__(self, key: Key | None, rng: np.random.Generator, branches: Sequence[int] = (1,)) -> None:
-        """`branches` has the number of paths in each."""
+    def __init__(
+        self,
+        key: Key | None,
+        rng: np.random.Generator,
+        branches: Sequence[int] = (1,),
+        random_bytes: Callable[[int], bytes] = secrets.token_bytes,
+    ) -> None:
+        """`branches` has the number of paths in each.
+
+        `rng` is for coding only: its output can be read off the wire, and predicted from that. Ids and nonces
+        come from `random_bytes`, which only a test replaces.
+        """
+        self.random_bytes = random_bytes
         self.key = key
         self.seal = hop_seal(key)
         self.sizing = SizingLayer(self.seal, self.drop)
@@ -136,7 +148,8 @@ class Context:
             self.events.append(Notice(message=message))
 
     def draw(self, bits: int) -> int:
-        return int(self.rng.bit_generator.random_raw()) >> (64 - bits)
+        """A number that nobody can guess."""
+        return int.from_bytes(self.random_bytes(8)) >> (64 - bits)
 
     def statistics(self, role: str) -> Statistics:
         counts: dict[str, Any] = vars(self.counters) | {"drops": dict(self.counters.drops)}

@@ -15,9 +15,9 @@ from occnet.coding.solver import Solver
 from occnet.daemon.receive.spill import SpillingBlocks
 from occnet.datagrams import Bytes
 from occnet.errors import MalformedError, TransferError
-from occnet.files.ranges import RangeSet
 from occnet.files.trouble import trouble
 from occnet.protocol.receiver.margin import DecodingProgress, Margin, worse
+from occnet.ranges import RangeSet
 from occnet.wire.data import BlockHeader
 from occnet.wire.generation import BlockMark, Membership, parity_seed
 

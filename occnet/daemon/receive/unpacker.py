@@ -6,10 +6,10 @@ import threading
 
 from occnet.datagrams import Bytes
 from occnet.errors import MalformedError, TransferError
-from occnet.files.ranges import RangeSet
 from occnet.files.storing.destination import Destination
 from occnet.files.storing.sink import Admit, Salvaged, Sink
 from occnet.protocol.receiver.progress import StorageProgress
+from occnet.ranges import RangeSet
 from occnet.wire.end_seal import EndSeal
 from occnet.wire.end_to_end.envelope import Envelope, open_envelope
 from occnet.wire.end_to_end.piece import Piece

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 from occnet.errors import StaleCopyError
 from occnet.files.disk import Buffer, zeros
-from occnet.files.ranges import RangeSet
 from occnet.files.storing.layout import Slot, StreamLayout
 from occnet.files.storing.partial import Partial
 from occnet.files.storing.staging import Staging, write_record
 from occnet.files.storing.survey import Survey
+from occnet.ranges import RangeSet
 from occnet.wire.end_to_end.records import DATA, HOLE, Record
 
 

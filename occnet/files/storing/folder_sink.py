@@ -14,7 +14,6 @@ from contextlib import closing, contextmanager, suppress
 
 from occnet.errors import RefusedError, StaleCopyError, TransferError
 from occnet.files.homes import is_home_of
-from occnet.files.ranges import RangeSet
 from occnet.files.storing.adoption import Adoption
 from occnet.files.storing.content import Content, WholeFile
 from occnet.files.storing.delivery import Delivery
@@ -28,6 +27,7 @@ from occnet.files.storing.verification import Verification
 from occnet.files.storing.volume import check_entries, check_space
 from occnet.files.trouble import trying_to
 from occnet.limits import MAX_ENTRIES
+from occnet.ranges import RangeSet
 from occnet.wire.end_to_end.manifest import EntryKind, manifest_matches
 from occnet.wire.end_to_end.piece import Piece
 from occnet.wire.end_to_end.receipt import MAX_RANGES

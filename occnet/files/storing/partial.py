@@ -17,8 +17,8 @@ from contextlib import suppress
 from blake3 import blake3
 
 from occnet.errors import StaleCopyError, TransferError
-from occnet.files.ranges import RangeSet
 from occnet.limits import MAX_ENTRIES
+from occnet.ranges import RangeSet
 from occnet.wire.end_to_end.manifest import PARTIAL_FOLDER
 
 STALE_AFTER = 7 * 24 * 3600.0

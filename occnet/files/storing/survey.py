@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from occnet.errors import RefusedError
 from occnet.files.disk import read_at
 from occnet.files.guard import TICK_NS, State, state_of
-from occnet.files.ranges import RangeSet
 from occnet.files.storing.layout import Slot, StreamLayout
 from occnet.files.storing.tree import Tree
 from occnet.files.trouble import trouble, trying_to
+from occnet.ranges import RangeSet
 from occnet.wire.end_to_end.manifest import Entry, EntryKind
 
 # Finding out that a file of another size differs early on costs a further attempt, so small ones are sent.

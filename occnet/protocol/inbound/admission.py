@@ -172,7 +172,7 @@ class Admission:
             return
         self._last_refusal = now
         head = prefix.answer(Kind.REFUSAL).pack(seal.keyed)
-        body = pack_refusal(self._context.rng.bytes(NONCE_SIZE), reason)
+        body = pack_refusal(self._context.random_bytes(NONCE_SIZE), reason)
         self._refusals.append(Datagrams(sealed(seal, head + body), peer))
 
 

@@ -118,7 +118,7 @@ class Sender(Node):
 
     def _sealed_reason(self, transfer: int, reason: str) -> bytes:
         seal = EndSeal(self.context.key, transfer, "end")
-        return seal.seal(self.context.rng.bytes(NONCE_SIZE), pack_reason(reason))
+        return seal.seal(self.context.random_bytes(NONCE_SIZE), pack_reason(reason))
 
     def _block_of(self, block: SealedBlock) -> Block:
         return Block.at_source(layout_of(self.spec.code, len(block.symbols)), block.symbols)

@@ -1,9 +1,9 @@
 """Both ends of an acknowledgement: which numbers have come, and what that settles for their sender."""
 
-from collections import OrderedDict
-from collections.abc import Iterable
+from itertools import islice
 from typing import TypeVar
 
+from occnet.ranges import RangeSet
 from occnet.wire.stream.acks import Ack
 from occnet.wire.stream.packets import MAX_SPAN
 
@@ -16,12 +16,14 @@ class Arrivals:
     def __init__(self, first: int = 0) -> None:
         self.stop = first
         self.given_up = 0
-        self._missing: OrderedDict[int, bool] = OrderedDict()
+        self._missing = RangeSet()
 
     def add(self, number: int) -> bool:
         """Whether it is new."""
         if number < self.stop:
-            return self._missing.pop(number, False)
+            if is_new := number in self._missing:
+                self._missing.remove(number, number + 1)
+            return is_new
         if number > self.stop:
             self.expect(number)
         self.stop = number + 1
@@ -35,14 +37,13 @@ class Arrivals:
         """All numbers below this have been sent."""
         self.give_up_below(stop - MAX_SPAN)
         if stop > self.stop:
-            self._missing.update(dict.fromkeys(range(self.stop, stop), True))
+            self._missing.add(self.stop, stop)
             self.stop = stop
 
     def give_up_below(self, floor: int) -> None:
-        missing = self._missing
-        while missing and next(iter(missing)) < floor:
-            missing.popitem(last=False)
-            self.given_up += 1
+        if self._missing and (count := self._missing.count(0, floor)):
+            self._missing.remove(0, floor)
+            self.given_up += count
         if floor > self.stop:
             self.given_up += floor - self.stop
             self.stop = floor
@@ -51,23 +52,17 @@ class Arrivals:
     def has_gaps(self) -> bool:
         return bool(self._missing)
 
+    @property
+    def held_bytes(self) -> int:
+        return self._missing.held_bytes
+
     def ack(self, most_gaps: int) -> Ack:
         return ack_of(self._missing, self.stop, most_gaps)
 
 
-def ack_of(missing: Iterable[int], stop: int, most_gaps: int) -> Ack:
-    """`missing` must ascend."""
-    edges: list[list[int]] = []
-    described = stop
-    for number in missing:
-        if edges and edges[-1][1] == number:
-            edges[-1][1] += 1
-        elif len(edges) < most_gaps:
-            edges.append([number, number + 1])
-        else:
-            described = number
-            break
-    return Ack(stop, tuple(range(*pair) for pair in edges), described)
+def ack_of(missing: RangeSet, stop: int, most_gaps: int) -> Ack:
+    gaps = [range(*gap) for gap in islice(missing, most_gaps + 1)]
+    return Ack(stop, tuple(gaps[:most_gaps]), gaps[-1].start if len(gaps) > most_gaps else stop)
 
 
 def settle(unacknowledged: dict[int, T], ack: Ack) -> tuple[list[T], list[int]]:

@@ -8,6 +8,7 @@ from occnet.protocol.tunnel.budget import Budget
 from occnet.protocol.tunnel.connection import GAP, Connection, Direction
 from occnet.protocol.tunnel.diagnosis import NOTICE_INTERVAL
 from occnet.protocol.tunnel.payload import LossCounter, RecordWriter
+from occnet.ranges import RangeSet
 from occnet.wire.stream.acks import Ack
 from occnet.wire.stream.frames import Census, Data, Frame, Reset, ResetCause, Stop, Window
 from occnet.wire.stream.records import Track, Transport
@@ -113,7 +114,7 @@ class Connections:
             self._watch(connection, now)
 
     def census(self) -> Ack:
-        return ack_of(self._numbered, self._next, _MOST_GAPS_IN_CENSUS)
+        return ack_of(RangeSet((each, each + 1) for each in self._numbered), self._next, _MOST_GAPS_IN_CENSUS)
 
     def sweep(self, now: float) -> None:
         if self._direction != Direction.IN:

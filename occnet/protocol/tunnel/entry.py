@@ -191,7 +191,7 @@ class FeedbackEntry(EntryNode):
             self._hello_due, self._hello_wait = now + self._hello_wait, min(KEEPALIVE, 2 * self._hello_wait)
             # The link keeps trying with the last one, so there is no need to pile them up.
             if self._side.active and not self._side.active.lanes[Lane.PROMPT].is_waiting:
-                nonce = self.context.rng.bytes(NONCE_SIZE)
+                nonce = self.context.random_bytes(NONCE_SIZE)
                 hello = Greeting(GreetingKind.HELLO, self._spec.transport)
                 record = seal_greeting(self.context.key, self._tunnel, nonce, hello)
                 self._side.take(self._traits, Lane.PROMPT, [record], now)

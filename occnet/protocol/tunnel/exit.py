@@ -259,7 +259,9 @@ class _FeedbackTunnel:
         if now - self._last_greeting >= _GREETING_INTERVAL and not self._side.queues[Lane.PROMPT]:
             self._last_greeting = now
             greeting = Greeting(word, self._node.transport, value, about)
-            record = seal_greeting(self._context.key, self._id, self._context.rng.bytes(NONCE_SIZE), greeting)
+            record = seal_greeting(
+                self._context.key, self._id, self._context.random_bytes(NONCE_SIZE), greeting
+            )
             self._side.take(self._traits, Lane.PROMPT, [record], now)
 
 

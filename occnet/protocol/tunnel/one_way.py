@@ -57,7 +57,7 @@ class OneWayEntry(EntryNode):
         self._interval = min(KEEPALIVE, spec.timeout / _CENSUSES_IN_TIMEOUT)
         check = prefix.version_check()
         words = EndSeal(context.key, check.transfer, "end").seal(
-            context.rng.bytes(NONCE_SIZE), OLDER_NODE.encode()
+            context.random_bytes(NONCE_SIZE), OLDER_NODE.encode()
         )
         for hop in self._next_hops:
             hop.send_end(hop.open_one_way(), check, words, now)

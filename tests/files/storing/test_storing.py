@@ -8,11 +8,11 @@ import pytest
 from blake3 import blake3
 
 from occnet.errors import StaleCopyError, TransferError, UsageError
-from occnet.files.ranges import RangeSet
 from occnet.files.reading.source import open_source
 from occnet.files.storing import staging
 from occnet.files.storing.destination import Destination
 from occnet.files.storing.partial import STALE_AFTER
+from occnet.ranges import RangeSet
 from tests.files.streams import flipped, make_tree, pieces_of, send_with_feedback, snapshot, store
 
 

@@ -1,3 +1,5 @@
+import tracemalloc
+
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -26,3 +28,14 @@ def test_a_leap_gives_up_what_lies_a_span_behind():
     assert arrivals.given_up == (1 << 45) - MAX_SPAN
     assert not arrivals.add(5)
     assert arrivals.add((1 << 45) - 1)
+
+
+def test_a_leap_takes_no_memory_for_the_numbers_that_it_skips():
+    tracemalloc.start()
+    leapt = [Arrivals() for _ in range(96)]
+    for arrivals in leapt:
+        arrivals.add(MAX_SPAN)
+    taken, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert all(arrivals.lacks(5) for arrivals in leapt)
+    assert taken < 96 * 1024

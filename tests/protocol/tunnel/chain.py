@@ -150,7 +150,8 @@ class Chain:
         key = key.for_relays() if key and name not in ("entry", "exit") else key
         paths = len(self._leaving(name)) or 1
         branches = [1] * paths if name == "copier" else [paths]
-        return Context(key, np.random.default_rng(self.rng.integers(1 << 62)), branches)
+        rng = np.random.default_rng(self.rng.integers(1 << 62))
+        return Context(key, rng, branches, rng.bytes)
 
     def start(self, name, node=None, key=...):
         """Also a restart, as after SIGKILL."""

@@ -1,7 +1,9 @@
-"""A set of byte positions, kept as stretches."""
+"""A set of numbers, such as byte positions or sequence numbers, kept as stretches."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
+
+_BYTES_PER_EDGE = 40
 
 
 class RangeSet:
@@ -18,6 +20,14 @@ class RangeSet:
 
     def __len__(self) -> int:
         return len(self._edges) // 2
+
+    def __contains__(self, number: int) -> bool:
+        return bisect_right(self._edges, number) % 2 == 1
+
+    @property
+    def held_bytes(self) -> int:
+        """About what it takes in memory."""
+        return _BYTES_PER_EDGE * len(self._edges)
 
     def add(self, start: int, stop: int) -> None:
         edges = self._edges
