@@ -41,3 +41,22 @@ def test_two_exits_that_share_a_folder_each_take_their_copy_once(tmp_path):
         assert marks.resume(1, 9) == HighWaterMark()
         marks.advance(1, 9, HighWaterMark(7, 5))
         assert marks.resume(1, 9) == HighWaterMark(7, 5)
+
+
+def test_an_exit_that_is_behind_does_not_lower_the_mark_of_another(tmp_path):
+    ahead, behind = TunnelJournal(KEY, tmp_path), TunnelJournal(KEY, tmp_path)
+    for marks, mark in ((ahead, HighWaterMark(20, 19)), (behind, HighWaterMark(1, 1))):
+        marks.resume(1, 9)
+        marks.advance(1, 9, mark)
+    assert TunnelJournal(KEY, tmp_path).resume(1, 9) == HighWaterMark(20, 19)
+
+
+def test_a_forgotten_tunnel_stays_refused_when_another_exit_writes_its_file_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(journal, "MAX_REMEMBERED_TUNNELS", 1)
+    one, other = TunnelJournal(KEY, tmp_path), TunnelJournal(KEY, tmp_path)
+    for tunnel in (1, 2, 3):
+        one.resume(tunnel, 100 * tunnel)
+        one.advance(tunnel, 100 * tunnel, HighWaterMark(7, 5))
+    other.advance(1, 100, HighWaterMark(9, 9))
+    with pytest.raises(TransferError, match="may be a replay"):
+        one.resume(1, 100)
