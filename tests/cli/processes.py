@@ -44,6 +44,18 @@ class Process:
         assert self.events(kind), self.err.read_text()
         return self.events(kind)[0]
 
+    def end_of(self, transfer):
+        """The `done` event of one transfer among several."""
+
+        def ends():
+            return [
+                each for each in self.events("done") + self.events("failed") if each["transfer"] == transfer
+            ]
+
+        (event,) = wait_for(ends)
+        assert event["event"] == "done", event
+        return event
+
     @property
     def address(self):
         return self.wait_for("listening")["address"]

@@ -2,21 +2,32 @@ import pytest
 
 from tests.cli.conftest import no_settings_from_outside  # noqa: F401
 from tests.cli.processes import ROOT
-from tests.release.installation import NoHistoryError, install
-from tests.release.nodes import Version, noise
+from tests.release.installation import RELEASES, NoHistoryError, install
+from tests.release.nodes import FIXTURES, Version, noise
 
 
-@pytest.fixture(scope="session")
-def release():
+@pytest.fixture(scope="module", params=RELEASES)
+def release(request):
+    """Each release's name in turn, unless the test is marked with `only`."""
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def installed(release):
     try:
-        return install()
+        return install(release)
     except NoHistoryError as error:
         pytest.skip(str(error))
 
 
 @pytest.fixture
-def old(release, tmp_path):
-    version = Version(tmp_path / "old", release)
+def stored(release):
+    return FIXTURES / release
+
+
+@pytest.fixture
+def old(installed, tmp_path):
+    version = Version(tmp_path / "old", installed)
     yield version
     version.end()
 

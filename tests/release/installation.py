@@ -1,9 +1,10 @@
-"""Builds the release from the repository's history, once, in the user's cache folder.
+"""Builds a release from the repository's history, once, in the user's cache folder.
 
 It runs on today's interpreter and libraries, so no package index is needed.
 """
 
 import fcntl
+import functools
 import os
 import shutil
 import subprocess
@@ -13,22 +14,24 @@ from pathlib import Path
 
 from tests.cli.processes import ROOT
 
-COMMIT = "3aae94d9ef124b619b4389ba8381380740efa24d"
+# Each release is known by its commit, and is called here after the latest wire version that it speaks.
+RELEASES = WIRE_1, WIRE_2 = "3aae94d", "a945bd3"
 
 
 class NoHistoryError(Exception):
     pass
 
 
-def install():
+@functools.cache
+def install(release):
     """The folder to put on PYTHONPATH."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "occnet")
     cache.mkdir(parents=True, exist_ok=True)
-    folder = cache / f"release-{COMMIT[:7]}-{sysconfig.get_config_var('SOABI')}"
+    folder = cache / f"release-{release}-{sysconfig.get_config_var('SOABI')}"
     with (cache / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (folder / "built").exists():
-            _build(folder)
+            _build(release, folder)
     # Were today's package found instead, every test would pass and show nothing.
     found = python(folder, "-c", "import occnet; print(occnet.__file__)")
     assert Path(found.strip()).is_relative_to(folder)
@@ -38,14 +41,16 @@ def install():
 def python(folder, *words):
     """What the interpreter prints, with the occnet that is in `folder`."""
     environment = os.environ | {"PYTHONPATH": str(folder)}
-    return subprocess.check_output([sys.executable, *words], cwd=folder, env=environment, text=True)
+    return subprocess.check_output(
+        [sys.executable, *words], cwd=folder, env=environment, text=True, timeout=600
+    )
 
 
-def _build(folder):
+def _build(release, folder):
     try:
-        archive = subprocess.run(["git", "-C", ROOT, "archive", COMMIT], capture_output=True, check=True)
+        archive = subprocess.run(["git", "-C", ROOT, "archive", release], capture_output=True, check=True)
     except (OSError, subprocess.CalledProcessError):
-        raise NoHistoryError(f"needs git, and commit {COMMIT[:7]}: try `git fetch --unshallow`") from None
+        raise NoHistoryError(f"needs git, and commit {release}: try `git fetch --unshallow`") from None
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir()
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)

@@ -5,10 +5,14 @@ import socket
 import time
 from pathlib import Path
 
+import pytest
+
 from tests.cli.processes import Processes
+from tests.release.installation import WIRE_1
 from tests.system.helpers import endpoint
 
 FIXTURES = Path(__file__).parent / "fixtures"
+KEY, RELAY_KEY = (("--key", FIXTURES / WIRE_1 / name) for name in ("endpoints.key", "relay.key"))
 ONE_WAY = ("--one-way", "--rate=20mbit", "--expect-loss=15%")
 
 
@@ -25,6 +29,17 @@ class Version(Processes):
 
     def send(self, to, *words, **settings):
         return self("send", "--to", to, "--json", *words, **settings)
+
+    def entry(self, protocol, to, *words):
+        return self("tunnel", "entry", "--accept", f"{protocol}:127.0.0.1:0", "--to", to, "--json", *words)
+
+    def exit(self, service, *words):
+        return self("tunnel", "exit", "--connect", service, "--listen", "127.0.0.1:0", "--json", *words)
+
+
+def only(release):
+    """Marks a test, or a module, that is about one release."""
+    return pytest.mark.parametrize("release", [release], indirect=True, scope="module")
 
 
 def noise(size):

@@ -22,6 +22,14 @@ def parameters(function):
     ]
 
 
+def commands_of(parser):
+    """Each command's words and parser, at any depth."""
+    for action in parser._actions:
+        for name, command in action.choices.items() if isinstance(action.choices, dict) else ():
+            yield name, command
+            yield from ((f"{name} {words}", inner) for words, inner in commands_of(command))
+
+
 def describe():
     calls, classes = {}, {}
     for name in occnet.__all__:
@@ -39,8 +47,6 @@ def describe():
                     calls[f"{name}.{member}"] = parameters(getattr(thing, member))
         if callable(thing):
             calls[name] = parameters(thing)
-    actions = top_parser(with_options=True).every_action()
-    commands = next(action.choices for action in actions if isinstance(action.choices, dict))
     options = {
         command: {
             flag: {
@@ -50,7 +56,7 @@ def describe():
             }
             for flag, action in parser.options().items()
         }
-        for command, parser in commands.items()
+        for command, parser in commands_of(top_parser(with_options=True))
     }
     return {"names": occnet.__all__, "calls": calls, "classes": classes, "options": options}
 

@@ -1,4 +1,4 @@
-"""A program written against the release keeps working: its calls, its flags and the events that it reads."""
+"""A program written against a release keeps working: its calls, its flags and the events that it reads."""
 
 import json
 import os
@@ -10,14 +10,20 @@ import pytest
 from occnet.cli.parsing import variable_of
 from tests.cli.processes import PATIENCE, ROOT
 from tests.cli.test_manual import parser_of
+from tests.release.installation import RELEASES
 from tests.release.nodes import FIXTURES
 from tests.release.scenes import every_event
 from tests.release.surface import describe
 
-THEN = json.loads((FIXTURES / "surface.json").read_text())
+SURFACES = {name: json.loads((FIXTURES / name / "surface.json").read_text()) for name in RELEASES}
+# An example that two releases share is run once.
+EXAMPLES = {path.read_text(): path for path in sorted(FIXTURES.glob("*/api-example-*.txt"))}
+DAEMONS = ("send", "relay", "recv", "tunnel entry", "tunnel exit")
 SAMPLES = {
     "HOST:PORT": "127.0.0.1:9",
     "N": "2",
+    "RATE[,...]": "5mbit",
+    "--parity": "5%",
     "P%": "5%",
     "SPEC": "loss 1%",
     "RATE": "5mbit",
@@ -33,15 +39,15 @@ def now():
     return describe()
 
 
-def test_every_name_and_member_is_there(now):
-    assert set(THEN["names"]) <= set(now["names"])
-    for name, then in THEN["classes"].items():
+def test_every_name_and_member_is_there(now, release):
+    assert set(SURFACES[release]["names"]) <= set(now["names"])
+    for name, then in SURFACES[release]["classes"].items():
         assert set(then["members"]) <= set(now["classes"][name]["members"]), name
         assert set(then["bases"]) <= set(now["classes"][name]["bases"]), name
 
 
-def test_every_call_binds_as_it_did(now):
-    for name, then in THEN["calls"].items():
+def test_every_call_binds_as_it_did(now, release):
+    for name, then in SURFACES[release]["calls"].items():
         today = now["calls"][name]
         positional = [each for each in then if each["kind"] != "KEYWORD_ONLY"]
         assert today[: len(positional)] == positional, name
@@ -49,16 +55,20 @@ def test_every_call_binds_as_it_did(now):
         assert [each for each in today if each not in then and each["default"] is None] == [], name
 
 
-@pytest.mark.parametrize("command", THEN["options"])
-def test_every_flag_and_variable_takes_what_it_took(command, monkeypatch):
+def test_every_flag_and_variable_takes_what_it_took(release, monkeypatch):
+    for command, flags in SURFACES[release]["options"].items():
+        check_flags(command, flags, monkeypatch)
+
+
+def check_flags(command, flags, monkeypatch):
     parser, operands = parser_of(command), OPERANDS.get(command, [])
-    for flag, then in THEN["options"][command].items():
+    for flag, then in flags.items():
         sample = SAMPLES.get(flag) or SAMPLES.get(then["metavar"], "word")
         for value in then["choices"] or [
             "sweep,random" if (command, flag) == ("bench", "--order") else sample
         ]:
             by_flag = parser.parse([*operands, flag, *([] if then["switch"] else [value])])
-            if command in ("send", "relay", "recv"):
+            if command in DAEMONS:
                 with monkeypatch.context() as patch:
                     patch.setenv(variable_of(flag), "1" if then["switch"] else value)
                     by_variable = parser.parse_with_environment(operands)
@@ -82,17 +92,19 @@ def lost_from(then, now, path):
 
 
 def test_every_event_has_the_fields_that_it_had(new, tmp_path):
-    then, now = json.loads((FIXTURES / "events.json").read_text()), every_event(new, tmp_path)
-    assert lost_from(then, now, "") == []
-    for end in ("send done", "recv done"):
-        for field in ("name", "bytes", "digest", "confirmed", "reused_bytes"):
-            assert now[end][field] == then[end][field]
+    now = every_event(new, tmp_path)
+    for release in RELEASES:
+        then = json.loads((FIXTURES / release / "events.json").read_text())
+        assert lost_from(then, now, release) == []
+        for end in ("send done", "recv done"):
+            for field in ("name", "bytes", "digest", "confirmed", "reused_bytes"):
+                assert now[end][field] == then[end][field]
     assert [hop["link"] for hop in now["send done"]["hops"]] == [1, 2]
 
 
-@pytest.mark.parametrize("number", range(3))
-def test_the_examples_of_its_manual_print_what_it_said(number, tmp_path):
-    example = (FIXTURES / f"api-example-{number}.txt").read_text()
+@pytest.mark.parametrize("path", EXAMPLES.values(), ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_the_examples_of_its_manual_print_what_it_said(path, tmp_path):
+    example = path.read_text()
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     result = subprocess.run(
         [sys.executable, "-c", example],

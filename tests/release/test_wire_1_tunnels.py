@@ -1,24 +1,23 @@
-"""A tunnel that meets a node of the last release, which has no tunnels."""
+"""A tunnel that meets a node of wire version 1, which has no tunnels."""
 
 import socket
 
 import pytest
 
 from tests.cli.processes import wait_for
-from tests.release.nodes import ONE_WAY
+from tests.release.installation import WIRE_1
+from tests.release.nodes import ONE_WAY, only
 from tests.system.helpers import endpoint
 
-
-def entry(new, to, *words):
-    return new("tunnel", "entry", "--accept", "tcp:127.0.0.1:0", "--to", to, "--json", *words)
+pytestmark = only(WIRE_1)
 
 
 def test_an_old_relay_is_named_and_the_client_is_reset(old, new):
     with socket.socket() as server:
         server.bind(("127.0.0.1", 0))
         target = f"tcp:127.0.0.1:{server.getsockname()[1]}"
-        exit_ = new("tunnel", "exit", "--connect", target, "--listen", "127.0.0.1:0", "--json")
-        first = entry(new, new.relay(old.relay(exit_.address).address).address)
+        exit_ = new.exit(target)
+        first = new.entry("tcp", new.relay(old.relay(exit_.address).address).address)
         with (
             socket.create_connection(endpoint(first.address), 60) as client,
             pytest.raises(ConnectionResetError),
@@ -29,5 +28,5 @@ def test_an_old_relay_is_named_and_the_client_is_reset(old, new):
 
 def test_an_old_receiver_logs_what_a_one_way_tunnel_needs(old, new):
     receiver = old.recv()
-    entry(new, receiver.address, *ONE_WAY)
+    new.entry("tcp", receiver.address, *ONE_WAY)
     wait_for(lambda: "needs `occnet tunnel exit`" in receiver.out.read_text())

@@ -1,4 +1,4 @@
-"""Today's sender, when a relay or the receiver has yet to be upgraded."""
+"""Today's sender, when a relay or the receiver speaks only wire version 1."""
 
 import subprocess
 
@@ -6,9 +6,11 @@ import pytest
 from blake3 import blake3
 
 from tests.cli.processes import wait_for
-from tests.release.nodes import FIXTURES, ONE_WAY, noise, succeeded
+from tests.release.installation import WIRE_1
+from tests.release.nodes import KEY, ONE_WAY, RELAY_KEY, noise, only, succeeded
 
-KEY, RELAY_KEY = ("--key", FIXTURES / "endpoints.key"), ("--key", FIXTURES / "relay.key")
+pytestmark = only(WIRE_1)
+
 ONLY_IN_A_SOAK = ("old old", "new new old", "new old new")
 
 

@@ -1,4 +1,4 @@
-"""The release's sender, in every mode, through today's relays to today's receiver."""
+"""A sender of wire version 1, in every mode, through today's relays to today's receiver."""
 
 import os
 import subprocess
@@ -7,7 +7,10 @@ import pytest
 from blake3 import blake3
 
 from tests.cli.processes import ROOT, wait_for
-from tests.release.nodes import FIXTURES, ONE_WAY, Version, noise, succeeded
+from tests.release.installation import WIRE_1
+from tests.release.nodes import KEY, ONE_WAY, RELAY_KEY, Version, noise, only, succeeded
+
+pytestmark = only(WIRE_1)
 
 MODES = {
     "feedback": (),
@@ -24,28 +27,20 @@ class Chain:
 
     def __init__(self, version, out, keyed):
         self.out = out
-        self.key = ("--key", FIXTURES / "endpoints.key") if keyed else ()
+        self.key = KEY * keyed
         self.receiver = version.recv(*self.key, out=out)
         self.address = self.receiver.address
         for _ in range(2):
-            key = ("--key", FIXTURES / "relay.key") if keyed else ()
-            self.address = version.relay(self.address, "--netem=loss 5%", *key).address
+            self.address = version.relay(self.address, "--netem=loss 5%", *RELAY_KEY * keyed).address
 
     def carry(self, version, *words, **settings):
         """The `done` events of the two ends."""
         sent = succeeded(version.send(self.address, *words, "--netem=loss 5%", *self.key, **settings))
-
-        def ends():
-            events = self.receiver.events("done") + self.receiver.events("failed")
-            return [event for event in events if event["transfer"] == sent["transfer"]]
-
-        (received,) = wait_for(ends)
-        assert received["event"] == "done", received
-        return sent, received
+        return sent, self.receiver.end_of(sent["transfer"])
 
 
 @pytest.fixture(scope="module", params=[False, True], ids=["plain", "keyed"])
-def chain(request, release, tmp_path_factory):
+def chain(request, installed, tmp_path_factory):
     folder = tmp_path_factory.mktemp("chain")
     version = Version(folder, ROOT)
     try:
