@@ -4,8 +4,8 @@ Each branch of a node leads to receivers of its own. The paths of a branch shoul
 so what any of them has found counts for all, and a link that has never been answered stands for a receiver
 only if no other path shows what lies there.
 
-A receiver is known by its *routes*: which link to take at each node that has several. Those stay the same
-when relays or the receiver itself are restarted.
+A receiver is known by its *routes*: the address to go on to, at each node that has several next hops. Those
+stay the same when the receiver is restarted, or a relay is, with its next hops in whatever order.
 """
 
 from collections.abc import Container
@@ -16,7 +16,7 @@ from occnet.limits import MAX_HOPS, MAX_MESH_LINKS, MAX_NEXT_HOPS
 from occnet.protocol.mesh.network_map import UNKNOWN_NODE, NetworkMap
 from occnet.wire.feedback import HopState, LinkId, MeshLink
 
-Turns = tuple[int, ...]
+Turns = tuple[str, ...]
 
 
 class Endpoint(NamedTuple):
@@ -42,7 +42,7 @@ class Endpoint(NamedTuple):
 
     def after(self, link: MeshLink) -> "Endpoint":
         """As the node at the start of that link sees it."""
-        turn = (link.id.position,) if link.siblings > 1 else ()
+        turn = (link.name,) if link.siblings > 1 else ()
         routes = tuple(turn + route for route in self.routes)
         return Endpoint(self.receiver, routes, (link, *self.way), self.entrances or (link,))
 
@@ -76,6 +76,19 @@ class MapWalk:
     def is_complete(self) -> bool:
         return all(each.receiver for each in self.destinations)
 
+    def shows(self, route: Turns) -> bool:
+        """Whether the map still has every link of this route."""
+        node, turns = self._network.root, list(route)
+        for _ in range(2 * MAX_HOPS):
+            links = self._network.leaving(node)
+            if turns and len(links) > 1:
+                links = [link for link in links if link.name == turns[0]]
+                del turns[: len(links)]
+            if not (turns and links):
+                break
+            node = links[0].end
+        return not turns
+
     def _from_node(self, node: int, name: str, depth: int) -> list[Endpoint]:
         if node in self._receivers and depth > 1:
             return [Endpoint(node, ((),), (), ())]
@@ -106,6 +119,10 @@ class MapWalk:
         for each in (each for view in views for each in view if not each.is_reachable):
             if each.receiver in reached or (reached and not each.receiver):
                 self.bypassed.update(link.id for link in each.way)
+        if known and all(len(view) == 1 for view in views):
+            # All lead to one place, so a restarted receiver is known again by whichever path it first shows.
+            routes = tuple(route for (each,) in views for route in each.routes)[:MAX_NEXT_HOPS]
+            return [each._replace(routes=routes) for each in known.values()]
         fullest = max(views, key=lambda view: (len(view), len(_receivers_in(view))))
         alike = [
             view

@@ -2,8 +2,8 @@
 
 The map of the network says which receivers there are, and only a receiver's own sealed receipt says how far
 it has got. Where the map ends at a link that nobody has answered, a member stands in for whoever is there, so
-an unreached branch can never pass for a confirmed one. A receiver that has been seen stays on the list,
-whatever later maps say, and its result carries over into further attempts.
+an unreached branch can never pass for a confirmed one. A stand-in leaves the list only when the map shows
+what lies beyond its link. A receiver never does, and its result carries over into further attempts.
 """
 
 from collections.abc import Iterator
@@ -105,14 +105,7 @@ class Roster:
         unknown = [each for each in survey.destinations if not each.receiver]
         live = {each.receiver for each in known if each.is_reachable}
         places = [(each, self._member_at(each, live, now)) for each in known]
-        on_the_map = {member for _, member in places}
-        for destination, member in places:
-            self._drop_former_lives(member, destination, on_the_map, now)
-        self.members = [
-            member
-            for member in self.members
-            if member.was_seen or not member.is_active or any(map(member.lies_beyond, unknown))
-        ]
+        self.members = [member for member in self.members if not _is_explained(member, survey, unknown)]
         for destination in unknown:
             hidden = [member for member in self.members if member.lies_beyond(destination)]
             for member in hidden or [self._enlist(destination)]:
@@ -167,7 +160,9 @@ class Roster:
                 reason=str(member.error) if member.error else None,
                 slow=member.is_slow,
             )
-            for member in sorted(self.members, key=lambda member: min(member.routes))
+            for member in sorted(
+                self.members, key=lambda member: [link.id.position for link in member.destination.way]
+            )
         )
 
     def _member_at(self, destination: Endpoint, live: set[int], now: float) -> RosterEntry:
@@ -186,17 +181,6 @@ class Roster:
         self._place(member, destination)
         return member
 
-    def _drop_former_lives(
-        self, member: RosterEntry, destination: Endpoint, placed: set[RosterEntry], now: float
-    ) -> None:
-        """A restarted receiver that first showed on a new path was enlisted beside its former self."""
-        for other in self.active:
-            if other.was_seen and other not in placed and not other.routes.isdisjoint(destination.routes):
-                self.members.remove(other)
-                self._listed.pop(other.receiver, None)
-                if other.receipt.settled:
-                    member.fail(TryAgainError(_RESTARTED), now)
-
     def _enlist(self, destination: Endpoint) -> RosterEntry:
         if len(self.members) >= MAX_MESH_LINKS:
             raise TransferError(f"the relays report more than {MAX_MESH_LINKS} receivers")
@@ -207,8 +191,9 @@ class Roster:
         member.destination = destination
         if destination.receiver and len(member.routes) < _MAX_ROUTES:
             member.routes.update(destination.routes)
-        if destination.receiver or (member.is_active and not member.was_seen):
-            member.name = destination.entrances[0].name
+        is_own_place = not member.routes.isdisjoint(destination.routes)
+        if destination.receiver or (member.is_active and not member.was_seen and is_own_place):
+            member.name = destination.entrances[0].name or member.name  # a line's links have no names
 
     def _take(self, member: RosterEntry, receipt: Receipt, now: float) -> None:
         if not member.is_active:
@@ -221,6 +206,12 @@ class Roster:
             kind = StaleCopyError if receipt.verdict == Verdict.TRY_AGAIN else RefusedError
             member.fail(kind(f"the receiver reports: {receipt.reason}"), now)
         self.is_stale |= not member.is_active
+
+
+def _is_explained(member: RosterEntry, survey: MapWalk, unknown: list[Endpoint]) -> bool:
+    """Whether it stood in for a branch that is still on the map, and no longer ends in the unknown."""
+    is_stand_in = member.is_active and not member.was_seen
+    return is_stand_in and not any(map(member.lies_beyond, unknown)) and any(map(survey.shows, member.routes))
 
 
 def _about(name: str, error: TransferError) -> str:

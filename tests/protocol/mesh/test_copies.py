@@ -271,3 +271,33 @@ def test_a_relay_cannot_make_a_receiver_that_was_seen_look_confirmed(lie, monkey
     transfer = net.send(noise(2 * MIB))
     run_to_failure(net, transfer)
     assert "failed" in results(transfer).values()
+
+
+def restart_with(net, relay, *next_hops):
+    """As when a relay comes back with other options."""
+    node = net.node(relay)
+    net._leaving[node] = [net.links.index(net.link(relay, name)) for name in next_hops]
+    net._branches[node] = [[link] for link in net._leaving[node]]
+    net.restart(node)
+
+
+@pytest.mark.parametrize("dies_at", [0.0, 0.5], ids=["never seen", "seen"])
+@pytest.mark.parametrize("next_hops", ["BA", "A"])
+def test_a_listed_receiver_stays_listed_however_the_relay_comes_back(dies_at, next_hops):
+    net = network(("S x A", LINK), "x B", timeout=6)
+    net.at(dies_at, lambda: net.kill(net.node("B")))
+    transfer = net.send(noise(MIB))
+    net.run(until=lambda: transfer.copies)
+    net.at(net.now + 0.5, lambda: restart_with(net, "x", *next_hops))
+    run_to_failure(net, transfer)
+    assert results(transfer) == {"A": "done", "B": "failed"}
+
+
+def test_a_further_attempt_does_not_take_one_receiver_for_another():
+    net = network(("S x A", LINK), "x B", timeout=6)
+    net.at(0.5, lambda: net.restart(net.node("B")))
+    transfer = net.send(noise(MIB))
+    net.run(until=lambda: transfer.attempts == 2)
+    restart_with(net, "x", "B", "A")
+    run_to_delivery(net, transfer)
+    assert results(transfer) == {"A": "done", "B": "done"}
