@@ -3,6 +3,7 @@
 import math
 
 from occnet.coding.outer.parity import ParityEncoder
+from occnet.coding.outer.sizing import parity_count
 from occnet.datagrams import Bytes
 from occnet.protocol.mesh.shares import Shares
 from occnet.protocol.node import NEVER
@@ -36,6 +37,7 @@ class Generations:
         self._blocks = self._symbols = 0
         self._target = self._previous = 0  # symbols: in this generation, and in the one before it
         self._due = NEVER
+        self._given_before = list(shares.given) if shares else []  # to each path, in earlier generations
 
     def add(self, request: Request, block: SealedBlock, symbols_left: float, now: float) -> list[Member]:
         """The block, and after it the parity if it ends a generation. `symbols_left` is an estimate."""
@@ -60,6 +62,9 @@ class Generations:
                 membership = Membership(self._blocks, self._symbols, parity_set)
                 members.append((request.number + 1, membership, encoder.finish(count)))
         if ends:
+            if self._shares:
+                given = map(sum, zip(self._shares.given, counts, strict=True))
+                self._given_before = [0] * len(counts) if block.last else list(given)
             self._previous = 0 if block.last or self._spec.stream_size is None else self._symbols
             self._encoders, self._blocks, self._symbols = [], 0, 0
         return members
@@ -74,16 +79,17 @@ class Generations:
         symbols = k if is_last else most
         total = self._parity_for(symbols)
         if self._shares:
+            # A path may also have to make up for a block that has taken another beyond its share.
+            block = k if is_last else self._protection.k
             sizes = [
-                math.ceil(weight * (symbols + total)) + self._protection.k for weight in self._shares.weights
+                min(total + block, math.ceil(weight * (symbols + total)) + block + parity_count(symbols, 0))
+                for weight in self._shares.weights
             ]
         else:
-            sizes = [max(2 * _SMALLEST_SET, math.ceil(total / self._sets))] * self._sets
+            sizes = [min(total, max(_SETS_FOR_RELAYS * _SMALLEST_SET, -(-total // self._sets)))] * self._sets
         self._encoders = [
             ParityEncoder(
-                parity_seed(spec.transfer, request.number, request.round, each),
-                min(total, size),
-                spec.symbol_size,
+                parity_seed(spec.transfer, request.number, request.round, each), size, spec.symbol_size
             )
             for each, size in enumerate(sizes, 1)
         ]
@@ -94,10 +100,26 @@ class Generations:
 
     def _divide(self, parity: int) -> list[int]:
         if self._shares:
-            counts = self._shares.level(parity)
+            counts = self._among_paths(self._shares, parity)
         else:
             sets = max(1, min(self._sets, parity // _SMALLEST_SET))
+            if self._blocks == 1 and sets < self._sets:
+                sets = 1  # a relay then gives the data to one path, and all of the parity to another
             counts = [math.ceil(parity / sets)] * sets + [0] * (self._sets - sets)
         return [
             min(count, len(encoder.checks)) for count, encoder in zip(counts, self._encoders, strict=True)
         ]
+
+    def _among_paths(self, shares: Shares, parity: int) -> list[int]:
+        """A short generation cannot be cut to the paths' shares, so it may need more than `parity`."""
+        data = [now - before for now, before in zip(shares.given, self._given_before, strict=True)]
+        spared = [
+            path for path in range(len(data)) if shares.can_spare([path], self._protection.parity or 0.0)
+        ]
+        needed = self._symbols + parity_count(self._symbols, 0)
+        while True:
+            counts = shares.level(parity)
+            left = [sum(data) + sum(counts) - data[path] - counts[path] for path in spared if data[path]]
+            if (shortfall := needed - min(left, default=needed)) <= 0:
+                return counts
+            parity += shortfall

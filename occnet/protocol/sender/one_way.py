@@ -31,9 +31,6 @@ from occnet.wire.versions import FIRST_VERSION
 # How long a pipe's blocks wait for others to be interleaved with.
 _GROUPING_TIME = 0.25
 
-# Times the data, what must be left when a path is lost.
-_ENOUGH_TO_DECODE = 1.02
-
 # A slow branch may fall this far behind before the others wait for it.
 _MAX_HELD_BYTES = 96 << 20
 
@@ -160,10 +157,8 @@ class OneWaySender(Sender):
         """Whether the parity makes up for all that these paths of one branch were given."""
         for hops, shares in zip(self._next_hops.branches, self._shares, strict=True):
             if shares is self._leading and self._sets_are_paths and {hop.id for hop in hops} >= set(lost):
-                left = sum(
-                    weight for hop, weight in zip(hops, shares.weights, strict=True) if hop.id not in lost
-                )
-                return left * (1 + (self.protection.parity or 0.0)) >= _ENOUGH_TO_DECODE
+                paths = [path for path, hop in enumerate(hops) if hop.id in lost]
+                return shares.can_spare(paths, self.protection.parity or 0.0)
         return False
 
     def _send_last_word(self, last_word: bytes, now: float) -> None:

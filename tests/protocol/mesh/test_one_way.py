@@ -114,3 +114,20 @@ def test_a_branch_that_cannot_keep_up_overflows_alone():
     net.run(until=lambda: transfer.copies, limit=5)
     assert stored_at(net, transfer) == {"A"}
     assert net.nodes[net.node("x")].statistics().drops["queue_full"]
+
+
+# docs/mesh.md's table: the paths' rates, of which the first is lost, and the parity.
+TABLE = [((1, 1, 1, 1), 0.4), ((1, 1, 1), 0.55), ((1, 1), 1.05), ((3, 1), 3.2)]
+
+
+@pytest.mark.parametrize(("rates", "parity"), [*TABLE, (None, 1.5)])
+def test_the_parity_for_a_lost_path_suffices_at_every_size(rates, parity, soak):
+    names = "abcd"[: len(rates or "ab")]
+    sizes = [int(1.15**step) for step in range(40, 105)] if soak else [1, 45_000, 90_000, 130_000]
+    for size in sizes:
+        for lost in names if soak and parity < 3 else "a":
+            ways = (f"S {name} R" if rates else f"S x {name} R" for name in names)
+            net = network(*ways, tick=0.1)
+            net.kill(net.node(lost))
+            rate = tuple(20e6 * each for each in rates) if rates else 40e6
+            run_to_delivery(net, send(net, size, rate, loss=0.0, parity=parity))
