@@ -1,54 +1,132 @@
-"""What `--exclude` leaves out.
+"""What `--exclude` leaves out: the lines of a `.gitignore`, matched exactly as git matches them.
 
-`pathspec` translates the patterns. Its own matching judges a path by its parents too, which is right for a
-list of files and wrong for a walk: `src/**` would shut `src` itself, and `!src/keep` could never apply. So,
-as in git, the last pattern that matches the entry itself decides.
+A pattern that misses may send a secret, and the libraries for this differ from git in line ends, character
+classes and runs of stars. So each pattern is translated here, over bytes as in git. One that git would
+silently never match, or that its versions disagree on, is refused.
 """
 
+import codecs
 import os
 import re
+import string
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from occnet.errors import UsageError
 
-_PARENT_MARK = "ps_d"  # the group that pathspec's expressions fill when it was a parent that matched
+_GRAPHIC = string.ascii_letters + string.digits + string.punctuation
+_CLASSES = {
+    b"alnum": string.ascii_letters + string.digits,
+    b"alpha": string.ascii_letters,
+    b"blank": " \t",
+    b"cntrl": "".join(map(chr, (*range(32), 127))),
+    b"digit": string.digits,
+    b"graph": _GRAPHIC,
+    b"lower": string.ascii_lowercase,
+    b"print": _GRAPHIC + " ",
+    b"punct": string.punctuation,
+    b"space": " \t\n\r",
+    b"upper": string.ascii_uppercase,
+    b"xdigit": string.hexdigits,
+}
+
+_WITHOUT_TRAILING_SPACES = re.compile(rb"(?:\\.|.)*?(?= *\Z)", re.DOTALL)
+# In brackets: a class, or a byte and perhaps the end of its range.
+_MEMBER = re.compile(rb"\[:(?P<name>[^\]]*):\]|\\?(?P<low>.)(?:-(?!\])\\?(?P<high>.))?", re.DOTALL)
+# Some versions of git let these stars cross folders, and others do not.
+_DISPUTED = re.compile(rb"[^*?\[\\]*[^*?\[\\/]\*\*+(?:\\?/|\Z)")
 
 
 class _Rule(NamedTuple):
     """One pattern."""
 
-    expression: re.Pattern[str]
+    expression: re.Pattern[bytes]
     excludes: bool
     only_folders: bool
+    is_anchored: bool  # whether it is matched against the whole path, or against the last name
 
 
 class Exclusion:
-    """The patterns are the lines of a `.gitignore` at the top of a folder that is being sent."""
+    """Each pattern is the text of a `.gitignore` at the top of a folder that is being sent, or one line."""
 
     def __init__(self, patterns: Sequence[str] = ()) -> None:
-        self._rules = [rule for line in reversed("\n".join(patterns).splitlines()) if (rule := _parse(line))]
+        self._rules = [rule for text in patterns for line in _lines_of(text) if (rule := _parse(line))][::-1]
 
     def covers(self, inside: bytes, is_folder: bool) -> bool:
         """`inside` is a path from the top. Ask of its folders first: nothing in an excluded one counts."""
-        for expression, excludes, only_folders in self._rules:
-            match = expression.search(os.fsdecode(inside)) if is_folder or not only_folders else None
-            if match and not match.groupdict().get(_PARENT_MARK):
+        for expression, excludes, only_folders, is_anchored in self._rules:
+            start = 0 if is_anchored else inside.rfind(b"/") + 1
+            if (is_folder or not only_folders) and expression.fullmatch(inside, start):
                 return excludes
         return False
 
 
-def _parse(line: str) -> _Rule | None:
-    # Imported here so that a sender without patterns starts sooner.
-    from pathspec import GitIgnoreSpec
-
-    only_folders = line.rstrip().endswith("/")
+def _lines_of(text: str) -> list[bytes]:
     try:
-        patterns = GitIgnoreSpec.from_lines([line.rstrip()[:-1] if only_folders else line]).patterns
-    except (ValueError, re.error):
-        raise UsageError(f"--exclude takes gitignore's patterns, and {line!r} is none") from None
-    for pattern in patterns:
-        if pattern.regex is not None:  # a comment has none
-            # A name may have a line break in it.
-            return _Rule(re.compile(pattern.regex.pattern, re.DOTALL), bool(pattern.include), only_folders)
-    return None
+        data = os.fsencode(text)
+    except UnicodeError:
+        raise UsageError(f"--exclude cannot match {text!r}: no file's name is spelt so here") from None
+    if b"\0" in data or data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raise UsageError("--exclude has been given UTF-16, which git cannot read either; save it as UTF-8")
+    return [line.removesuffix(b"\r") for line in data.removeprefix(codecs.BOM_UTF8).split(b"\n")]
+
+
+def _parse(line: bytes) -> _Rule | None:
+    trimmed = _WITHOUT_TRAILING_SPACES.match(line)
+    if not (trimmed and (pattern := trimmed[0])) or pattern.startswith(b"#"):
+        return None
+    excludes, only_folders = not pattern.startswith(b"!"), pattern.endswith(b"/")
+    pattern = pattern.removeprefix(b"!").removesuffix(b"/")
+    is_anchored = b"/" in pattern
+    try:
+        if is_anchored and _DISPUTED.match(pattern):
+            raise ValueError("versions of git differ on ** after part of a name; write * or /**")
+        expression = _translate(pattern.removeprefix(b"/"))
+    except ValueError as error:
+        raise UsageError(f"--exclude cannot match {os.fsdecode(line)!r} as git does: {error}") from None
+    return _Rule(re.compile(expression, re.DOTALL), excludes, only_folders, is_anchored)
+
+
+def _translate(pattern: bytes) -> bytes:
+    parts, at = [], 0
+    while at < len(pattern):
+        if pattern.startswith(b"*", at):
+            part, at = _translate_stars(pattern, at)
+        elif pattern.startswith(b"[", at):
+            part, at = _translate_brackets(pattern, at + 1)
+        elif pattern.startswith(b"?", at):
+            part, at = b"[^/]", at + 1
+        else:
+            at += 1 + pattern.startswith(b"\\", at)
+            if not (part := re.escape(pattern[at - 1 : at])):
+                raise ValueError("it ends in a backslash; folders are separated by /")
+        parts.append(part)
+    return b"".join(parts)
+
+
+def _translate_stars(pattern: bytes, start: int) -> tuple[bytes, int]:
+    """Two or more cross folders, if they stand for a whole name."""
+    stop = len(pattern) - len(rest := pattern[start:].lstrip(b"*"))
+    if stop - start > 1 and pattern[start - 1 : start] in (b"", b"/"):
+        if rest.startswith(b"/"):
+            return b"(?:.*/)?", stop + 1
+        if not rest or rest.startswith(b"\\/"):
+            return b".*", stop
+    return b"[^/]*", stop
+
+
+def _translate_brackets(pattern: bytes, at: int) -> tuple[bytes, int]:
+    is_negated = pattern.startswith((b"!", b"^"), at)
+    first = at = at + is_negated
+    members: set[int] = set()
+    while at == first or not pattern.startswith(b"]", at):
+        if not (member := _MEMBER.match(pattern, at)):
+            raise ValueError("a [ is not closed; write \\[ for the character")
+        name, low, high = member.groups()
+        if name is None and (high or low) < low:
+            raise ValueError("a range runs backwards")
+        if name is not None and name not in _CLASSES:
+            raise ValueError("there is no such class of characters")
+        members.update(_CLASSES[name].encode() if name else range(ord(low), ord(high or low) + 1))
+        at = member.end()
+    return b"(?!/)[%s%s]" % (b"^" * is_negated, b"".join(b"\\x%02x" % byte for byte in members)), at + 1
