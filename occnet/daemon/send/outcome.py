@@ -1,46 +1,73 @@
 """What a sender still has to do and say once its transfer has arrived."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Container, Sequence
+from contextlib import asynccontextmanager
 from typing import NamedTuple
 
 import trio
 
 from occnet.errors import TransferError
 from occnet.events import Done, Failed, Notice
-from occnet.files.reading.removal import remove_if_unchanged
+from occnet.files.markers import KEPT_PREFIX
+from occnet.files.reading.removal import KeptError, Removal
 from occnet.files.reading.source import FileSource, Source
 from occnet.files.trouble import UnsendableError
 from occnet.text import some_of
 from occnet.units import format_size
 
+_OWN_FOLDER = "a receiver stores into the sender's own folder, so --remove-sent would remove the only copy"
 
-class Removal(NamedTuple):
+
+class Removed(NamedTuple):
     """What became of the files that `remove_sent` was to remove."""
 
-    removed: set[bytes]  # locations
-    changed: list[UnsendableError]
+    gone: set[bytes]  # locations
+    kept: list[KeptError]
     failures: list[TransferError]
 
 
-async def remove_sent(source: FileSource) -> Removal:
+@asynccontextmanager
+async def preparing_removal(
+    source: Source, removes: bool, on_event: Callable[[Notice], None], seen_to_end: Container[bytes] = ()
+) -> AsyncIterator[Removal | None]:
+    """Keep the source's folders marked while it is sent, if its files are to be removed."""
+    if not (removes and isinstance(source, FileSource)):
+        yield None
+        return
+    warnings: list[str] = []
+    removal = Removal(source, warnings.append, seen_to_end)
+    try:
+        await trio.to_thread.run_sync(removal.mark)
+        yield removal
+    except TransferError as error:
+        if KEPT_PREFIX.decode() in str(error):  # a receiver that knows no markers can only name what it saw
+            warnings.append(_OWN_FOLDER)
+        raise
+    finally:
+        with trio.CancelScope(shield=True):
+            await trio.to_thread.run_sync(removal.close)
+        for warning in warnings:
+            on_event(Notice(message=warning))
+
+
+async def remove_sent(removal: Removal | None) -> Removed:
     """Call this only once every receiver has confirmed the transfer."""
-    return await trio.to_thread.run_sync(_remove_sent, source)
+    return await trio.to_thread.run_sync(_remove_sent, removal) if removal else Removed(set(), [], [])
 
 
-def _remove_sent(source: FileSource) -> Removal:
-    removal = Removal(set(), [], [])
-    for sent, digest in source.sent_whole():
+def _remove_sent(removal: Removal) -> Removed:
+    removed = Removed(set(), [], [])
+    for sent, digest in removal.source.sent_whole():
         trio.from_thread.check_cancelled()
         try:
-            if remove_if_unchanged(sent, digest):
-                removal.removed.add(sent.location)
-            else:
-                reason = f"keeping {os.fsdecode(sent.location)}, which has changed or is open for writing"
-                removal.changed.append(UnsendableError(sent.location, reason))
+            removal.remove(sent, digest)
+            removed.gone.add(sent.location)
+        except KeptError as error:
+            removed.kept.append(error)
         except TransferError as error:
-            removal.failures.append(error)
-    return removal
+            removed.failures.append(error)
+    return removed
 
 
 class Ending:
@@ -60,12 +87,12 @@ class Ending:
             shortfall = "was interrupted while removing the files" if self._removes else None
             self.event = self._judge(end, shortfall)
 
-    async def finish(self) -> Done:
+    async def finish(self, removal: Removal | None) -> Done:
         """Call this if the transfer has arrived."""
         assert self._done
-        if self._removes and isinstance(self._source, FileSource):
-            _, changed, failures = await remove_sent(self._source)
-            for error in (*changed, *failures):
+        if removal:
+            _, kept, failures = await remove_sent(removal)
+            for error in (*kept, *failures):
                 self._on_event(Notice(message=str(error)))
             shortfall = f"could not remove {len(failures)} of the files" if failures else None
             self.event = self._judge(self._done, shortfall)

@@ -14,14 +14,14 @@ from occnet.daemon.checks import needing_latest_wire
 from occnet.daemon.runtime import LAST_WORDS_PATIENCE, OnEvent, Runtime, open_runtime
 from occnet.daemon.send.clock import start_time_ns
 from occnet.daemon.send.departures import Departures
-from occnet.daemon.send.outcome import Ending
+from occnet.daemon.send.outcome import Ending, preparing_removal
 from occnet.daemon.send.packer import Packer
 from occnet.daemon.settings import SendSettings
 from occnet.errors import OlderNodeError, StaleCopyError, TransferError, UsageError
 from occnet.events import Done, Failed, Notice
-from occnet.files.homes import marking_homes
 from occnet.files.reading.compression import expected_size
-from occnet.files.reading.source import FileSource, Source, open_source
+from occnet.files.reading.source import Source, open_source
+from occnet.files.state import state_folder
 from occnet.limits import MAX_BLOCK_BYTES
 from occnet.protocol.sender.base import Sender, TransferSpec
 from occnet.protocol.sender.feedback import FeedbackSender
@@ -50,14 +50,16 @@ async def run_sender(settings: SendSettings, on_event: OnEvent) -> Done:
             warnings.append,
             settings.keep_going,
             settings.exclude,
+            state_folder(settings.state_dir),
         )
         with closing(await trio.to_thread.run_sync(opening, abandon_on_cancel=True)) as source:
             for warning in warnings:
                 on_event(Notice(message=warning))
             ending = Ending(source, settings.remove_sent, on_event)
             try:
-                await send_source(settings, runtime, source, on_event, ending.hear)
-                return await ending.finish()
+                async with preparing_removal(source, settings.remove_sent, on_event) as removal:
+                    await send_source(settings, runtime, source, on_event, ending.hear)
+                    return await ending.finish(removal)
             finally:
                 if ending.event:
                     on_event(runtime.statistics())
@@ -87,9 +89,7 @@ async def send_source(
     if settings.one_way and settings.wire > FIRST_VERSION:
         size = await trio.to_thread.run_sync(expected_size, source, settings.compress == "auto")
         spec = replace(spec, expected_size=size)
-    homes = source.homes() if settings.remove_sent and isinstance(source, FileSource) else ()
-    with marking_homes(source.stream_id, homes):
-        await _send(settings, runtime, source, spec, on_event, on_end)
+    await _send(settings, runtime, source, spec, on_event, on_end)
 
 
 async def _send(

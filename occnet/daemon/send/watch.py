@@ -10,11 +10,11 @@ import trio
 from blake3 import blake3
 
 from occnet.daemon.runtime import OnEvent, Runtime, open_runtime
-from occnet.daemon.send.outcome import Removal, remove_sent
+from occnet.daemon.send.outcome import Removed, preparing_removal, remove_sent
 from occnet.daemon.send.sender import send_source
 from occnet.daemon.settings import SendSettings
 from occnet.errors import RefusedError, TransferError, UsageError
-from occnet.events import Notice
+from occnet.events import Done, Failed, Notice
 from occnet.files.reading.exclusion import Exclusion
 from occnet.files.reading.scan import top_name
 from occnet.files.reading.source import FileSource
@@ -65,27 +65,36 @@ class _Service:
 
     async def _send(self, watcher: Watcher, shipment: Shipment) -> None:
         try:
-            source = FileSource(shipment.found, keep_going=True)
-        except TransferError:  # its list of names is too long
-            watcher.refuse(shipment)
-            return
-        try:
-            with closing(source):
-                await send_source(self._settings, self._runtime, source, self._on_event, self._on_event)
+            source, removed = await self._transfer(shipment)
         except (RefusedError, UnsendableError):  # the second where the wire version cannot withdraw a file
             watcher.refuse(shipment)
         except TransferError:
             self._on_event(Notice(message=f"trying again in {format_time(watcher.fail(shipment))}"))
         else:
-            await self._succeed(watcher, shipment, source)
+            self._warnings += map(str, removed.failures)
+            unfinished = [*source.withdrawn, *removed.kept]
+            with trio.CancelScope(shield=True):  # or a restart would send the batch again
+                await self._call(lambda: watcher.succeed(shipment, unfinished, removed.gone))
 
-    async def _succeed(self, watcher: Watcher, shipment: Shipment, source: FileSource) -> None:
-        removal = await remove_sent(source) if self._settings.remove_sent else Removal(set(), [], [])
-        self._warnings += map(str, removal.failures)
-        with trio.CancelScope(shield=True):  # or a restart would send the batch again
-            await self._call(
-                lambda: watcher.succeed(shipment, source.withdrawn + removal.changed, removal.removed)
-            )
+    async def _transfer(self, shipment: Shipment) -> tuple[FileSource, Removed]:
+        """A failure is announced last, so that whoever hears of it finds the folder without its markers."""
+        settings, on_event = self._settings, self._on_event
+        failures: list[Failed] = []
+
+        def on_end(end: Done | Failed) -> None:
+            failures.append(end) if isinstance(end, Failed) else on_event(end)
+
+        source = FileSource(shipment.found, keep_going=True)
+        try:
+            async with preparing_removal(
+                source, settings.remove_sent, on_event, shipment.seen_to_end
+            ) as removal:
+                with closing(source):
+                    await send_source(settings, self._runtime, source, on_event, on_end)
+                return source, await remove_sent(removal)
+        finally:
+            for failure in failures:
+                on_event(failure)
 
     async def _call(self, blocking: Callable[[], _Result]) -> _Result:
         result = await trio.to_thread.run_sync(blocking)

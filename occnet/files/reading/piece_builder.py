@@ -92,6 +92,9 @@ class PieceBuilder:
             self._unrecorded += size
             self.is_finished = not size
             return size
+        if source.offset >= self._files.content_end:
+            self._record(records.WITHDRAWN, self._files.withdraw_marker())
+            return 0
         start, stop = self._files.next_file()
         try:
             size = self._step_in_file(self._files, room, start, stop)

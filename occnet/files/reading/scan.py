@@ -13,6 +13,7 @@ from occnet.files.disk import extent_at, open_to_read
 from occnet.files.guard import state_of
 from occnet.files.reading.exclusion import Exclusion
 from occnet.files.reading.snapshot import MAX_SNAPSHOT_BYTES, open_snapshot, take_snapshot
+from occnet.files.reading.working_files import identity_of, is_working_name, restore_beside, restore_leftovers
 from occnet.files.trouble import UnsendableError, unreadable
 from occnet.limits import MAX_ENTRIES
 from occnet.wire.end_to_end.manifest import PERMISSIONS, Entry, EntryKind, complaint_about
@@ -52,7 +53,8 @@ def sample_of(descriptor: int, size: int) -> bytes:
 
 def checked_name(name: str) -> bytes:
     encoded = os.fsencode(name)
-    if complaint := "it has a / in it" if b"/" in encoded else complaint_about(encoded):
+    own = "occnet keeps that name for itself" if is_working_name(encoded) else None
+    if complaint := "it has a / in it" if b"/" in encoded else complaint_about(encoded) or own:
         raise UsageError(f"{name!r} cannot be a transfer's name: {complaint}")
     return encoded
 
@@ -110,8 +112,10 @@ def scan(
     warn: Callable[[str], None],
     exclusion: Exclusion,
     keep_going: bool,
+    state_folder: Path | None = None,
 ) -> Listing:
-    walk = _Walk(exclusion, keep_going)
+    restore_beside((os.fsencode(path) for path in paths if not os.path.lexists(path)), warn)
+    walk = _Walk(exclusion, keep_going, warn, identity_of(state_folder) if state_folder else None)
     for top, path in _roots(paths, name, keep_going).items():
         walk.add(os.fsencode(path), top, is_alone=len(paths) == 1)
     for location in walk.special[:_MAX_WARNINGS]:
@@ -124,6 +128,8 @@ def scan(
         raise TransferError(f"nothing can be sent: {walk.left_out[0]}")
     if walk.special:
         raise TransferError(f"{paths[0]} is not a file or a folder; to send a stream, give - and redirect it")
+    if all(is_working_name(os.fsencode(path.name)) for path in paths):
+        raise UsageError(f"{paths[0]} is occnet's own, and is never sent")
     raise UsageError("--exclude leaves nothing to send")
 
 
@@ -132,6 +138,8 @@ def _roots(paths: tuple[Path, ...], name: str | None, keep_going: bool) -> dict[
         raise UsageError("--name takes exactly one path" if paths else "there is nothing to send")
     roots: dict[bytes, Path] = {}
     for path in paths:
+        if is_working_name(os.fsencode(path.name)):  # as a shell's `.*` names them
+            continue
         top = top_name(path, name)
         if not (os.path.lexists(path) or (keep_going and len(paths) > 1)):
             raise UsageError(f"cannot read {path}: no such file or folder")
@@ -144,12 +152,19 @@ def _roots(paths: tuple[Path, ...], name: str | None, keep_going: bool) -> dict[
 class _Walk:
     """Goes through folders in the manifest's order: depth first, and by name."""
 
-    def __init__(self, exclusion: Exclusion, keep_going: bool) -> None:
+    def __init__(
+        self,
+        exclusion: Exclusion,
+        keep_going: bool,
+        warn: Callable[[str], None],
+        state_folder: tuple[int, int] | None,
+    ) -> None:
         self.found: list[ScannedEntry] = []
         self.left_out: list[UnsendableError] = []
         self.special: list[bytes] = []
         self._exclusion = exclusion
         self._keep_going = keep_going
+        self._warn, self._state_folder = warn, state_folder
         self._inspector = Inspector(may_grow=keep_going)
 
     def add(self, root: bytes, top: bytes, is_alone: bool) -> None:
@@ -185,7 +200,10 @@ class _Walk:
             is_folder = stat.S_ISDIR(status.st_mode)
             if inside and self._exclusion.covers(inside, is_folder):
                 return []
-            names = sorted(os.listdir(location), reverse=True) if is_folder else []
+            if is_folder and inside and (status.st_dev, status.st_ino) == self._state_folder:
+                self._warn(f"skipping {os.fsdecode(location)}, where occnet keeps its own state")
+                return []
+            names = self._names_in(location) if is_folder else []
         except OSError as error:
             if inside and self._exclusion.covers(inside, False):
                 return []
@@ -195,6 +213,11 @@ class _Walk:
         else:
             self.special.append(location)
         return [(location + b"/" + name, path + b"/" + name) for name in names]
+
+    def _names_in(self, folder: bytes) -> list[bytes]:
+        names = os.listdir(folder)
+        names += restore_leftovers(folder, names, self._warn)
+        return sorted({name for name in names if not is_working_name(name)}, reverse=True)
 
 
 def is_stream(path: Path | bytes) -> bool:

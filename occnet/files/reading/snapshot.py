@@ -43,7 +43,7 @@ def open_snapshot(content: bytes) -> int:
 
 def _ends_elsewhere(descriptor: int, status: os.stat_result) -> bool:
     """Neither look costs a seek on a real disk: one is past the end, and the other is in a hole."""
-    with suppress(OSError):
+    with suppress(OSError):  # some refuse a read past the end; a real fault shows when the file is sent
         if os.pread(descriptor, 1, status.st_size):
             return True
     return not status.st_blocks and not os.pread(descriptor, 1, status.st_size - 1)

@@ -1,36 +1,36 @@
-"""Paths or a pipe, read as one stream: the manifest, then the content.
+"""What a transfer reads from, as one stream: the manifest, then the content.
 
 A source only moves forward, and hashes all that it passes. `read` and `skip` cut the stream into the pieces
 of wire version 1. Version 2 is cut by `piece_builder`, which uses the smaller steps: `take`, `take_hole` and
 `withdraw`.
 """
 
+import copy
 import os
 import time
 from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from itertools import accumulate
 from pathlib import Path
 
 from blake3 import blake3
 
-from occnet.errors import TransferError
-from occnet.files.disk import Buffer, extent_at, read_at, zeros
-from occnet.files.guard import state_of
+from occnet.errors import RefusedError, TransferError
+from occnet.files.disk import Buffer, extent_at
 from occnet.files.reading.exclusion import Exclusion
-from occnet.files.reading.scan import ScannedEntry, checked_name, is_stream, sample_of, scan
+from occnet.files.reading.file_reader import FileReader, changed
+from occnet.files.reading.scan import ScannedEntry, checked_name, is_stream, scan
 from occnet.files.reading.stream import OpenInput, Stream
 from occnet.files.trouble import UnsendableError, unreadable
-from occnet.limits import MAX_MANIFEST_BYTES
+from occnet.limits import MAX_ENTRIES, MAX_MANIFEST_BYTES
 from occnet.wire.end_to_end.manifest import Entry, EntryKind, pack_manifest, stream_id_of, title_of
 from occnet.wire.end_to_end.piece import STREAM_ID_SIZE, Piece
 
 # A skip is cut up, so that the receiver hashes alongside and neither end seems to have stalled.
 LONGEST_SKIP = 64 << 20
-# Hashing what has just been read, before it leaves the cache.
-_READ_SIZE = 256 << 10
+_SCRATCH_SIZE = 256 << 10
 
 _PIPE_HOLD = 0.2
 _PIPE_HEARTBEAT = 1.0
@@ -40,14 +40,10 @@ class Source(ABC):
     """The stream of one transfer."""
 
     def __init__(self, entries: list[Entry], identity: bytes, content_size: int | None) -> None:
-        self.manifest = pack_manifest(entries)
-        if len(self.manifest) > MAX_MANIFEST_BYTES:
-            raise TransferError("the list of names is too long for one transfer; pipe a tar archive instead")
         self.name = title_of(entries)
         self.entry_count = len(entries)
-        self.stream_id = stream_id_of(identity, self.manifest)
-        self.manifest_size = len(self.manifest)
-        self.stream_size = None if content_size is None else self.manifest_size + content_size
+        self._identity = identity
+        self._set_manifest(entries, content_size)
         self.hole_size = 0  # about how much of the content lies in holes
         self.keep_going = False  # whether a file that cannot be sent is withdrawn, or fails the transfer
         self.left_out: Sequence[UnsendableError] = ()  # by the scan
@@ -84,7 +80,7 @@ class Source(ABC):
 
     def skip(self, until: int) -> Piece:
         """Hash bytes that the receiver holds, and vouch for them with an empty piece."""
-        stop, scratch = min(until, self.offset + LONGEST_SKIP), memoryview(bytearray(_READ_SIZE))
+        stop, scratch = min(until, self.offset + LONGEST_SKIP), memoryview(bytearray(_SCRATCH_SIZE))
         while self.take(scratch[: stop - self.offset]):
             pass
         return self.piece(self.offset, scratch[:0])
@@ -100,7 +96,7 @@ class Source(ABC):
             content_digest=self._hash.digest(),
             last=self.ended,
             hole_size=self.hole_size,
-            after_withdrawal=bool(self.withdrawn),
+            after_withdrawal=bool(self.withdrawn_bytes),
         )
 
     def samples(self, count: int, size: int) -> list[bytes]:
@@ -111,6 +107,9 @@ class Source(ABC):
         self.offset, self._hash = 0, blake3()
         self.withdrawn, self.withdrawn_bytes = [], 0
 
+    def keep_start(self, keep: bool) -> None:  # noqa: B027
+        """While `keep` holds, a pipe remembers all that it has read, so that it can be rewound."""
+
     @abstractmethod
     def close(self) -> None: ...
 
@@ -118,21 +117,39 @@ class Source(ABC):
     def _take_content(self, buffer: memoryview) -> int:
         """Read and hash."""
 
+    def _set_manifest(self, entries: list[Entry], content_size: int | None) -> None:
+        self.manifest = pack_manifest(entries)
+        if len(self.manifest) > MAX_MANIFEST_BYTES or len(entries) > MAX_ENTRIES:
+            raise RefusedError("the list of names is too long for one transfer; pipe a tar archive instead")
+        self.stream_id = stream_id_of(self._identity, self.manifest)
+        self.manifest_size = len(self.manifest)
+        self.stream_size = None if content_size is None else self.manifest_size + content_size
+
 
 class FileSource(Source):
     """Files, one after the other. Each is sent as the scan saw it, or not at all."""
 
     def __init__(self, found: list[ScannedEntry], keep_going: bool = False) -> None:
-        self._links = [each for each in found if each.entry.kind == EntryKind.LINK]
-        self._tops = [each for each in found if b"/" not in each.entry.path]
+        self.found = found
         self._files = [each for each in found if each.entry.kind == EntryKind.FILE]
+        self._content_size = sum(each.entry.size for each in self._files)
         identity = repr([each.signature for each in self._files]).encode()
-        super().__init__(
-            [each.entry for each in found], identity, sum(each.entry.size for each in self._files)
-        )
+        super().__init__([each.entry for each in found], identity, self._content_size)
         self.hole_size = sum(each.hole_size for each in self._files)
         self.keep_going = keep_going
-        self._descriptor: int | None = None
+        self._reader: FileReader | None = None
+        self._ever_withdrawn: set[int] = set()  # a receiver may have finished in that attempt, without them
+        self.rewind()
+
+    @property
+    def content_end(self) -> int:
+        """Where the files end in the stream. Only markers follow."""
+        return self.manifest_size + self._content_size
+
+    def list_markers(self, paths: list[bytes]) -> None:
+        """Call this before anything is read."""
+        markers = [Entry(EntryKind.FILE, path, size=1) for path in paths]
+        self._set_manifest([each.entry for each in self.found] + markers, self._content_size + len(markers))
         self.rewind()
 
     def rewind(self) -> None:
@@ -141,49 +158,50 @@ class FileSource(Source):
         self._index = -1
         self._start = self._stop = self.manifest_size
         self._file_hash = self._hash
-        self._in_doubt = False
-        self._touched_ns: int | None = None
         self._digests: dict[int, bytes] = {}  # by index, of the files that have been read to their end
 
+    def bookmark(self) -> "FileSource":
+        """A source of its own that goes on from here. Whoever uses it must compare what it gives."""
+        twin = copy.copy(self)
+        twin._hash = self._hash.copy()
+        twin._file_hash = twin._hash if self._file_hash is self._hash else self._file_hash.copy()
+        twin._reader = self._reader and self._reader.bookmark()
+        twin._digests, twin._ever_withdrawn, twin.withdrawn = {}, set(), []
+        return twin
+
     def close(self) -> None:
-        if self._descriptor is not None:
-            os.close(self._descriptor)
-            self._descriptor = None
+        if self._reader:
+            self._reader.close()
 
     def samples(self, count: int, size: int) -> list[bytes]:
         stops = list(accumulate(each.entry.size for each in self._files))
         total, found = stops[-1] if stops else 0, []
         for position in range(0, total, max(size, total // count)):
             file = self._files[index := bisect_right(stops, position)]
+            # A file that cannot be read is reported when its turn comes.
             with suppress(OSError), open(file.open(), "rb", buffering=0) as opened:
                 start = position - stops[index] + file.entry.size
                 if not extent_at(opened.fileno(), start, start + size)[0]:
                     found.append(os.pread(opened.fileno(), size, start))
         return found
 
-    def homes(self) -> set[bytes]:
-        """The folders in which a receiver would store some of this over itself."""
-        places = ((os.path.split(os.path.realpath(top.location)), top.entry.path) for top in self._tops)
-        return {folder for (folder, name), sent_as in places if name == sent_as}
-
     def sent_whole(self) -> Iterator[tuple[ScannedEntry, bytes]]:
-        """Each file that was not withdrawn, with its digest, and each link."""
+        """Each file that was never withdrawn, with its digest, and each link."""
         nothing = blake3().digest()
         for index, file in enumerate(self._files):
-            if index in self._digests or not file.entry.size:
+            if (index in self._digests and index not in self._ever_withdrawn) or not file.entry.size:
                 yield file, self._digests.get(index, nothing)
-        for link in self._links:
-            yield link, nothing
+        yield from ((each, nothing) for each in self.found if each.entry.kind == EntryKind.LINK)
 
     def next_file(self) -> tuple[int, int]:
         """Where the file that the next byte belongs to starts and stops in the stream."""
         if self.offset == self._stop:
             self._pass_empty_files()
             self._index += 1
-            self._start, self._stop = self._stop, self._stop + self._files[self._index].entry.size
+            self._reader = FileReader(file := self._files[self._index])
+            self._start, self._stop = self._stop, self._stop + file.entry.size
             # The first file's digest is the content's so far, which saves hashing a lone file twice.
             self._file_hash = self._hash if self._start == self.manifest_size else blake3()
-            self._in_doubt, self._touched_ns = False, None
         return self._start, self._stop
 
     def file_digest(self) -> bytes:
@@ -192,17 +210,15 @@ class FileSource(Source):
 
     def extent(self) -> tuple[bool, int]:
         """After `next_file`: whether a hole comes next, and where in the stream it ends, or the data does."""
-        if not self._files[self._index].hole_size:
-            return False, self._stop
-        with self._file() as descriptor:
-            is_hole, end = extent_at(descriptor, self.offset - self._start, self._stop - self._start)
-            return is_hole, self._start + end
+        assert self._reader
+        try:
+            is_hole, end = self._reader.extent_at(self.offset - self._start)
+        except OSError as error:
+            raise self._failure(error) from None
+        return is_hole, self._start + end
 
     def take_hole(self, size: int) -> None:
-        with self._file() as descriptor:
-            for data in zeros(size):
-                self._update(data)
-            self._check(descriptor, self.offset + size)
+        self._step(None, size)
         self.offset += size
 
     def withdraw(self, reason: TransferError) -> None:
@@ -210,69 +226,43 @@ class FileSource(Source):
         self.close()
         self.withdrawn.append(UnsendableError(self._files[self._index].location, str(reason)))
         self.withdrawn_bytes += self._stop - self._start
+        self._ever_withdrawn.add(self._index)
         self.offset = self._stop
 
+    def withdraw_marker(self) -> int:
+        """Return its size."""
+        self.withdrawn_bytes += 1
+        self.offset += 1
+        return 1
+
     def _take_content(self, buffer: memoryview) -> int:
-        with self._file() as descriptor:
-            size, wanted, position = 0, min(len(buffer), self._stop - self.offset), self.offset - self._start
-            while size < wanted:
-                part = buffer[size : min(wanted, size + _READ_SIZE)]
-                if not (count := os.preadv(descriptor, [part], position + size)):
-                    raise _cut_short(self._files[self._index], os.fstat(descriptor))
-                self._update(part[:count])
-                size += count
-            self._check(descriptor, self.offset + size)
+        size = min(len(buffer), self.next_file()[1] - self.offset)
+        self._step(buffer, size)
         return size
 
-    @contextmanager
-    def _file(self) -> Iterator[int]:
-        """If the step fails, its bytes are not sent, so they must not count in the content's digest."""
-        self.next_file()
-        file, before = self._files[self._index], self._hash.copy() if self.keep_going else self._hash
+    def _step(self, buffer: memoryview | None, size: int) -> None:
+        """If a step fails, its bytes are not sent, so they must not count in the content's digest."""
+        assert self._reader
+        before = self._hash.copy() if self.keep_going else self._hash
         try:
-            if self._descriptor is None:
-                self._descriptor = file.open()
-            # Before the read, which may move the access time.
-            status = os.fstat(self._descriptor)
-            if _looks_touched(file, status):
-                self._touched_ns = status.st_mtime_ns
-            yield self._descriptor
+            self._reader.read(buffer, self.offset - self._start, size, self._update)
+            if self.offset + size == self._stop:
+                self._reader.finish(digest := self._file_hash.digest())
+                self._digests[self._index] = digest
         except (OSError, UnsendableError) as error:
             self._hash = before
-            reason = unreadable(file.location, error) if isinstance(error, OSError) else error
-            raise (reason if self.keep_going else reason.with_way_out()) from None
+            raise self._failure(error) from None
+        if self.offset + size == self.content_end:
+            self._pass_empty_files()
 
     def _update(self, data: Buffer) -> None:
         self._hash.update(data)
         if self._file_hash is not self._hash:
             self._file_hash.update(data)
 
-    def _check(self, descriptor: int, reached: int) -> None:
-        """A file whose content may or may not have changed is read again at its end, which settles it."""
-        file, status = self._files[self._index], os.fstat(descriptor)
-        if file.snapshot is None and state_of(status) != file.signature:
-            if not (self._looks_the_same(file, status) or _has_grown(file, descriptor, status)):
-                raise _changed(file)
-            self._in_doubt = True
-        if reached < self._stop:
-            return
-        if self._in_doubt:
-            again = blake3()
-            for data in read_at(descriptor, 0, file.entry.size):
-                again.update(data)
-            if again.digest() != self._file_hash.digest():
-                raise _changed(file)
-        self._digests[self._index] = self._file_hash.digest()
-        self.close()
-        if reached == self.stream_size:
-            self._pass_empty_files()
-
-    def _looks_the_same(self, file: ScannedEntry, status: os.stat_result) -> bool:
-        """A new mode or hard link moves the ctime, and on some filesystems inode numbers do not last."""
-        return status.st_size == file.entry.size and status.st_mtime_ns in (
-            file.entry.mtime_ns,
-            self._touched_ns,
-        )
+    def _failure(self, error: OSError | UnsendableError) -> TransferError:
+        reason = unreadable(self._files[self._index].location, error) if isinstance(error, OSError) else error
+        return reason if self.keep_going else reason.with_way_out()
 
     def _pass_empty_files(self) -> None:
         """With `keep_going`, the manifest has said all that there is to say of them."""
@@ -280,9 +270,9 @@ class FileSource(Source):
             self._index += 1
             try:
                 if not self.keep_going and file.snapshot is None and os.stat(file.location).st_size:
-                    raise _changed(file).with_way_out()
+                    raise self._failure(changed(file))
             except OSError as error:
-                raise unreadable(file.location, error).with_way_out() from None
+                raise self._failure(error) from None
 
 
 class _Pipe(Source):
@@ -292,7 +282,8 @@ class _Pipe(Source):
         super().__init__([Entry(EntryKind.PIPE, checked_name(name))], os.urandom(STREAM_ID_SIZE), None)
         self._stream = Stream(source)
         self._deadline = 0.0
-        self._has_bytes = self._ended = False
+        self._has_bytes = self._ended = self._keeps_start = False
+        self._start_of_content = bytearray()
 
     @property
     def ended(self) -> bool:
@@ -302,10 +293,25 @@ class _Pipe(Source):
         self._deadline = time.monotonic() + (_PIPE_HEARTBEAT if self.offset else _PIPE_HOLD)
         self._has_bytes = False
 
+    def keep_start(self, keep: bool) -> None:
+        self._keeps_start = keep
+
+    def rewind(self) -> None:
+        assert self.offset <= self.manifest_size + len(self._start_of_content), (
+            "the pipe's start was not kept"
+        )
+        super().rewind()
+        self._ended = False
+
     def close(self) -> None:
         self._stream.close()
 
     def _take_content(self, buffer: memoryview) -> int:
+        position = self.offset - self.manifest_size
+        if again := self._start_of_content[position : position + len(buffer)]:
+            buffer[: len(again)] = again
+            self._hash.update(buffer[: len(again)])
+            return len(again)
         if (left := self._deadline - time.monotonic()) <= 0 or (
             count := self._stream.read(buffer, left)
         ) is None:
@@ -314,6 +320,10 @@ class _Pipe(Source):
             self._has_bytes, self._deadline = True, time.monotonic() + _PIPE_HOLD
         self._ended = not count
         self._hash.update(buffer[:count])
+        if self._keeps_start:
+            self._start_of_content += buffer[:count]
+        elif count:
+            self._start_of_content.clear()
         return count
 
 
@@ -323,12 +333,13 @@ def open_source(
     warn: Callable[[str], None],
     keep_going: bool = False,
     exclude: Sequence[str] = (),
+    state_folder: Path | None = None,
 ) -> Source:
     if not isinstance(source, tuple):
         return _Pipe(source, "stdin" if name is None else name)
     if is_pipe(source):
         return _Pipe(source[0], source[0].name if name is None else name)
-    found, left_out = scan(source, name, warn, Exclusion(exclude), keep_going)
+    found, left_out = scan(source, name, warn, Exclusion(exclude), keep_going, state_folder)
     files = FileSource(found, keep_going)
     files.left_out = left_out
     return files
@@ -337,24 +348,3 @@ def open_source(
 def is_pipe(source: tuple[Path, ...] | OpenInput) -> bool:
     """Whether it can be read only once."""
     return not isinstance(source, tuple) or (len(source) == 1 and is_stream(source[0]))
-
-
-def _looks_touched(file: ScannedEntry, status: os.stat_result) -> bool:
-    """A write sets mtime and ctime alike. `touch` sets the atime with them, or an mtime of its own."""
-    is_like_a_write = status.st_ctime_ns == status.st_mtime_ns != status.st_atime_ns
-    return status.st_ino == file.signature[0] and not is_like_a_write
-
-
-def _has_grown(file: ScannedEntry, descriptor: int, status: os.stat_result) -> bool:
-    size = file.entry.size
-    return file.sample is not None and status.st_size > size and sample_of(descriptor, size) == file.sample
-
-
-def _changed(file: ScannedEntry) -> UnsendableError:
-    return UnsendableError(file.location, f"{os.fsdecode(file.location)} changed while it was being sent")
-
-
-def _cut_short(file: ScannedEntry, status: os.stat_result) -> UnsendableError:
-    if state_of(status) != file.signature:
-        return _changed(file)
-    return UnsendableError(file.location, f"{os.fsdecode(file.location)} holds less than its size says")

@@ -25,11 +25,11 @@ class Stream:
         self._head = b""
         self._pump: Pump | None = None
         self._lock = threading.Lock()
-        self._is_closed = False
+        self._is_closed = self._has_ended = False
         self._descriptor = self._open(source)
         self._readable = select.poll()
         self._readable.register(self._descriptor, select.POLLIN)
-        with suppress(OSError):
+        with suppress(OSError):  # it is no pipe, or must stay small, which only costs speed
             fcntl.fcntl(self._descriptor, fcntl.F_SETPIPE_SZ, _PIPE_CAPACITY)
 
     def read(self, buffer: memoryview, patience: float) -> int | None:
@@ -38,6 +38,8 @@ class Stream:
             part, self._head = self._head[: len(buffer)], self._head[len(buffer) :]
             buffer[: len(part)] = part
             return len(part)
+        if self._has_ended:  # a terminal says so only once
+            return 0
         if not self._readable.poll(1000 * patience):
             return None
         with self._lock, trying_to("read", self._label):
@@ -49,6 +51,7 @@ class Stream:
                 return None
         if self._pump and not count:
             self._pump.check()
+        self._has_ended = not count
         return count
 
     def close(self) -> None:

@@ -35,6 +35,7 @@ class CompleteFile(NamedTuple):
     stamp: Stamp
     size: int
     is_resent: bool
+    seen_to_end: bool = False  # whether that rests on what the watcher saw, and not only on the kernel's word
 
 
 @dataclass

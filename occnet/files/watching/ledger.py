@@ -16,6 +16,7 @@ from occnet.errors import UsageError
 _VERSION = 1
 # Names that are gone are remembered for a while, because the receiver may still have them.
 _MAX_GONE = 100_000
+_LOCK_TIMEOUT = 1.0  # for a watcher that is just ending
 
 Stamp = str
 
@@ -61,12 +62,12 @@ class Ledger:
     def close(self) -> None:
         database, self._database = self._database, None
         if database:
-            with suppress(sqlite3.Error):
+            with suppress(sqlite3.Error):  # every entry has been committed, or its loss reported
                 database.close()
 
     def _load(self, file: Path) -> None:
         file.parent.mkdir(0o700, parents=True, exist_ok=True)
-        database = self._database = sqlite3.connect(file, timeout=1, check_same_thread=False)
+        database = self._database = sqlite3.connect(file, timeout=_LOCK_TIMEOUT, check_same_thread=False)
         database.execute("PRAGMA locking_mode = EXCLUSIVE")
         if (version := database.execute("PRAGMA user_version").fetchone()[0]) > _VERSION:
             raise sqlite3.DatabaseError(f"it has format {version}, which needs a newer occnet")

@@ -8,21 +8,24 @@ needs to outlast the process, since the first walk finds the rest again.
 import os
 import stat
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from occnet.files.reading.exclusion import Exclusion
+from occnet.files.reading.removal import KeptError
 from occnet.files.reading.scan import SPECIAL, Inspector, ScannedEntry
-from occnet.files.reading.writers import has_writer
+from occnet.files.reading.working_files import identity_of
+from occnet.files.reading.writers import OPEN, why_unfinished
 from occnet.files.trouble import UnsendableError, unreadable
 from occnet.files.watching.backlog import Backlog, Batch, CompleteFile
 from occnet.files.watching.changes import Activity, Change, Changes
 from occnet.files.watching.ledger import Ledger, stamp_of
 from occnet.files.watching.settling import SETTLING_TIME, UnsettledFile
 from occnet.limits import MAX_ENTRIES
+from occnet.text import some_of
 from occnet.units import format_time
-from occnet.wire.end_to_end.manifest import PARTIAL_FOLDER
 
 _BUSY_PATIENCE, _IDLE_PATIENCE = 0.05, 0.25
 _REPORT_OPEN_AFTER = 60.0
@@ -33,6 +36,7 @@ class Shipment(NamedTuple):
 
     batch: Batch
     found: list[ScannedEntry]
+    seen_to_end: set[bytes]  # the locations of the files that the watcher saw to be complete
 
 
 class Watcher:
@@ -53,7 +57,7 @@ class Watcher:
     ) -> None:
         self._root, self._top = os.fsencode(folder), top
         self._exclusion, self._ledger, self._warn = exclusion, ledger, warn
-        self._private = os.fsencode(os.path.relpath(private.resolve(), folder.resolve()))
+        self._private = private
         self._changes = Changes(self._root, self._is_excluded, warn)
         self._unsettled: dict[bytes, UnsettledFile] = {}
         self._backlog = Backlog()
@@ -70,9 +74,12 @@ class Watcher:
         self._patience = 0.0 if batch else _BUSY_PATIENCE if waiting else _IDLE_PATIENCE
         return shipment
 
-    def succeed(self, shipment: Shipment, unfinished: Iterable[UnsendableError], removed: set[bytes]) -> None:
+    def succeed(self, shipment: Shipment, unfinished: Sequence[UnsendableError], removed: set[bytes]) -> None:
         """`unfinished` are the files that must go again, and `removed` the locations that are gone."""
         files = {self._location(file.path): file for file in shipment.batch.files}
+        for error in unfinished:
+            if isinstance(error, KeptError) and error.put_back_as:
+                self._changes.disregard_move(error.put_back_as[len(self._root) + 1 :])
         self._postpone([(files.pop(error.location), error) for error in unfinished], shipment.batch)
         self._ledger.record({file.path: file.stamp for at, file in files.items() if at not in removed})
         self._backlog.succeed()
@@ -93,45 +100,55 @@ class Watcher:
         changes, is_everything, has_gap = self._changes.read(self._patience)
         for each in self._unsettled.values() if has_gap else ():
             each.activity = Activity.UNKNOWN
+        # A log that is rotated is still being written, so a rename does not undo what is known of it.
+        rotated = [path for path, change in changes.items() if self._was_being_written(change.earlier_path)]
+        changes |= dict.fromkeys(rotated, Change(Activity.WRITTEN, True))
         for path, change in changes.items():
             self._note(path, change)
         if is_everything:
             self._ledger.prune(changes)
+
+    def _was_being_written(self, path: bytes | None) -> bool:
+        before = self._unsettled.get(path) if path else None
+        return before is not None and before.activity == Activity.WRITTEN
 
     def _note(self, path: bytes, change: Change) -> None:
         if (status := self._status(path)) is None:
             return
         stamp, before = stamp_of(status), self._unsettled.get(path)
         known = before or self._backlog.get(path)
-        if before and change.activity != Activity.UNKNOWN:
-            before.activity = change.activity
         if not change.is_certain and stamp == (known.stamp if known else self._ledger.get(path)):
+            if before and change.activity == Activity.CLOSED:
+                before.activity = Activity.CLOSED
             return
         if not known and len(self._unsettled) + len(self._backlog) >= MAX_ENTRIES:
             return  # a later walk will find it
         self._backlog.discard(path)
-        now = time.monotonic()
-        activity = before.activity if before else change.activity
-        self._unsettled[path] = UnsettledFile(stamp, activity, now, now + SETTLING_TIME)
+        now, activity = time.monotonic(), _activity_after(known, change.activity, status)
+        is_reported = before is not None and before.is_reported
+        self._unsettled[path] = UnsettledFile(
+            stamp, status.st_size, activity, now, now + SETTLING_TIME, is_reported
+        )
 
     def _settle(self, now: float) -> None:
+        to_report: dict[str, list[str]] = {}  # by what they are waited for
         for path, each in [item for item in self._unsettled.items() if item[1].next_look <= now]:
             if (status := self._status(path)) is None:
                 continue
+            seen_to_end = each.is_seen_to_end(now)
             if stamp_of(status) != each.stamp:
                 self._note(path, Change())
-            elif stat.S_ISREG(status.st_mode) and not each.is_complete(
-                self._has_writer(path), status.st_size, now
-            ):
+            elif stat.S_ISREG(status.st_mode) and (why := self._why_unfinished(path, seen_to_end)):
                 each.next_look = now + SETTLING_TIME
-                if not each.is_reported and now >= each.quiet_since + _REPORT_OPEN_AFTER:
+                if not each.is_reported and now >= each.quiet_since + _REPORT_OPEN_AFTER * (why == OPEN):
                     each.is_reported = True
-                    self._warn(f"waiting for {os.fsdecode(self._location(path))}, which is open for writing")
+                    to_report.setdefault(why, []).append(os.fsdecode(self._location(path)))
             else:
                 del self._unsettled[path]
-                self._backlog.add(
-                    CompleteFile(path, each.stamp, status.st_size, bool(self._ledger.get(path))), now
-                )
+                is_resent = bool(self._ledger.get(path))
+                self._backlog.add(CompleteFile(path, each.stamp, each.size, is_resent, seen_to_end), now)
+        for why, names in to_report.items():
+            self._warn(f"waiting for {some_of(names)}, {'each of ' * (len(names) > 1)}which {why}")
 
     def _prepare(self, batch: Batch) -> Shipment | None:
         inspector, files, troubles = Inspector(), [], []
@@ -146,7 +163,8 @@ class Watcher:
         self._postpone(troubles, batch)
         batch.files = files
         in_order = sorted(found.values(), key=lambda each: each.entry.path.split(b"/"))
-        return Shipment(batch, in_order) if files else None
+        seen_to_end = {self._location(file.path) for file in files if file.seen_to_end}
+        return Shipment(batch, in_order, seen_to_end) if files else None
 
     def _inspect(
         self, file: CompleteFile, inspector: Inspector, found: dict[bytes, ScannedEntry]
@@ -197,22 +215,37 @@ class Watcher:
             self._backlog.discard(path)
             return None
 
-    def _has_writer(self, path: bytes) -> bool | None:
+    def _why_unfinished(self, path: bytes, seen_to_end: bool) -> str | None:
         try:
             descriptor = os.open(self._location(path), os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW)
         except BlockingIOError:
-            return True  # a file server holds it for a client, which may yet write
-        except OSError:
-            return False  # let it go on to where that is reported
+            return OPEN  # a file server holds it for a client, which may yet write
+        except OSError as error:
+            return f"cannot be read: {(error.strerror or '').lower()}"
         try:
-            return has_writer(descriptor)
+            return why_unfinished(descriptor, seen_to_end)
         finally:
             os.close(descriptor)
 
     def _is_excluded(self, path: bytes, is_folder: bool) -> bool:
-        # The folder may be a receiver's --out, to pass on what arrives.
-        is_own = path == self._private or os.path.basename(path) == PARTIAL_FOLDER
-        return is_own or self._exclusion.covers(path, is_folder)
+        if is_folder and (private := identity_of(self._private)):
+            with suppress(OSError):  # the walk will report it
+                status = os.lstat(self._location(path))
+                if (status.st_dev, status.st_ino) == private:
+                    return True
+        return self._exclusion.covers(path, is_folder)
 
     def _location(self, path: bytes) -> bytes:
         return self._root + b"/" + path if path else self._root
+
+
+def _activity_after(
+    known: UnsettledFile | CompleteFile | None, heard: Activity, status: os.stat_result
+) -> Activity:
+    """A close vouches for the file as it was then. A new mode or time leaves that so, but no other change."""
+    if heard in (Activity.WRITTEN, Activity.CLOSED):
+        return heard
+    is_the_same = known is not None and heard == Activity.RESTAMPED and known.size == status.st_size
+    if isinstance(known, UnsettledFile):
+        return known.activity if is_the_same or known.activity == Activity.WRITTEN else Activity.UNKNOWN
+    return Activity.CLOSED if known and is_the_same and known.seen_to_end else Activity.UNKNOWN

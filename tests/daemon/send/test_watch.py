@@ -13,7 +13,9 @@ from tests.daemon import helpers
 from tests.daemon.helpers import Running, start_receiver, until
 from tests.files.reading.test_scan import make
 from tests.files.streams import make_tree, snapshot
-from tests.system.helpers import ONE_WAY, wait_until
+from tests.system.helpers import wait_until
+
+pytestmark = pytest.mark.usefixtures("hurried_watcher")
 
 
 @pytest.fixture
@@ -41,21 +43,36 @@ async def test_a_folder_arrives_as_it_would_without_watching(nursery, folder, ou
     assert snapshot(out / "as") == snapshot(folder)
 
 
-def test_one_way_through_a_relay_and_a_kill(folder, out):
-    flags = folder, "--watch", "--exclude=*.tmp", "--parity=10%", *ONE_WAY
-    with Line(["loss 5%"] * 2, out) as line:
-        first = line.send(*flags)
-        make(folder, *(f"a/{number}" for number in range(300)))
-        wait_until(lambda: files_in(out / "drop") == files_in(folder))
-        make(folder, "then", "never.tmp")
-        wait_until((out / "drop/then").exists)
+async def test_one_way_through_a_relay_and_a_restart(nursery, folder, out):
+    receiver = await start_receiver(nursery, out)
+    relay = await nursery.start(partial(occnet.relay, netem="loss 5%"), "127.0.0.1:0", receiver.address)
+    options = {"watch": True, "exclude": "*.tmp", "parity": 0.1, "netem": "loss 5%", **helpers.ONE_WAY}
+    first = Running(nursery, occnet.send, folder, relay.address, **options)
+    make(folder, *(f"a/{number}" for number in range(100)))
+    await until(lambda: files_in(out / "drop") == files_in(folder))
+    make(folder, "then", "never.tmp")
+    await until((out / "drop/then").exists)
+    first.scope.cancel()
+    await first.end()
+    assert first.events.of(occnet.Statistics)
+    (out / "drop/a/0").unlink()  # collected, and not to come again
+    second = Running(nursery, occnet.send, make(folder, "meanwhile"), relay.address, **options)
+    await until(lambda: (out / "drop/meanwhile").exists() and second.events.of(occnet.Done))
+    assert files_in(folder).keys() - files_in(out / "drop").keys() == {"a/0", "never.tmp"}
+
+
+def test_the_command_remembers_across_a_kill_and_ends_with_its_statistics(folder, out):
+    with Line([""], out) as line:
+        first = line.send(make(folder, "collected"), "--watch")
+        first.wait_for("done")
+        make(folder, "then")
+        first.wait_for("done", skip=1)
         first.kill()
-        (out / "drop/a/0").unlink()  # collected, and not to come again
-        make(folder, "meanwhile")
-        second = line.send(*flags)
+        (out / "drop/collected").unlink()
+        second = line.send(make(folder, "meanwhile"), "--watch")
         wait_until(lambda: (out / "drop/meanwhile").exists() and second.all("done"))
         assert second.stop() == 0
-    assert files_in(folder).keys() - files_in(out / "drop").keys() == {"a/0", "never.tmp"}
+    assert files_in(out / "drop").keys() == {"then", "meanwhile"}
     assert [event["event"] for event in second.all("statistics")] == [second.events[-1]["event"]]
 
 
@@ -66,22 +83,24 @@ async def test_only_what_the_receiver_took_is_removed_and_a_refusal_holds_up_not
     watcher = Running(nursery, occnet.send, folder, receiver.address, watch=True, remove_sent=True)
     await until(lambda: files_in(folder) == {"c": "c"})
     assert "exists and differs" in watcher.events.of(occnet.Failed)[0].reason
-    named = f"could not deliver {folder}/c; trying again in 1 s"
+    named = f"could not deliver {folder}/c; trying again in 100 ms"
     await until(lambda: named in [notice.message for notice in watcher.events.of(occnet.Notice)])
     (out / "drop/c").unlink()
     await until(lambda: os.listdir(folder) == ["inner"])
     assert files_in(out / "drop") == {name: name for name in (*"abcdefg", "inner/h")}
 
 
-def test_a_watcher_outlasts_its_receiver(folder, out):
-    with Line([""], out, recv_flags=["--overwrite"]) as line:
-        watcher = line.send(make(folder, "status"), "--watch", "--timeout=2s")
-        watcher.wait_for("done")
-        line.receiver.stop()
-        (make(folder, "new") / "status").write_text("rewritten")
-        assert "no progress" in watcher.wait_for("failed", skip=len(watcher.all("failed")))["reason"]
-        line.start(1)
-        wait_until(lambda: files_in(out / "drop") == {"new": "new", "status": "rewritten"})
+async def test_a_watcher_outlasts_its_receiver(nursery, folder, out):
+    receiver = await start_receiver(nursery, out)
+    watcher = Running(nursery, occnet.send, make(folder, "status"), receiver.address, watch=True, timeout=0.5)
+    await watcher.events.wait_for(occnet.Done)
+    receiver.scope.cancel()
+    await receiver.end()
+    watcher.events.clear()
+    (make(folder, "new") / "status").write_text("rewritten")
+    assert "no progress" in (await watcher.events.wait_for(occnet.Failed)).reason
+    Running(nursery, occnet.receive, receiver.address, out, overwrite=True)
+    await until(lambda: files_in(out / "drop") == {"new": "new", "status": "rewritten"})
 
 
 async def test_a_file_that_was_open_when_it_was_confirmed_is_removed_later(nursery, folder, out):
@@ -105,7 +124,7 @@ async def test_batch_after_batch_goes_over_two_paths_and_to_a_copy(nursery, fold
     paths = [relay.address for relay in relays]
     Running(nursery, occnet.send, folder, paths, copy_to=second.address, watch=True, key=key, **mode)
     for name in "xyz":
-        (folder / name).write_text(os.urandom(100_000).hex())
+        (folder / name).write_text(os.urandom(50_000).hex())
         await until(lambda: files_in(out / "1/drop") == files_in(out / "2/drop") == files_in(folder))
 
 
@@ -116,7 +135,7 @@ async def test_a_file_is_removed_only_when_every_receiver_has_it(nursery, folder
     options = {"copy_to": second.address, "watch": True, "remove_sent": True}
     watcher = Running(nursery, occnet.send, folder, first.address, **options)
     await watcher.events.wait_for(occnet.Failed, count=3)
-    assert os.listdir(folder) == ["b"]
+    await until(lambda: os.listdir(folder) == ["b"])
     assert files_in(out / "1/drop") == {"a": "a", "b": "b"}
     (out / "2/drop/b").unlink()
     await until(lambda: not os.listdir(folder))

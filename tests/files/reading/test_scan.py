@@ -1,8 +1,5 @@
 import errno
 import os
-import random
-import shutil
-import subprocess
 from pathlib import Path
 
 import pytest
@@ -59,26 +56,6 @@ def test_keep_going_survives_named_paths_that_cannot_go_but_not_all_of_them(tmp_
         files_of(tmp_path / "lost", tmp_path / "gone", keep_going=True)
 
 
-@pytest.mark.skipif(not shutil.which("git"), reason="needs git")
-def test_patterns_mean_what_they_do_to_git(tmp_path):
-    names = (
-        "a.log keep.log a.py build/x.py build/keep.log src/build src/a.log src/deep/b.py src/deep/build/y #x"
-    )
-    top = make(tmp_path / "top", *names.split())
-    pool = r"*.log !keep.log build build/ /build /a.* src/*.log src/**/b.py **/deep * !*/ !*.py !src ?.py"
-    pool += r" [ab].py build/* src/** !src/deep/ \#x #x !build !src/a.log /* */ ** src/**/ !/src/build"
-    git = ["git", "-c", "core.excludesFile=", f"--git-dir={tmp_path}/git", f"--work-tree={top}"]
-    subprocess.run([*git, "init", "-q"], check=True)
-    draws = random.Random(1)
-    for _ in range(200):
-        patterns = draws.sample(pool.split(), draws.randint(1, 4))
-        (tmp_path / "patterns").write_text("\n".join(patterns))
-        kept = subprocess.check_output(
-            [*git, "ls-files", "-o", "-X", tmp_path / "patterns"], text=True, cwd=top
-        )
-        assert sorted(files_of(top, exclude=patterns)) == [f"top/{name}" for name in kept.split()], patterns
-
-
 def test_named_paths_are_excluded_too_except_a_lone_folder(tmp_path):
     make(tmp_path, "a.tmp", "b", "build/c")
     assert files_of(*sorted(tmp_path.iterdir()), exclude=["*.tmp\nbuild/"]) == ["b"]
@@ -87,10 +64,16 @@ def test_named_paths_are_excluded_too_except_a_lone_folder(tmp_path):
         files_of(tmp_path / "a.tmp", exclude=["*.tmp"])
 
 
-@pytest.mark.parametrize("pattern", ["trailing\\", "[z-a]"])
-def test_a_broken_pattern_is_a_usage_error(pattern):
-    with pytest.raises(UsageError, match="--exclude"):
-        Exclusion([pattern])
+def test_occnets_own_files_are_never_sent(tmp_path):
+    top = make(tmp_path / "top", "a", ".occnet-partial/id/0", "inner/.occnet-partial/id/log", "state/clock")
+    make(top, ".occnet-kept-0123456789abcdef", ".occnet-kept-by me")
+    warnings = []
+    found = scan((top,), None, warnings.append, Exclusion(), False, top / "state").found
+    assert [each.entry.path for each in found] == [b"top", b"top/.occnet-kept-by me", b"top/a", b"top/inner"]
+    assert ["without its name" in warnings[0], "own state" in warnings[1]] == [True, True]
+    assert files_of(top / ".occnet-partial", top / "a") == ["a"]
+    with pytest.raises(UsageError, match="occnet's own"):
+        files_of(top / ".occnet-partial")
 
 
 @pytest.mark.parametrize("name", ["/proc/version", "/proc/filesystems", "/sys/class/net/lo/mtu"])

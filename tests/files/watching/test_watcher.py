@@ -5,6 +5,7 @@ import fcntl
 import os
 import shutil
 import sqlite3
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -18,6 +19,7 @@ from occnet.files.watching import changes, ledger, watcher
 from occnet.files.watching.ledger import Ledger
 from occnet.wire.end_to_end.manifest import pack_manifest, parse_manifest
 from tests.files.reading.test_scan import deny, make
+from tests.files.writing import TICK, let_time_pass, no_leases  # noqa: F401
 
 STEP = 0.25
 
@@ -69,17 +71,18 @@ def rig(tmp_path, monkeypatch):
 
 
 @pytest.fixture(params=["with leases", "without"])
-def either_way(request, monkeypatch):
+def either_way(request):
     if request.param == "without":
-        monkeypatch.setattr(watcher, "has_writer", lambda descriptor: None)
+        request.getfixturevalue("no_leases")
 
 
 def overflow(root):
     """Events that alternate are not merged."""
     make(root, "x.tmp", "y.tmp")
+    names = [bytes(root / name) for name in ("x.tmp", "y.tmp")]
     for _ in range(int(Path("/proc/sys/fs/inotify/max_queued_events").read_text()) // 2 + 1):
-        os.utime(root / "x.tmp")
-        os.utime(root / "y.tmp")
+        for name in names:
+            os.utime(name)
 
 
 def test_what_was_there_and_what_comes_is_sent_once(rig):
@@ -96,19 +99,27 @@ def test_what_was_there_and_what_comes_is_sent_once(rig):
 
 
 @pytest.mark.usefixtures("either_way")
-def test_a_file_is_sent_once_it_is_closed_moved_in_or_linked_in(rig, tmp_path):
+def test_a_file_is_sent_once_it_is_closed_or_moved_in(rig, tmp_path):
     rig.start()
-    make(tmp_path, "moved", "linked")
+    make(tmp_path, "moved")
     with (rig.root / "slow").open("wb", buffering=0) as slow:
         slow.write(b"half")
         os.rename(tmp_path / "moved", rig.root / "moved")
-        os.link(tmp_path / "linked", rig.root / "linked")
-        assert rig.sent(1.5) == ["linked", "moved"]
+        assert rig.sent(1.5) == ["moved"]
         assert rig.sent(100) == []
-        assert ["slow, which is open" in warning for warning in rig.warnings] == [True]
+        assert ["slow, which" in warning and "open" in warning for warning in rig.warnings] == [True]
+    rig.sent(STEP)
+    (rig.root / "slow").chmod(0o600)
     assert rig.sent() == ["slow"]
 
 
+def test_a_new_hard_link_is_sent(rig, tmp_path):
+    rig.start()
+    os.link(make(tmp_path, "linked") / "linked", rig.root / "linked")
+    assert rig.sent(1.5) == ["linked"]
+
+
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize(
     "unseen", ["before the start", "in a new folder", "in an overflow", "by a second writer"]
 )
@@ -117,11 +128,63 @@ def test_a_writer_that_no_event_has_shown_is_waited_for(rig, unseen):
     name = "new/file" if unseen == "in a new folder" else "file"
     if unseen == "in an overflow":
         overflow(rig.root)
-    with (make(rig.root, name) / name).open("a"):
+    with (make(rig.root, name) / name).open("a") as second:
         if unseen == "before the start":
             rig.start()
-        assert name not in rig.sent(20)
+        if unseen == "by a second writer":
+            second.write("more")
+            second.flush()
+        assert name not in rig.sent(70)
+        assert any(f"{name}, which" in warning and "open for writing" in warning for warning in rig.warnings)
     assert rig.sent() == [name]
+
+
+@pytest.mark.usefixtures("no_leases")
+def test_ten_minutes_without_a_change_stand_in_for_a_close(rig, monkeypatch):
+    make(rig.root, "watched for long")
+    rig.start()
+    assert rig.sent(590) == []
+    assert rig.sent(15) == ["watched for long"]
+    make(rig.root, "old at the start")
+    let_time_pass(monkeypatch, 601)
+    rig.start()
+    assert rig.sent() == ["old at the start"]
+
+
+@pytest.mark.usefixtures("no_leases")
+@pytest.mark.parametrize("heard", [True, False], ids=["later", "at once"])
+@pytest.mark.parametrize("moved", ["logs/log", "logs"])
+def test_a_rename_does_not_end_a_write_that_was_seen(rig, moved, heard):
+    (rig.root / "logs").mkdir()
+    rig.start()
+    with (rig.root / "logs/log").open("wb", buffering=0) as log:
+        log.write(b"line")
+        rig.sent(2 * heard)
+        time.sleep(TICK)
+        os.rename(rig.root / moved, rig.root / f"{moved}.1")
+        assert not [path for path in rig.sent(20) if "/" in path]
+    assert rig.sent() == ["logs/log".replace(moved, f"{moved}.1")]
+
+
+@pytest.mark.usefixtures("no_leases")
+def test_a_folders_move_vouches_only_for_what_lay_in_it(rig, tmp_path):
+    rig.start()
+    make(tmp_path, "job/top", "job/deep/a", "busy/before")
+    time.sleep(TICK)
+    for name in ("job", "busy"):
+        os.rename(tmp_path / name, rig.root / name)
+    with (rig.root / "job/deep/later").open("w"), (rig.root / "busy/later").open("w"):
+        assert rig.sent(20) == ["busy", "job", "job/deep", "job/deep/a", "job/top"]
+
+
+@pytest.mark.usefixtures("no_leases")
+def test_a_close_does_not_vouch_for_a_later_change_that_brought_no_event(rig, tmp_path):
+    rig.start()
+    os.link(make(rig.root, "file") / "file", tmp_path / "other name")
+    rig.sent(STEP)
+    with (tmp_path / "other name").open("ab", buffering=0) as file:
+        file.write(b"more")
+        assert rig.sent(20) == []
 
 
 @pytest.mark.usefixtures("either_way")
@@ -225,7 +288,8 @@ def test_a_file_that_is_opened_again_while_it_waits_is_not_sent_half_written(rig
     assert rig.sent() == ["file"]
 
 
-def test_one_ledger_serves_one_watcher(rig):
+def test_one_ledger_serves_one_watcher(rig, monkeypatch):
+    monkeypatch.setattr(ledger, "_LOCK_TIMEOUT", 0.01)
     rig.start()
     rig.start()
     with pytest.raises(UsageError, match="another occnet is watching"):
