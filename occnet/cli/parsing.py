@@ -140,7 +140,8 @@ def _absent(action: argparse.Action) -> object:
 
 def _value_of(flag: str, action: argparse.Action) -> object:
     if isinstance(action, argparse._AppendAction):
-        return [_convert(flag, action, line) for line in setting_of(flag).splitlines() if line]
+        lines = setting_of(flag).split("\n")  # and at no other line break, which a pattern may have in it
+        return [_convert(flag, action, line) for line in lines if line not in ("", "\r")]
     return _convert(flag, action, setting_of(flag))
 
 

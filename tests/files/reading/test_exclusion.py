@@ -8,6 +8,8 @@ from collections import Counter
 
 import pytest
 
+from occnet.cli.commands import send
+from occnet.cli.parsing import Parser
 from occnet.errors import UsageError
 from occnet.files.reading.exclusion import Exclusion
 
@@ -105,3 +107,11 @@ def test_random_patterns_mean_what_they_do_to_git(git, soak):
 def test_what_git_would_never_match_or_matches_by_version_is_refused(pattern):
     with pytest.raises(UsageError, match="--exclude"):
         Exclusion([pattern])
+
+
+def test_the_environment_gives_the_same_patterns(git, monkeypatch):
+    text = BOM + b".env\r\n\r\nIcon\r\r\n\x0c\r\n"
+    monkeypatch.setenv("OCCNET_EXCLUDE", os.fsdecode(text))
+    send.configure(parser := Parser(prog="send"))
+    patterns = parser.parse_with_environment(["folder", "--to=127.0.0.1:9"]).exclude
+    assert excluded(os.fsencode("\n".join(patterns)), git.paths) == git.ignored(text)
