@@ -27,6 +27,7 @@ BASE_WINDOW = 32 << 10  # what a connection may always buffer, each way
 MAX_WINDOW = 16 << 20
 MAX_UDP_CLIENTS = 1_024
 MAX_DATAGRAM = 65_507
+MIN_LATENCY, MAX_LATENCY = 0.001, 60.0
 MAX_REMEMBERED_TUNNELS = 1_024  # in an exit's journal
 
 MAX_NAME_BYTES = 255

@@ -67,7 +67,7 @@ def test_records_and_a_greeting():
     record = number + cipher("backward record", 9).encrypt(
         number + bytes.fromhex("334455667788"), b"hi", None
     )
-    assert RecordSeal.of_session(KEY, TUNNEL, 9, backward=True).seal(Track.BULK, 5, b"hi") == record
+    assert RecordSeal.of_session(KEY, TUNNEL, 9, backward=True).seal_all(Track.BULK, 5, [b"hi"]) == [record]
     with pytest.raises(MalformedError):
         RecordSeal.of_session(KEY, TUNNEL, 9, backward=False).open(record)
 
@@ -91,6 +91,8 @@ def test_records_and_a_greeting():
         (frames.Data(3, 300, b"hi"), "00 03 ac02 02 6869"),
         (frames.Data(3, 0, b"", is_last=True), "01 03 00 00"),
         (frames.Window(3, 4), "02 03 04"),
+        (frames.Release(3, 4), "0c 03 04"),
+        (frames.Fragment(1, 2, 3, 9, 4, b"hi", latency_ms=2), "05 8180808020 02 03 09 04 02 6869"),
         (frames.Stop(3), "03 03"),
         (frames.Reset(3, 4, frames.ResetCause.UNREACHABLE), "04 03 04 01"),
         (frames.Fragment(1, 2, 3, 9, 4, b"hi"), "05 01 02 03 09 04 02 6869"),

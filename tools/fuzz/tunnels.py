@@ -25,6 +25,7 @@ from occnet.wire.stream.frames import (
     Goodbye,
     MaxRecordSize,
     Ping,
+    Release,
     Reset,
     ResetCause,
     Stop,
@@ -88,18 +89,19 @@ def frame_seeds() -> list[bytes]:
             Data(0, 5, b"data"),
             Data(1, 0, b"", True),
             Window(0, 70_000),
+            Release(0, 9),
             Stop(0),
             Reset(1, 3, ResetCause.TOO_MANY),
         ),
         *(
             Fragment(1, 2, 3, 8, 4, b"half"),
-            Fragment(1, 2, 3, 8, 0, b"some"),
+            Fragment(1, 2, 3, 8, 0, b"some", 20),
             Acknowledgement(Lane.BULK, ack),
         ),
         *(Ping(), MaxRecordSize(900), Census(ack), Goodbye()),
     ]
     packed = list(map(pack_frame, examples))
-    return [BETWEEN.join(packed[:8]), BETWEEN.join(packed[6:]), b"".join(packed)]
+    return [BETWEEN.join(packed[:9]), BETWEEN.join(packed[6:]), b"".join(packed)]
 
 
 def _inject(entry: EntryNode, exit_: Exit, body: bytes, now: float) -> None:
@@ -112,7 +114,7 @@ def _inject(entry: EntryNode, exit_: Exit, body: bytes, now: float) -> None:
         *(getattr(each, "_session", None) for each in exit_.table.tunnels.values()),
     ):
         if session:
-            session._push(Lane.PROMPT, session._seal(Track.PROMPT, [body], now), now)
+            session._send(Track.PROMPT, [body], now)
 
 
 def _converse(entry: EntryNode, exit_: Exit, start: float, steps: int) -> list[Datagrams]:
@@ -158,7 +160,7 @@ def _entry(transport: Transport, one_way: bool) -> EntryNode:
 
 
 def _exit(transport: Transport) -> Exit:
-    return Exit(_context(2), transport, None, MIN_MEMORY, 5, 0.0)
+    return Exit(_context(2), transport, None, MIN_MEMORY, 5)
 
 
 def _relay() -> Relay:

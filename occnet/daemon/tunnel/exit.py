@@ -85,7 +85,7 @@ async def _open_exit(
             runtime.nursery.start_soon(journal.keep_synced)
         yield (
             runtime,
-            Exit(context, transport, journal, settings.memory, settings.timeout, trio.current_time()),
+            Exit(context, transport, journal, settings.memory, settings.timeout),
         )
 
 

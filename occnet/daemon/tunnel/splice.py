@@ -87,7 +87,7 @@ class _Splice:
         connection = self._connection
         while True:
             await trio.lowlevel.wait_readable(self._socket)
-            while not (connection.writable or connection.is_silenced):
+            while not (connection.writable or connection.is_cut_off):
                 await self._changed.park()
             try:
                 data = self._socket.recv(min(_MOST_AT_ONCE, connection.writable or 1))
@@ -97,7 +97,7 @@ class _Splice:
                 self._is_socket_broken, data = True, b""
             if not data:
                 break
-            if connection.is_silenced:
+            if connection.is_cut_off:
                 return  # these bytes have nowhere to go, so the program will be reset
             connection.write(data)
             self._wake()

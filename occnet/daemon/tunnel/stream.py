@@ -117,7 +117,7 @@ class TunnelStream(trio.abc.HalfCloseableStream):
         connection = self._connection
         if connection.is_closed or self._has_sent_eof:
             raise trio.ClosedResourceError("this stream has been closed for sending")
-        if connection.failure or connection.is_stopped:
+        if connection.failure or connection.is_cut_off:
             raise self._broken()
 
     def _broken(self) -> trio.BrokenResourceError:

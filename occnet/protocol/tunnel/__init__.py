@@ -4,8 +4,8 @@
 make up the difference.
 
 - `FeedbackEntry` and `Exit` are the nodes, and `OneWayEntry` is the entry of a tunnel without feedback.
-- A *payload* is what a tunnel carries. `Connections` has many a `Connection`, each with its own order and
-  flow control. `DatagramFlows` cuts datagrams up and joins them again.
-- A `Session` seals a payload's frames under keys that the ends have agreed on, sends again what a relay has
-  lost in a restart, and notices when the other end is gone. `one_way` has its counterparts without feedback.
+- A *payload* is what a tunnel carries. `Connections` has many a `Connection`, each with its own `states` and
+  `buffers`. `DatagramFlows` cuts datagrams up and joins them again, and `timeliness` says how long they wait.
+- A `Session` seals a payload's frames under keys that the ends have agreed on. Its `tracks` send again what a
+  relay has lost in a restart, and its `Keepalive` notices when the other end is gone.
 """

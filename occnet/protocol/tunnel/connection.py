@@ -8,34 +8,22 @@ Each direction ends in one of two ways. The last frame of data means that all ha
 the session means that it has not, and the reader is told so once it has read what did come.
 """
 
-from collections import deque
 from collections.abc import Callable
 from enum import Enum, auto
 
-from occnet.limits import BASE_WINDOW, MAX_WINDOW
+from occnet.limits import BASE_WINDOW
 from occnet.protocol.node import NEVER
 from occnet.protocol.tunnel.budget import Budget
+from occnet.protocol.tunnel.buffers import ReceiveBuffer, SendBuffer
+from occnet.protocol.tunnel.diagnosis import GAP, OVERRUN, RESET_CAUSES
 from occnet.protocol.tunnel.payload import RecordWriter
-from occnet.wire.stream.frames import Data, Reset, ResetCause, Stop, Window, room_for_data
+from occnet.protocol.tunnel.states import SENDING, USE, Sending, Trigger, Use
+from occnet.wire.stream.frames import ConnectionFrame, Data, Release, Reset, ResetCause, Stop, Window
 
-# A step's worth for a fast chain.
-_MOST_UNSENT = 1 << 20
 _UNLIMITED = 1 << 62
-
-# A window is this many times what its program reads in a round trip and a little, so it soon stops binding.
-_WINDOW_FACTOR = 4
-_WINDOW_SPAN = 0.1
 
 # A connection has the prompt lane while it sends no more than this.
 _PROMPT_BURST, _PROMPT_RATE, _ALWAYS_PROMPT = 16 << 10, 128 << 10, 512
-
-GAP = "some of its data was lost on the way"
-_OVERRUN = "the server reads too slowly, and the buffer is full; lower the entry's --rate"
-_CAUSES = {
-    ResetCause.ABORTED: "the other end reset the connection",
-    ResetCause.UNREACHABLE: "the exit cannot connect to its --connect address",
-    ResetCause.TOO_MANY: "the exit has reached its limit of connections",
-}
 
 
 class Direction(Enum):
@@ -46,178 +34,47 @@ class Direction(Enum):
     IN = auto()  # at a one-way exit, where what is written goes nowhere
 
 
-class SendBuffer:
-    """The bytes that this end's program has written, until they are in frames."""
-
-    def __init__(self, budget: Budget, limit: int, retains: bool) -> None:
-        self.written = self.sent = 0
-        self.limit = limit
-        self.is_finished = self.is_last_sent = False
-        self._budget = budget
-        self._unsent: deque[memoryview] = deque()
-        # Until the other end has spoken, for a new session to start again from.
-        self.retained: list[bytes] | None = [] if retains else None
-        self._tokens, self._counted = float(_PROMPT_BURST), -NEVER
-
-    @property
-    def unsent(self) -> int:
-        return self.written - self.sent
-
-    @property
-    def is_waiting(self) -> bool:
-        """Whether it has bytes to send, or their end."""
-        return bool(self.unsent) or (self.is_finished and not self.is_last_sent)
-
-    @property
-    def room(self) -> int:
-        most = _MOST_UNSENT if self._budget.unsent_room > 0 else BASE_WINDOW
-        return max(0, min(self.limit - self.written, most - self.unsent))
-
-    def write(self, data: bytes) -> None:
-        self._unsent.append(memoryview(data))
-        self.written += len(data)
-        self._budget.unsent_room -= len(data)
-        if self.retained is not None:
-            self.retained.append(data)
-
-    def claim_prompt_lane(self, now: float) -> bool:
-        self._tokens = min(_PROMPT_BURST, self._tokens + (now - self._counted) * _PROMPT_RATE)
-        self._counted = now
-        if self.unsent > max(self._tokens, _ALWAYS_PROMPT):
-            return False
-        self._tokens = max(0.0, self._tokens - self.unsent)
-        return True
-
-    def write_frame(self, number: int, writer: RecordWriter) -> None:
-        wanted, parts = room_for_data(writer.space, number, self.sent), []
-        while wanted and self._unsent:
-            part = self._unsent.popleft()
-            if len(part) > wanted:
-                self._unsent.appendleft(part[wanted:])
-            parts.append(part[:wanted])
-            wanted -= len(parts[-1])
-        data = b"".join(parts)
-        self.is_last_sent = self.is_finished and not self._unsent
-        writer.add(Data(number, self.sent, data, self.is_last_sent))
-        self.sent += len(data)
-        self._budget.unsent_room += len(data)
-
-    def discard(self) -> None:
-        self._budget.unsent_room += self.unsent
-        self._unsent.clear()
-        self.sent = self.written
-
-    def rewind(self) -> None:
-        self._budget.unsent_room -= self.sent
-        self._unsent = deque(memoryview(data) for data in self.retained or ())
-        self.sent, self.is_last_sent = 0, False
-
-
-class ReceiveBuffer:
-    """The bytes that have come, until this end's program has read them."""
-
-    def __init__(self, budget: Budget) -> None:
-        self.received = self.consumed = 0
-        self.size: int | None = None  # once the last frame has come
-        self.window = self.limit = BASE_WINDOW
-        self._budget = budget
-        self._readable = bytearray()
-        self._ahead: dict[int, bytes] = {}  # by offset
-        self._ahead_size = 0
-        self._span_start, self._span_from = -NEVER, 0
-
-    @property
-    def is_complete(self) -> bool:
-        return self.received == self.size
-
-    @property
-    def has_gap(self) -> bool:
-        return bool(self._ahead) or (self.size is not None and not self.is_complete)
-
-    @property
-    def held_bytes(self) -> int:
-        return len(self._readable) + self._ahead_size
-
-    def take(self, frame: Data) -> bool:
-        """Return whether it fits. Only frames that overlap can fill the window without passing its limit."""
-        end = frame.offset + len(frame.data)
-        if end > self.limit or self._ahead_size + len(frame.data) > self.window:
-            return False
-        if frame.is_last:
-            self.size = end
-        if frame.data and frame.offset >= self.received and frame.offset not in self._ahead:
-            self._ahead[frame.offset] = frame.data
-            self._ahead_size += len(frame.data)
-        while data := self._ahead.pop(self.received, None):
-            self._readable += data
-            self.received += len(data)
-            self._ahead_size -= len(data)
-        return True
-
-    def read(self, most: int) -> bytes:
-        data = bytes(memoryview(self._readable)[:most])
-        del self._readable[:most]
-        self.consumed += len(data)
-        return data
-
-    def widen(self, rtt: float, now: float) -> None:
-        if now - self._span_start > rtt + _WINDOW_SPAN:
-            self._span_start, self._span_from = now, self.limit - self.window
-        self.grow_to(_WINDOW_FACTOR * (self.consumed - self._span_from))
-
-    def grow_to(self, window: int) -> None:
-        self.window += self._budget.borrow(min(window, MAX_WINDOW) - self.window)
-        self.limit = self.consumed + self.window
-
-    def shrink(self) -> None:
-        """One-way no window has been promised, so an empty buffer can pay its loan back."""
-        if not self.held_bytes:
-            self.release()
-            self.limit = self.consumed + self.window
-
-    def release(self) -> None:
-        self._budget.spare += self.window - BASE_WINDOW
-        self.window = BASE_WINDOW
-        self._readable, self._ahead, self._ahead_size = bytearray(), {}, 0
-
-
 class Connection:
     """The program's side is `write`, `finish`, `read`, and at last `close` or `abort`."""
 
-    def __init__(
-        self, budget: Budget, direction: Direction, stir: Callable[["Connection"], None], opens: bool
-    ):
+    def __init__(self, budget: Budget, direction: Direction, wake: Callable[["Connection"], None]) -> None:
         self.number = -1  # given with its first frame
         self.direction = direction
+        self.sending, self.use = Sending.OPEN, Use.HELD
+        if direction == Direction.IN:
+            self.sending, self.use = Sending.FINISHED, Use.ALONE
         self.on_change: Callable[[], object] = lambda: None  # there may be more to read, or room to write
         self.failure: str | None = None
-        self.is_stopped = False  # the other end reads no more
-        self.is_closed = False  # by the program
-        self.is_silenced = False  # the other end wants nothing more, or is gone
+        self.has_failed = False  # a failure after both directions have ended does not count
         self.is_in_doubt = False  # a session has ended with some of its bytes, and the program does not know
-        self.first_sent, self.last_sent = NEVER, -NEVER  # its first frame, and its latest with data
-        is_both = direction == Direction.BOTH
-        self.outgoing = SendBuffer(budget, BASE_WINDOW if is_both else _UNLIMITED, retains=opens and is_both)
+        self.outgoing = SendBuffer(budget, BASE_WINDOW if direction == Direction.BOTH else _UNLIMITED)
         self.incoming = ReceiveBuffer(budget)
-        self._stir = stir  # says that there are frames to write
-        self._reset_size: int | None = None
-        self._cause: ResetCause | None = None  # of this end's reset
+        self._wake = wake  # says that there may be frames to write
+        self._due_before_reset = 0  # the bytes that the other end sent before it
+        self._cause = ResetCause.ABORTED  # of this end's reset
         self._moved = 0
-        self._owes_opening = opens
-        self._owes_ending = self._had_ended = False
+        self._prompt_tokens, self._tokens_counted = float(_PROMPT_BURST), -NEVER
 
     @property
     def writable(self) -> int:
         return self.outgoing.room
 
     @property
+    def is_closed(self) -> bool:
+        """By its program."""
+        return self.use not in (Use.HELD, Use.ALONE)
+
+    @property
+    def is_cut_off(self) -> bool:
+        """Whether the other end reads no more, or is gone."""
+        return self.sending in (Sending.STOPPED, Sending.FAILED)
+
+    @property
     def is_broken(self) -> bool:
         """Whether a reader has had all that it will get, and that is not all that was sent."""
         incoming = self.incoming
-        is_due = self._reset_size is not None and incoming.received < self._reset_size
-        return bool(self.failure) and not (
-            incoming.is_complete or is_due or incoming.received > incoming.consumed
-        )
+        has_had_all = incoming.consumed >= max(incoming.received, self._due_before_reset)
+        return bool(self.failure) and has_had_all and not incoming.is_complete
 
     @property
     def is_readable(self) -> bool:
@@ -225,137 +82,125 @@ class Connection:
         return self.incoming.received > self.incoming.consumed or self.incoming.is_complete or self.is_broken
 
     @property
-    def is_done(self) -> bool:
-        """Whether nothing is left for the session to do."""
-        return self.is_closed and not (self._owes_opening or self._owes_ending or self.outgoing.is_waiting)
+    def has_data(self) -> bool:
+        """Whether it has bytes to send, or their end."""
+        return bool(self.outgoing.unsent) or self.sending == Sending.FINISHING
 
     @property
-    def has_failed(self) -> bool:
-        """A session that ends after both directions have does not count."""
-        return bool(self.failure) and not self._had_ended
+    def owes_window(self) -> bool:
+        is_reading = self.direction == Direction.BOTH and not (self.is_closed or self.failure)
+        return is_reading and self.incoming.wants_wider_window
+
+    @property
+    def is_done(self) -> bool:
+        """Whether nothing is left for the session to do."""
+        return self.use == Use.CLOSED and not self.has_data
 
     def write(self, data: bytes) -> None:
         """No more than is `writable`."""
-        if data and self.direction != Direction.IN:
+        if data and self.sending == Sending.OPEN:
             self.outgoing.write(data)
-            self._stir(self)
+            self._wake(self)
 
     def finish(self) -> None:
-        if not (
-            self.outgoing.is_finished or self.failure or self.is_stopped or self.direction == Direction.IN
-        ):
-            self.outgoing.is_finished = True
-            self._stir(self)
+        self._apply(Trigger.FINISH)
+        self._wake(self)
 
     def read(self, most: int) -> bytes:
         """Call when it `is_readable`. Empty at the end."""
         data = self.incoming.read(most)
         if self.owes_window:
-            self._stir(self)
-        elif self.direction == Direction.IN:
-            self.incoming.shrink()
+            self._wake(self)
         return data
 
     def close(self) -> None:
         """What has been written is still sent."""
-        if not self.is_closed:
-            self.finish()
-            self._end(is_owed=self.direction == Direction.BOTH and not self.incoming.is_complete)
+        self._apply(Trigger.FINISH)
+        is_early = self.direction == Direction.BOTH and not self.incoming.is_complete
+        self._let_go(Trigger.ABANDON if is_early else Trigger.CLOSE)
 
     def abort(self, cause: ResetCause = ResetCause.ABORTED) -> None:
         if not self.is_closed:
+            if not self.failure:
+                self.failure, self.has_failed = "the connection was reset at this end", True
             self._cause, self.is_in_doubt = cause, False
-            self.outgoing.is_finished = False
-            self.failure = self.failure or "the connection was reset at this end"
-            self._end(is_owed=self.direction != Direction.IN)
+            self._let_go(Trigger.ABORT)
 
-    def take(self, frame: Data | Window | Stop | Reset) -> None:
-        self.outgoing.retained = None
-        if isinstance(frame, Data):
-            self._take_data(frame)
-        elif isinstance(frame, Window):
-            self.outgoing.limit = max(self.outgoing.limit, frame.limit)
-        elif isinstance(frame, Stop):
-            self.is_stopped = True
-            self._silence()
-        elif not self.failure:
-            self.fail(_CAUSES[frame.cause])
-            self._reset_size = frame.size
+    def take(self, frame: ConnectionFrame) -> None:
+        match frame:
+            case Data():
+                self._take_data(frame)
+            case Window(_, limit):
+                self.outgoing.limit = max(self.outgoing.limit, limit)
+            case Release(_, total) if not self.is_closed:
+                self.incoming.take_back(total)
+            case Stop():
+                self._cut_off(Trigger.STOP)
+            case Reset(_, size, cause) if not self.failure:
+                self.fail(RESET_CAUSES[cause], size)
         self.on_change()
 
-    def fail(self, reason: str) -> None:
+    def fail(self, reason: str, bytes_due: int = 0) -> None:
         if not self.failure:
-            has_sent_all = self.outgoing.is_last_sent or self.direction == Direction.IN
-            self._had_ended = self.incoming.is_complete and has_sent_all
-        self.failure, self._reset_size = self.failure or reason, None
-        self._silence()
+            has_ended = self.incoming.is_complete and self.sending in (Sending.FINISHED, Sending.STOPPED)
+            self.failure, self.has_failed = reason, not has_ended
+        self._due_before_reset = bytes_due
+        self._cut_off(Trigger.FAIL)
         self.on_change()
 
-    def has_been_light(self, if_new: bool) -> bool:
-        """Whether it has moved little since the last call. Acknowledging a download does not count."""
-        before, self._moved = self._moved, self.outgoing.written + self.incoming.received
-        return (before > 0 or if_new) and self._moved - before <= _PROMPT_BURST
+    def claim_prompt_lane(self, now: float) -> bool:
+        """Whether all that waits may go in it."""
+        tokens = min(_PROMPT_BURST, self._prompt_tokens + (now - self._tokens_counted) * _PROMPT_RATE)
+        fits = self.direction == Direction.BOTH and self.outgoing.unsent <= max(tokens, _ALWAYS_PROMPT)
+        self._prompt_tokens, self._tokens_counted = max(0.0, tokens - fits * self.outgoing.unsent), now
+        return fits
 
-    def start_again(self) -> None:
-        """In a new session, at an exit that has seen nothing of it."""
-        self.outgoing.rewind()
-        self.number, self.first_sent, self._owes_opening = -1, NEVER, True
-        self._owes_ending, self.is_in_doubt = self.is_closed, False
-        self._stir(self)
+    def has_been_light(self) -> bool:
+        """Whether it has moved little, either way, since the last call. The first call cannot tell."""
+        before, self._moved = self._moved, self.outgoing.written + self.incoming.received
+        return before > 0 and self._moved - before <= _PROMPT_BURST
 
     def write_control(self, writer: RecordWriter, rtt: float, now: float) -> None:
         """All the frames that it owes, but for those with data."""
-        outgoing = self.outgoing
-        self.first_sent = min(self.first_sent, now)
-        if (self._owes_opening or outgoing.is_waiting) and not outgoing.unsent:
-            self.write_data(writer, now)
-        self._owes_opening = False
         if self.owes_window:
-            self.incoming.widen(rtt, now)
-            writer.add(Window(self.number, self.incoming.limit))
-        if self._owes_ending:
-            self._owes_ending = False
-            writer.add(
-                Stop(self.number)
-                if self._cause is None
-                else Reset(self.number, outgoing.written, self._cause)
-            )
+            writer.add(Window(self.number, self.incoming.widen(rtt, now)))
+        if self.use == Use.STOPPING:
+            writer.add(Stop(self.number))
+        elif self.use == Use.RESETTING:
+            writer.add(Reset(self.number, self.outgoing.written, self._cause))
+        self._apply(Trigger.FAREWELL_SENT)
 
-    def write_data(self, writer: RecordWriter, now: float) -> None:
-        self.last_sent = now
-        self.outgoing.write_frame(self.number, writer)
-        if self.direction == Direction.OUT and self.outgoing.is_last_sent:
-            self.incoming.size = 0  # nothing comes back, and the program may be waiting to hear so
+    def write_data(self, writer: RecordWriter, most_records: int, now: float) -> None:
+        is_last = self.sending == Sending.FINISHING
+        self.outgoing.send(self.number, is_last, writer, most_records, now)
+        if is_last and not self.outgoing.unsent:
+            self._apply(Trigger.END_SENT)
+            if self.direction == Direction.OUT:
+                self.incoming.size = 0  # nothing comes back, and the program may be waiting to hear so
 
     def _take_data(self, frame: Data) -> None:
-        incoming, end = self.incoming, frame.offset + len(frame.data)
-        if self.is_closed or (self.failure and self.is_broken):
+        incoming = self.incoming
+        if self.is_closed or self.is_broken:
             return
-        if end > incoming.limit and self.direction == Direction.IN:
-            incoming.grow_to(end - incoming.consumed)
+        if self.direction == Direction.IN:
+            incoming.stretch_to(frame.offset + len(frame.data))
         if incoming.take(frame):
             return
         if self.direction == Direction.IN:
-            self.fail(GAP if frame.offset > incoming.received else _OVERRUN)
+            self.fail(GAP if frame.offset > incoming.received else OVERRUN)
         else:
             self.abort()  # the other end has ignored its window
 
-    @property
-    def owes_window(self) -> bool:
-        incoming = self.incoming
-        is_wanted = self.direction == Direction.BOTH and incoming.size is None
-        used = incoming.consumed - (incoming.limit - incoming.window)
-        return is_wanted and 4 * used >= incoming.window and not (self.is_closed or self.failure)
+    def _apply(self, trigger: Trigger) -> None:
+        self.sending = SENDING[self.sending].get(trigger, self.sending)
+        self.use = USE[self.use].get(trigger, self.use)
 
-    def _end(self, is_owed: bool) -> None:
-        self.is_closed = True
-        self._owes_ending = is_owed and not self.is_silenced
-        self.incoming.release()
-        self._stir(self)
+    def _let_go(self, trigger: Trigger) -> None:
+        self._apply(trigger)
+        self.incoming.discard()
+        self._wake(self)
 
-    def _silence(self) -> None:
-        self.is_silenced = True
+    def _cut_off(self, trigger: Trigger) -> None:
+        self._apply(trigger)
         self.outgoing.discard()
-        self.outgoing.is_last_sent = True
-        self._owes_opening = self._owes_ending = False
-        self._stir(self)
+        self._wake(self)

@@ -1,30 +1,39 @@
 """A TCP tunnel's payload: many connections, which take turns."""
 
 from collections import deque
+from enum import Enum, auto
 
+from occnet.limits import MAX_CONNECTIONS
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.stream.numbers import ack_of, settle
+from occnet.protocol.timers import Timers
 from occnet.protocol.tunnel.budget import Budget
-from occnet.protocol.tunnel.connection import GAP, Connection, Direction
-from occnet.protocol.tunnel.diagnosis import NOTICE_INTERVAL
-from occnet.protocol.tunnel.payload import LossCounter, RecordWriter
+from occnet.protocol.tunnel.connection import Connection, Direction
+from occnet.protocol.tunnel.diagnosis import GAP, SHORT_OF_WINDOWS, warn
+from occnet.protocol.tunnel.payload import LossCounter, Payload, RecordWriter
 from occnet.ranges import RangeSet
 from occnet.wire.stream.acks import Ack
-from occnet.wire.stream.frames import Census, Data, Frame, Reset, ResetCause, Stop, Window
-from occnet.wire.stream.records import Track, Transport
+from occnet.wire.stream.frames import Census, ConnectionFrame, Data, Frame, Release, Reset, ResetCause, Window
+from occnet.wire.stream.records import Track
 
-_OF_ONE_CONNECTION = (Data, Window, Stop, Reset)
-
-_FRAMES_IN_A_TURN = 4
+_LEAST_TURN = 4  # records
 _MOST_GAPS_IN_CENSUS = 40
-_SWEEP_INTERVAL = 0.25
-_BULK_LASTS = 0.5
+_GAP_CHECK_INTERVAL = 0.25
+_ORDER_WAIT = 0.2  # and a round trip: how long a new connection waits for those that were opened before it
+_IDLE_AFTER, _IDLE_ROUND_TRIPS = 0.5, 4
+_NEARLY_EMPTY = 1 / 16  # of the pool for windows
 
 
-class Connections:
-    """An entry calls `open`. An exit finds new connections in `accepted`."""
+class _Timer(Enum):
+    """What `sweep` has to do."""
 
-    transport = Transport.TCP
+    ORDER = auto()  # hand new connections on without those before them
+    IDLE = auto()  # release the windows that are not being used
+    GAPS = auto()  # one-way: reset the connections whose gaps have not been mended
+
+
+class Connections(Payload):
+    """An entry calls `open`. An exit finds new connections in `accepted`, in the order of their opening."""
 
     def __init__(
         self,
@@ -34,29 +43,26 @@ class Connections:
         accepted: deque[Connection] | None = None,
         first: int = 0,
     ) -> None:
-        self.rtt = self.patience = 0.0
-        self.last_interactive = self._last_bulk = -NEVER
+        super().__init__(context, budget)
         self.undelivered: str | None = None  # why a closed connection's data may not have arrived
         self._last_closed = -NEVER  # when the last frame of such a one was made
-        self._context = context
-        self._budget = budget
         self._direction = direction
         self._accepted = accepted
         self._all: dict[Connection, None] = {}  # until their programs have closed them, and they have said so
         self._numbered: dict[int, Connection] = {}  # those of this session
-        self._next = 0
+        self._next = first  # the number to give, or at an exit to hand on
         self._losses = LossCounter(first)
-        self._unannounced: set[Connection] = set()  # their first bytes have yet to come
-        self._stirred: dict[Connection, None] = {}
+        self._new: dict[Connection, bool] = {}  # not handed on yet; true once its beginning has come
+        self._awake: dict[Connection, None] = {}
         self._in_bulk: dict[Connection, None] = {}
-        self._refusals: deque[int] = deque()
-        # One-way, those with a gap: how far each had got, and since when.
-        self._stalls: dict[Connection, tuple[int, float]] = {}
-        self._next_sweep = NEVER
+        self._with_wide_window: dict[Connection, None] = {}
+        self._owed: deque[Reset | Release] = deque(maxlen=2 * MAX_CONNECTIONS)
+        self._gaps: dict[Connection, tuple[int, float]] = {}  # one-way: how far each had got, and since when
+        self._timers: Timers[_Timer] = Timers()
 
     @property
     def is_busy(self) -> bool:
-        return bool(self._numbered or self._stirred)
+        return bool(self._numbered or self._awake)
 
     @property
     def held_bytes(self) -> int:
@@ -64,93 +70,67 @@ class Connections:
 
     def open(self, now: float) -> Connection | None:
         """None at the limit."""
-        if self._is_full(now):
-            return None
-        connection = self._add(opens=True)
-        self._stir(connection)
+        if connection := self._add(now):
+            self._wake(connection)
         return connection
 
     def waits_for(self, track: Track) -> bool:
         if track == Track.PROMPT:
-            return bool(self._stirred or self._refusals)
+            return bool(self._awake or self._owed)
         return track == Track.BULK and bool(self._in_bulk)
 
     def fill(self, writers: dict[Track, RecordWriter], now: float) -> None:
         prompt, bulk = writers[Track.PROMPT], writers[Track.BULK]
-        while self._refusals and not prompt.is_full:
-            prompt.add(Reset(self._refusals.popleft(), 0, ResetCause.TOO_MANY))
-        for connection in list(self._stirred):
-            if prompt.is_full:
-                break
-            del self._stirred[connection]
+        while self._owed and prompt.room:
+            prompt.add(self._owed.popleft())
+        while self._awake and prompt.room:
+            del self._awake[connection := next(iter(self._awake))]
             self._fill_prompt(connection, prompt, now)
-        while self._in_bulk and not bulk.is_full:
+        while self._in_bulk and bulk.room:
+            turn = max(_LEAST_TURN, bulk.room // len(self._in_bulk))
             del self._in_bulk[connection := next(iter(self._in_bulk))]
-            self._last_bulk = now
-            self._fill_data(connection, bulk, _FRAMES_IN_A_TURN, now)
+            self._fill_data(connection, bulk, min(turn, bulk.room), now)
 
     def take(self, frame: Frame, now: float) -> None:
-        if not isinstance(frame, _OF_ONE_CONNECTION):
-            if isinstance(frame, Census):
-                self._take_census(frame.ack, now)
-            else:
-                self._context.drop("misdirected")
-            return
-        connection = self._numbered.get(frame.connection) or self._accept(frame.connection, now)
-        if connection is None:
-            return
-        before, had_failed = connection.incoming.received, connection.failure
-        connection.take(frame)
-        self._context.counters.tunnel_bytes_received += connection.incoming.received - before
-        if isinstance(frame, Reset) and frame.cause != ResetCause.ABORTED:
-            self._context.notice(
-                frame.cause.name, f"a connection was reset: {connection.failure}", now, NOTICE_INTERVAL
-            )
-        elif self._direction == Direction.IN and isinstance(frame, Data) and connection.failure != had_failed:
-            self._note_one_way_reset(connection.failure, now)
-        if connection in self._unannounced:
-            self._announce(connection, frame)
-        if self._direction == Direction.IN and (connection.incoming.has_gap or connection.failure):
-            self._watch(connection, now)
+        if isinstance(frame, Census):
+            self._take_census(frame.ack, now)
+        elif not isinstance(frame, ConnectionFrame):
+            self._context.drop("misdirected")
+        elif connection := self._numbered.get(frame.connection) or self._accept(frame.connection, now):
+            self._take_for(connection, frame, now)
 
     def census(self) -> Ack:
         return ack_of(RangeSet((each, each + 1) for each in self._numbered), self._next, _MOST_GAPS_IN_CENSUS)
 
     def sweep(self, now: float) -> None:
-        if self._direction != Direction.IN:
-            return
-        self._context.counters.connections_failed += self._losses.sweep(self.patience, now)
-        if now < self._next_sweep:
-            return
-        for connection, (received, since) in list(self._stalls.items()):
-            incoming = connection.incoming
-            if incoming.is_complete or connection.is_closed:
-                del self._stalls[connection]
-            elif incoming.received > received:
-                del self._stalls[connection]
-                if incoming.has_gap or connection.failure:
-                    self._watch(connection, now)
-            elif now - since >= self.patience:
-                del self._stalls[connection]
-                self._note_one_way_reset(connection.failure or GAP, now)
-                self._fail(connection, GAP)
-        self._next_sweep = now + _SWEEP_INTERVAL if self._stalls else NEVER
+        is_overdue = self._timers.expire(_Timer.ORDER, now)
+        if self._new and self._hand_on(is_overdue):
+            self._timers.set_by(_Timer.ORDER, now + _ORDER_WAIT + self.rtt)
+        else:
+            self._timers.stop(_Timer.ORDER)
+        if self._timers.expire(_Timer.IDLE, now):
+            self._release_windows(now)
+        if self._timers.expire(_Timer.GAPS, now):
+            self._reset_unmended(now)
+        if self._direction == Direction.IN and (lost := self._losses.sweep(self.mending_time, now)):
+            self._context.counters.connections_failed += lost
+            warn(self._context, f"a one-way connection was reset: {GAP}", now)
 
     def deadline(self) -> float:
-        return min(self._next_sweep, self._losses.deadline())
+        return min(self._timers.deadline(), self._losses.deadline())
 
-    def end(self, reason: str, keep_from: float = NEVER) -> None:
+    def end(self, reason: str, keeps_unsent: bool = False) -> None:
+        self._hand_on(is_overdue=True)
         self._context.counters.connections_failed += self._losses.finish()
-        connections, self._numbered, self._next = list(self._all), {}, 0
-        self._stirred.clear()
-        self._in_bulk.clear()
-        for connection in connections:
-            is_untouched = connection.outgoing.retained is not None and connection.first_sent >= keep_from
-            if is_untouched and keep_from < NEVER and not connection.is_silenced:
-                connection.start_again()
+        self._numbered, self._next, self._with_wide_window = {}, 0, {}
+        for table in (self._awake, self._in_bulk, self._owed):
+            table.clear()
+        for connection in list(self._all):
+            if keeps_unsent and connection.number < 0:
+                self._wake(connection)
             else:
                 connection.number = -1
-                connection.is_in_doubt |= connection.outgoing.is_waiting and not connection.failure
+                connection.is_in_doubt |= connection.has_data and not connection.failure
                 self._fail(connection, reason)
 
     def doubt_since(self, time: float, reason: str) -> None:
@@ -158,108 +138,149 @@ class Connections:
         if self._last_closed >= time:
             self.undelivered = reason
         for connection in self._numbered.values():
-            connection.is_in_doubt |= connection.last_sent >= time and not connection.failure
+            connection.is_in_doubt |= connection.outgoing.last_sent >= time and not connection.failure
 
-    def _note_one_way_reset(self, reason: str | None, now: float) -> None:
-        self._context.notice(
-            f"reset {reason}", f"a one-way connection was reset: {reason}", now, NOTICE_INTERVAL
-        )
-
-    def _is_full(self, now: float) -> bool:
-        if self._budget.is_full:
+    def _add(self, now: float) -> Connection | None:
+        budget = self._budget
+        if budget.is_full:
             self._context.counters.connections_failed += 1
-            message = (
-                f"resetting new connections: the limit of {self._budget.most_connections} has been reached"
-            )
-            self._context.notice("connections", message, now, NOTICE_INTERVAL)
-        return self._budget.is_full
-
-    def _add(self, opens: bool) -> Connection:
-        connection = Connection(self._budget, self._direction, self._stir, opens)
+            limit = f"the limit of {budget.most_connections} has been reached"
+            warn(self._context, f"resetting new connections: {limit}", now)
+            return None
+        connection = Connection(budget, self._direction, self._wake)
         self._all[connection] = None
-        self._budget.connections += 1
+        budget.connections += 1
         return connection
 
     def _accept(self, number: int, now: float) -> Connection | None:
         if self._accepted is None or not self._losses.arrivals.add(number):
             return None
-        if self._is_full(now):
-            if self._direction == Direction.BOTH:
-                self._refusals.append(number)
-            return None
-        connection = self._numbered[number] = self._add(opens=False)
-        connection.number = number
-        self._unannounced.add(connection)
+        if connection := self._add(now):
+            connection.number, self._numbered[number], self._new[connection] = number, connection, False
+        elif self._direction == Direction.BOTH:
+            self._owed.append(Reset(number, 0, ResetCause.TOO_MANY))
         return connection
 
-    def _announce(self, connection: Connection, frame: Frame) -> None:
-        """No server is troubled with a connection whose beginning never comes."""
-        if connection.is_broken:
-            self._fail(connection, "")
-        elif isinstance(frame, Data) and not frame.offset and self._accepted is not None:
-            self._unannounced.remove(connection)
+    def _take_for(self, connection: Connection, frame: ConnectionFrame, now: float) -> None:
+        before, had_failed = connection.incoming.received, connection.failure
+        connection.take(frame)
+        self._context.counters.tunnel_bytes_received += connection.incoming.received - before
+        if isinstance(frame, Window) and self.may_release:
+            self._with_wide_window[connection] = None
+            self._timers.set_by(_Timer.IDLE, now + _IDLE_AFTER)
+        elif isinstance(frame, Reset) and frame.cause != ResetCause.ABORTED:
+            warn(self._context, f"a connection was reset: {connection.failure}", now)
+        elif self._direction == Direction.IN and isinstance(frame, Data) and connection.failure != had_failed:
+            warn(self._context, f"a one-way connection was reset: {connection.failure}", now)
+        if connection in self._new:
+            # No server is troubled with a connection whose beginning never comes.
+            self._new[connection] |= isinstance(frame, Data) and not frame.offset
+            if connection.is_broken:
+                self._fail(connection, GAP)
+        if self._direction == Direction.IN and (connection.incoming.has_gap or connection.failure):
+            self._watch_gap(connection, now)
+
+    def _hand_on(self, is_overdue: bool) -> bool:
+        """Return whether any that has begun still waits for an earlier one."""
+        for number, connection in sorted((each.number, each) for each, begun in self._new.items() if begun):
+            if self._accepted is None or (number > self._next and not is_overdue):
+                return True
+            del self._new[connection]
+            self._next = max(self._next, number + 1)
             self._accepted.append(connection)
+        return False
 
     def _fail(self, connection: Connection, reason: str) -> None:
         connection.fail(reason)
-        if connection in self._unannounced:
-            self._unannounced.remove(connection)
+        if connection in self._new:
             connection.abort()
 
-    def _stir(self, connection: Connection) -> None:
+    def _wake(self, connection: Connection) -> None:
         if connection.is_done:
             self._remove(connection)
-        elif self._direction != Direction.IN and (connection.number >= 0 or not connection.is_silenced):
-            self._stirred[connection] = None
+        elif self._direction != Direction.IN and (connection.number >= 0 or not connection.is_cut_off):
+            self._awake[connection] = None
 
     def _remove(self, connection: Connection) -> None:
         if connection in self._all:
-            del self._all[connection]
             self._budget.connections -= 1
             self._numbered.pop(connection.number, None)
-            self._stirred.pop(connection, None)
-            self._in_bulk.pop(connection, None)
+            self._next += connection.number == self._next  # at an exit, it ended before it was handed on
+            for table in (
+                self._all,
+                self._new,
+                self._awake,
+                self._in_bulk,
+                self._with_wide_window,
+                self._gaps,
+            ):
+                table.pop(connection, None)
             if connection.is_in_doubt:
                 self.undelivered = connection.failure
             elif not connection.failure:
-                self._last_closed = max(self._last_closed, connection.last_sent)
-            counters = self._context.counters
-            counters.connections_failed += connection.has_failed
-            counters.connections_done += not connection.has_failed
+                self._last_closed = max(self._last_closed, connection.outgoing.last_sent)
+            self._context.counters.connections_failed += connection.has_failed
+            self._context.counters.connections_done += not connection.has_failed
 
     def _fill_prompt(self, connection: Connection, writer: RecordWriter, now: float) -> None:
+        is_prompt = connection not in self._in_bulk and connection.claim_prompt_lane(now)
         if connection.number < 0:
             connection.number, self._next = self._next, self._next + 1
             self._numbered[connection.number] = connection
+            if not (is_prompt and connection.has_data):  # later ones are not to wait while this one queues
+                writer.add(Data(connection.number, 0, b""))
+        if connection.owes_window and self._budget.receive_room < _NEARLY_EMPTY * self._budget.receive_pool:
+            warn(self._context, SHORT_OF_WINDOWS, now)
         connection.write_control(writer, self.rtt, now)
+        unsent = connection.outgoing.unsent
+        if is_prompt and unsent and connection.has_been_light():
+            self.last_interactive = now
         if connection not in self._in_bulk:
-            is_prompt = self._direction == Direction.BOTH and connection.outgoing.claim_prompt_lane(now)
-            # A new connection may turn out to be bulk itself, so it gets the benefit only beside other bulk.
-            is_crowded = now < self._last_bulk + _BULK_LASTS
-            if is_prompt and connection.outgoing.unsent and connection.has_been_light(is_crowded):
-                self.last_interactive = now
-            self._fill_data(connection, writer, connection.outgoing.unsent if is_prompt else 0, now)
+            self._fill_data(connection, writer, unsent + 1 if is_prompt or not unsent else 0, now)
 
-    def _fill_data(self, connection: Connection, writer: RecordWriter, most_frames: int, now: float) -> None:
-        outgoing = connection.outgoing
-        before = outgoing.sent
-        while most_frames and outgoing.unsent:
-            connection.write_data(writer, now)
-            most_frames -= 1
-        self._context.counters.tunnel_bytes_sent += outgoing.sent - before
-        if outgoing.unsent:
+    def _fill_data(self, connection: Connection, writer: RecordWriter, most_records: int, now: float) -> None:
+        before = connection.outgoing.sent
+        if most_records and connection.has_data:
+            connection.write_data(writer, most_records, now)
+        self._context.counters.tunnel_bytes_sent += connection.outgoing.sent - before
+        if connection.has_data:
             self._in_bulk[connection] = None
         elif connection.is_done:
             self._remove(connection)
         connection.on_change()
 
+    def _release_windows(self, now: float) -> None:
+        idle_since = now - _IDLE_AFTER - _IDLE_ROUND_TRIPS * self.rtt
+        for connection in [each for each in self._with_wide_window if each.outgoing.last_sent < idle_since]:
+            del self._with_wide_window[connection]
+            if connection.outgoing.release():
+                self._owed.append(Release(connection.number, connection.outgoing.released))
+        if self._with_wide_window:
+            self._timers.set(_Timer.IDLE, now + _IDLE_AFTER)
+
     def _take_census(self, ack: Ack, now: float) -> None:
         """A connection that has ended at the entry and not here has lost its last frames."""
         self._losses.arrivals.expect(ack.stop)
-        ended, _ = settle(dict(sorted(self._numbered.items())), ack)
-        for connection in ended:
-            self._watch(connection, now)
+        for connection in settle(dict(sorted(self._numbered.items())), ack)[0]:
+            self._watch_gap(connection, now)
 
-    def _watch(self, connection: Connection, now: float) -> None:
-        self._stalls.setdefault(connection, (connection.incoming.received, now))
-        self._next_sweep = min(self._next_sweep, now + _SWEEP_INTERVAL)
+    def _watch_gap(self, connection: Connection, now: float) -> None:
+        if connection in self._all:
+            self._gaps.setdefault(connection, (connection.incoming.received, now))
+            self._timers.set_by(_Timer.GAPS, now + _GAP_CHECK_INTERVAL)
+
+    def _reset_unmended(self, now: float) -> None:
+        gaps, self._gaps = self._gaps, {}
+        for connection, (received, since) in gaps.items():
+            incoming = connection.incoming
+            if incoming.is_complete or connection.is_closed:
+                continue
+            if incoming.received > received:
+                if incoming.has_gap or connection.failure:
+                    self._watch_gap(connection, now)
+            elif now - since < self.mending_time:
+                self._gaps[connection] = received, since
+                self._watch_gap(connection, now)
+            else:
+                warn(self._context, f"a one-way connection was reset: {connection.failure or GAP}", now)
+                self._fail(connection, GAP)

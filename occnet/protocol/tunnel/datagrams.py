@@ -1,53 +1,24 @@
 """A UDP tunnel's payload: datagrams of many clients, cut to fit records and joined again.
 
-A *flow* is one client's datagrams and the replies to them. The ends never send a datagram again, and one that
-is late is dropped: at the sending end if it has waited too long for the link, and at the other if it took
-much longer than others have.
+A *flow* is one client's datagrams and the replies to them. The ends never send a datagram again, and drop one
+that is late. With a `latency` they deliver in order. Each fragment states it, so the exit needs no option.
 """
 
 from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from occnet.limits import MAX_LATENCY
 from occnet.protocol.node import NEVER, Context
-from occnet.protocol.tunnel.payload import LossCounter, RecordWriter
+from occnet.protocol.tunnel.budget import BOOKKEEPING, Budget
+from occnet.protocol.tunnel.diagnosis import DATAGRAM_DROPS, warn
+from occnet.protocol.tunnel.payload import LossCounter, Payload, RecordWriter
+from occnet.protocol.tunnel.timeliness import DueTimes, OrderingBuffer, SendQueue
 from occnet.wire.stream.acks import Ack
-from occnet.wire.stream.frames import Census, Fragment, Frame, room_for_data
-from occnet.wire.stream.records import Track, Transport
+from occnet.wire.stream.frames import Census, Fragment, Frame, room_for_fragment
+from occnet.wire.stream.records import Track
 
-# A burst may wait this long for the link. Beyond that it is overloaded, and waiting only adds delay.
-_LONGEST_WAIT, _WAIT_IN_OVERLOAD, _OVERLOAD_LASTS = 0.5, 0.1, 1.0
-_LATE_AFTER = 1.5
-_MOST_WAITING_BYTES = 4 << 20
-_BOOKKEEPING = 128
-_MOST_PARTIAL = 64
-_PATIENCE = 3.0
-
-# Two clocks may drift apart this fast.
-_DRIFT = 2e-4
-# A delay that stays the same for this long is the new normal, as when one end's clock has stood still.
-_ADAPT_AFTER = 5.0
-
-
-class LatenessFilter:
-    """Judges delays without a common clock, by how far each exceeds the least."""
-
-    def __init__(self) -> None:
-        self._least = NEVER
-        self._judged = -NEVER
-        self._high, self._high_since = NEVER, NEVER
-
-    def is_late(self, sent: float, now: float) -> bool:
-        delay = now - sent
-        self._least, self._judged = min(delay, self._least + _DRIFT * (now - self._judged)), now
-        if abs(delay - self._high) > _LATE_AFTER:
-            self._high, self._high_since = delay, now
-        elif now >= self._high_since + _ADAPT_AFTER and delay > self._least + _LATE_AFTER:
-            self._least = min(delay, self._high)
-        if delay > self._least + _LATE_AFTER:
-            return True
-        self._high = NEVER
-        return False
+_LATE_AFTER = 1.5  # without a latency
 
 
 @dataclass
@@ -55,9 +26,12 @@ class _Partial:
     """A datagram of which some fragments have come."""
 
     size: int
-    is_late: bool
     parts: dict[int, bytes] = field(default_factory=dict)
     held: int = 0
+
+    @property
+    def cost(self) -> int:
+        return self.held + BOOKKEEPING * len(self.parts)
 
 
 class Delivery(NamedTuple):
@@ -68,59 +42,54 @@ class Delivery(NamedTuple):
     data: bytes
 
 
-class DatagramFlows:
+class DatagramFlows(Payload):
     """The program calls `send`, and empties `delivered` after every step."""
 
-    transport = Transport.UDP
-    is_busy = False
-
     def __init__(
-        self, context: Context, delivered: deque[Delivery], first: int = 0, is_mute: bool = False
+        self,
+        context: Context,
+        budget: Budget,
+        delivered: deque[Delivery],
+        first: int = 0,
+        one_way: bool = False,
     ) -> None:
-        self.is_mute = is_mute  # an exit's replies go nowhere: the tunnel is one-way, or its session is over
+        super().__init__(context, budget)
+        self.is_mute = False  # an exit's replies go nowhere: the tunnel is one-way, or its session is over
         self.delivered = delivered
-        self.rtt, self.patience = 0.0, _PATIENCE
-        self.last_interactive = -NEVER
-        self._context = context
-        self._waiting: deque[tuple[float, int, bytes]] = deque()
-        self._waiting_bytes = 0
-        self._overloaded_until = -NEVER
-        self._cutting: Fragment | None = None  # what is left of the datagram that is going out
-        self._next = 0
-        self._losses = LossCounter(first)
+        self._one_way = one_way
+        self._waiting = SendQueue(budget)
         self._partial: dict[int, _Partial] = {}
-        self._lateness = LatenessFilter()
+        self._cutting: Fragment | None  # what is left of the datagram that is going out
+        self._begin(first)
 
     @property
     def held_bytes(self) -> int:
-        return self._waiting_bytes + sum(partial.held for partial in self._partial.values())
+        partial = sum(each.held for each in self._partial.values())
+        return self._waiting.held_bytes + self._ordering.held_bytes + partial
 
     def send(self, flow: int, data: bytes, now: float) -> None:
-        if self.is_mute:
-            return
-        self.last_interactive = now
-        self._context.hurry(now)
-        self._waiting.append((now, flow, data))
-        self._waiting_bytes += len(data) + _BOOKKEEPING
-        while self._waiting_bytes > _MOST_WAITING_BYTES:
-            self._pop()
-            self._drop_late()
+        if not self.is_mute:
+            self.last_interactive = now
+            self._context.hurry(now)
+            self._waiting.add(flow, data, now)
+            while self._waiting.is_overfull:
+                self._waiting.pop()
+                self._drop("memory", now)
 
     def waits_for(self, track: Track) -> bool:
         return track == Track.CASUAL and bool(self._waiting or self._cutting)
 
     def fill(self, writers: dict[Track, RecordWriter], now: float) -> None:
         writer = writers[Track.CASUAL]
-        while not writer.is_full and (rest := self._cutting or self._start_next(now)):
-            room = room_for_data(writer.space, *rest[:-1])
+        while writer.room and (rest := self._cutting or self._start_next(now)):
             # A datagram that fits one record is never spread over two, which would double its risk.
-            if len(rest.data) <= (whole := room + writer.size - writer.space):
-                room = whole
-            writer.add(rest._replace(data=rest.data[:room]))
-            is_over = len(rest.data) <= room
-            self._cutting = (
-                None if is_over else rest._replace(offset=rest.offset + room, data=rest.data[room:])
-            )
+            if len(rest.data) <= room_for_fragment(writer.size, rest):
+                writer.add(rest)
+                self._cutting = None
+            else:
+                room = room_for_fragment(writer.space, rest)
+                writer.add(rest._replace(data=rest.data[:room]))
+                self._cutting = rest._replace(offset=rest.offset + room, data=rest.data[room:])
 
     def take(self, frame: Frame, now: float) -> None:
         if isinstance(frame, Fragment):
@@ -134,61 +103,100 @@ class DatagramFlows:
         return Ack(self._next, (), self._next)
 
     def sweep(self, now: float) -> None:
-        if lost := self._losses.sweep(self.patience, now):
+        if self.latency and self._ordering.held_bytes:
+            if self._ordering.is_overfull:
+                warn(self._context, DATAGRAM_DROPS["memory"], now)
+            self._release(now - self._due_times.due(self.latency), now)
+        if lost := self._losses.sweep(max(self.mending_time, self.latency or 0.0), now):
             self._context.counters.datagrams_lost += lost
-            lacks = self._losses.arrivals.lacks
-            self._partial = {number: partial for number, partial in self._partial.items() if lacks(number)}
+            warn(self._context, DATAGRAM_DROPS["lost one-way" if self._one_way else "lost"], now)
+            for number in [each for each in self._partial if not self._losses.arrivals.lacks(each)]:
+                self._pop_partial(number)
 
     def deadline(self) -> float:
-        return self._losses.deadline()
+        return min(self._losses.deadline(), self._ordering.deadline(self._due_times.due(self.latency or 0.0)))
 
-    def end(self, reason: str, keep_from: float = NEVER) -> None:
+    def end(self, reason: str, keeps_unsent: bool = False) -> None:
+        self._release(NEVER, 0.0)
         self._context.counters.datagrams_lost += self._losses.finish()
-        self._losses, self._partial, self._lateness = LossCounter(0), {}, LatenessFilter()
+        for number in list(self._partial):
+            self._pop_partial(number)
+        self.is_mute |= not keeps_unsent
+        while self._waiting and self.is_mute:
+            self._waiting.pop()
+            self._context.counters.datagrams_lost += 1
+        self._begin(0)
+
+    def _begin(self, first: int) -> None:
         self._cutting, self._next = None, 0
+        self._losses, self._due_times = LossCounter(first), DueTimes()
+        self._ordering = OrderingBuffer(self._budget, first)
 
-    def _pop(self) -> tuple[float, int, bytes]:
-        entry = self._waiting.popleft()
-        self._waiting_bytes -= len(entry[2]) + _BOOKKEEPING
-        return entry
-
-    def _drop_late(self) -> None:
-        self._context.drop("late")
+    def _drop(self, why: str, now: float) -> None:
+        self._context.drop("memory_full" if why == "memory" else "late")
         self._context.counters.datagrams_lost += 1
+        warn(self._context, DATAGRAM_DROPS[why], now)
 
     def _start_next(self, now: float) -> Fragment | None:
         while self._waiting:
-            came, flow, data = self._pop()
-            # A session takes a round trip to begin, and the first datagram may have waited for that.
-            wait = _WAIT_IN_OVERLOAD if now < self._overloaded_until else _LONGEST_WAIT
-            if now - came > (wait if self._next else _LONGEST_WAIT + 2 * self.rtt):
-                self._overloaded_until = now + _OVERLOAD_LASTS if self._next else -NEVER
-                self._drop_late()
+            came, flow, data = self._waiting.pop()
+            if (sent := self._waiting.judge(came, self.latency, self.rtt, now)) is None:
+                self._drop("overload one-way" if self._one_way else "overload", now)
                 continue
             self._next += 1
             self._context.counters.datagrams_sent += 1
             self._context.counters.tunnel_bytes_sent += len(data)
-            return Fragment(flow, self._next - 1, int(came * 1000), len(data), 0, data)
+            latency_ms = round(1000 * (self.latency or 0))
+            return Fragment(flow, self._next - 1, int(sent * 1000), len(data), 0, data, latency_ms)
         return None
 
     def _take_fragment(self, fragment: Fragment, now: float) -> None:
-        partial = self._partial.pop(fragment.number, None)
+        if fragment.latency_ms:
+            self.latency = min(MAX_LATENCY, fragment.latency_ms / 1000)
+        sent, arrivals = fragment.sent_ms / 1000, self._losses.arrivals
+        # A large datagram may take long on a slow link, so it is judged by the first fragment to come.
+        is_first = fragment.number not in self._partial
+        is_late = is_first and self._due_times.is_late(sent, self.latency or _LATE_AFTER, now)
+        data = fragment.data if is_late or len(fragment.data) == fragment.size else self._join(fragment)
+        if data is None:
+            arrivals.expect(fragment.number + 1)
+        elif not arrivals.add(fragment.number):
+            self._context.drop("late")  # it has been counted as lost
+        elif is_late or fragment.number < self._ordering.next * bool(self.latency):
+            self._drop("late", now)
+        elif self.latency:
+            self._ordering.add(fragment.number, sent, fragment.flow, data)
+        else:
+            self._deliver(fragment.flow, data)
+
+    def _join(self, fragment: Fragment) -> bytes | None:
+        partial = self._pop_partial(fragment.number)
         if partial is None or partial.size != fragment.size:
-            partial = _Partial(fragment.size, self._lateness.is_late(fragment.sent_ms / 1000, now))
+            partial = _Partial(fragment.size)
         if fragment.offset not in partial.parts:
             partial.parts[fragment.offset] = fragment.data
             partial.held += len(fragment.data)
-        if partial.held < partial.size:
-            self._losses.arrivals.expect(fragment.number + 1)
+        if partial.held >= partial.size:
+            return b"".join(part for _, part in sorted(partial.parts.items()))
+        while self._partial and partial.cost > self._budget.receive_room:
+            self._pop_partial(next(iter(self._partial)))
+        arrivals = self._losses.arrivals
+        is_wanted = fragment.number >= arrivals.stop or arrivals.lacks(fragment.number)
+        if is_wanted and partial.cost <= self._budget.receive_room:
             self._partial[fragment.number] = partial
-            if len(self._partial) > _MOST_PARTIAL:
-                del self._partial[next(iter(self._partial))]
-        elif not self._losses.arrivals.add(fragment.number):
-            self._context.drop("late")
-        elif partial.is_late:
-            self._drop_late()
-        else:
-            data = b"".join(part for _, part in sorted(partial.parts.items()))
-            self.delivered.append(Delivery(self, fragment.flow, data))
-            self._context.counters.datagrams_delivered += 1
-            self._context.counters.tunnel_bytes_received += partial.size
+            self._budget.receive_room -= partial.cost
+        return None
+
+    def _pop_partial(self, number: int) -> _Partial | None:
+        if partial := self._partial.pop(number, None):
+            self._budget.receive_room += partial.cost
+        return partial
+
+    def _release(self, overdue: float, now: float) -> None:
+        for flow, data in self._ordering.release(overdue, now):
+            self._deliver(flow, data)
+
+    def _deliver(self, flow: int, data: bytes) -> None:
+        self.delivered.append(Delivery(self, flow, data))
+        self._context.counters.datagrams_delivered += 1
+        self._context.counters.tunnel_bytes_received += len(data)

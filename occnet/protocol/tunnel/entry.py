@@ -7,6 +7,7 @@ ends it draws a new id for the tunnel and greets again. Its payload outlives the
 from abc import abstractmethod
 from collections import deque
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 from occnet.datagrams import Datagrams, NextHopId
 from occnet.errors import MalformedError
@@ -15,19 +16,28 @@ from occnet.limits import MIN_MTU
 from occnet.protocol.mesh.next_hops import NextHops
 from occnet.protocol.node import NEVER, Context, Node
 from occnet.protocol.stream.downstream import Downstream, DownstreamSide
+from occnet.protocol.timers import Timers
 from occnet.protocol.tunnel.budget import Budget
 from occnet.protocol.tunnel.connection import Direction
 from occnet.protocol.tunnel.connections import Connections
 from occnet.protocol.tunnel.datagrams import DatagramFlows
-from occnet.protocol.tunnel.diagnosis import NOTICE_INTERVAL, explain_mismatch, explain_outlook
-from occnet.protocol.tunnel.session import KEEPALIVE, Session
+from occnet.protocol.tunnel.diagnosis import (
+    NO_ORDER,
+    NOTICE_INTERVAL,
+    explain_mismatch,
+    explain_outlook,
+    warn,
+)
+from occnet.protocol.tunnel.keepalive import KEEPALIVE
+from occnet.protocol.tunnel.session import Session, is_drained
 from occnet.wire.data import LinkAssumptions
 from occnet.wire.header import NONCE_SIZE, Kind, Prefix
 from occnet.wire.stream.packets import MAX_SPAN, Lane, TunnelTraits, record_size_for
 from occnet.wire.stream.records import (
+    REVISION,
     Greeting,
     GreetingKind,
-    RecordSeal,
+    SessionSeals,
     Transport,
     is_greeting,
     open_greeting,
@@ -38,12 +48,21 @@ from occnet.wire.versions import LATEST_VERSION
 
 _FIRST_HELLO_WAIT = 0.25
 _IPV6_AND_UDP_HEADERS = 48
+_NARROWEST_LASTS = 60.0  # a narrow link is reported only while it has to cut packets up
 
 # A damaged packet can draw a refusal, so one is believed only when it has stood this long.
 _REFUSAL_STANDS = 1.0
 _COMPLAIN_AFTER = 4.0
 _WATCH_INTERVAL = 0.5
 _QUESTION_INTERVAL = 1.0
+
+
+class _Timer(Enum):
+    """What an entry with feedback waits for."""
+
+    HELLO = auto()
+    WATCH = auto()  # while there is or may be trouble: look at the way again
+    QUESTION = auto()  # while the way is broken: ask the next hop whether it still is
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +73,7 @@ class EntrySpec:
     max_payload: int  # of a UDP datagram
     rate: float | tuple[float, ...] | None = None
     expected_loss: float | None = None
+    latency: float | None = None
     memory: int
     timeout: float
 
@@ -66,8 +86,11 @@ class EntryNode(Node):
         self.budget = Budget(spec.memory)
         is_tcp = spec.transport == Transport.TCP
         self.payload = (
-            Connections(context, self.budget, direction) if is_tcp else DatagramFlows(context, deque())
+            Connections(context, self.budget, direction)
+            if is_tcp
+            else DatagramFlows(context, self.budget, deque(), one_way=direction == Direction.OUT)
         )
+        self.payload.latency = spec.latency
         self._spec = spec
         self._next_hops = NextHops(context, spec.rate, spec.expected_loss)
         rate = max(spec.rate) if isinstance(spec.rate, tuple) else spec.rate
@@ -107,8 +130,9 @@ class FeedbackEntry(EntryNode):
         super().__init__(context, spec, Direction.BOTH)
         self.session: Session | None = None
         self._downstream = Downstream(context, list(self._next_hops))
-        self._now = now
+        self._timers: Timers[_Timer] = Timers()
         self._complaint: str | None = None
+        self._narrowest, self._narrowest_until = spec.max_payload, -NEVER
         self._begin(now)
 
     @property
@@ -125,7 +149,7 @@ class FeedbackEntry(EntryNode):
             self._next_hops[batch.peer].receive(rest, now)
 
     def transmit(self, now: float) -> list[Datagrams]:
-        self._now = now
+        self._timers.stop(_Timer.WATCH)
         self._side.collect(now)
         if self.session:
             self._step_session(self.session, now)
@@ -135,16 +159,11 @@ class FeedbackEntry(EntryNode):
         return self._next_hops.transmit(now) + self._side.control(now)
 
     def deadline(self) -> float:
-        if self.session:
-            is_watching = self.session.held_bytes or self._complaint or self._broken_since < NEVER
-            watch = _WATCH_INTERVAL if is_watching else NEVER
-            own = min(self.session.deadline(self._now), self._now + watch)
-        else:
-            own = NEVER if self._is_stopping else min(self._hello_due, self._now + _WATCH_INTERVAL)
+        own = min(self._timers.deadline(), self.session.deadline() if self.session else NEVER)
         return min(own, self._side.deadline(), self._next_hops.deadline())
 
     def stop(self, reason: str, now: float) -> None:
-        self._is_stopping = True
+        self._is_stopping, self._timers = True, Timers()
         if self.session:
             self.session.say_goodbye(now)
             self.session.close()
@@ -158,10 +177,10 @@ class FeedbackEntry(EntryNode):
         return replace(super().statistics(), tunnels_open=int(self.session is not None))
 
     def take(self, traits: TunnelTraits, lane: Lane | None, records: list[bytes], now: float) -> None:
-        for record in records:
+        for record in self.session.take(records, lane is None, now) if self.session else records:
             if is_greeting(record):
                 self._take_greeting(record, now)
-            elif not (self.session and self.session.take(record, lane is None, now)):
+            elif not self.session or self.session.take([record], lane is None, now):
                 self.context.drop("bad_record")
 
     def room(self, lane: Lane, rtt: float) -> int:
@@ -180,19 +199,19 @@ class FeedbackEntry(EntryNode):
         self._side = DownstreamSide(
             self._downstream, prefix, self._traits, self, self.budget.queue_limit, now
         )
-        self._began = self._hello_due = self._last_hello = self._question_due = now
-        self._hello_wait = _FIRST_HELLO_WAIT
+        self._timers.set(_Timer.HELLO, now)
+        self._began = self._last_hello = now
         self._waiting_since = self._refused_since = self._broken_since = NEVER
         self._mismatch: str | None = None
-        self._forgotten_before: float | None = None
 
     def _greet(self, now: float) -> None:
-        if now >= self._hello_due:
-            self._hello_due, self._hello_wait = now + self._hello_wait, min(KEEPALIVE, 2 * self._hello_wait)
+        self._timers.set(_Timer.WATCH, now + _WATCH_INTERVAL)
+        if self._timers.expire(_Timer.HELLO, now):
+            self._timers.set(_Timer.HELLO, now + min(KEEPALIVE, _FIRST_HELLO_WAIT + now - self._began))
             # The link keeps trying with the last one, so there is no need to pile them up.
-            if self._side.active and not self._side.active.lanes[Lane.PROMPT].is_waiting:
+            if is_drained(self._side, Lane.PROMPT):
                 nonce = self.context.random_bytes(NONCE_SIZE)
-                hello = Greeting(GreetingKind.HELLO, self._spec.transport)
+                hello = Greeting(GreetingKind.HELLO, self._spec.transport, detail=REVISION)
                 record = seal_greeting(self.context.key, self._tunnel, nonce, hello)
                 self._side.take(self._traits, Lane.PROMPT, [record], now)
                 self._last_hello = now
@@ -206,48 +225,37 @@ class FeedbackEntry(EntryNode):
             self.payload.end(self._mismatch or self._explain(now))
 
     def _take_greeting(self, record: bytes, now: float) -> None:
-        key, spec = self.context.key, self._spec
+        context, spec = self.context, self._spec
         try:
-            word, transport, value, about = open_greeting(key, self._tunnel, record)
+            word, transport, value, detail = open_greeting(context.key, self._tunnel, record)
         except MalformedError:
-            self.context.drop("bad_record")
+            context.drop("bad_record")
             return
         if word == GreetingKind.UNKNOWN and self.session:
-            self._take_unknown(self.session, now - value / 1000, about, now)
+            # One about a damaged record means nothing. Datagrams are too many to remember, and lose little.
+            if spec.transport == Transport.UDP or self.session.has_sent(detail):
+                self.session.failure = "the exit has restarted, or has given this tunnel up"
+                self.session.is_disowned = True
         elif word == GreetingKind.WELCOME and transport != spec.transport:
             self._mismatch = explain_mismatch(spec.transport, transport)
         elif word == GreetingKind.WELCOME and not (self.session or self._is_stopping):
-            sending, receiving = (
-                RecordSeal.of_session(key, self._tunnel, value, back) for back in (False, True)
-            )
-            rtt = min(now - self._last_hello, 1.0)
+            self._timers.stop(_Timer.HELLO)
+            self.payload.rtt, self.payload.may_release = min(now - self._last_hello, 1.0), detail >= REVISION
+            if spec.latency and detail < REVISION:
+                warn(context, NO_ORDER, now)
+            seals = SessionSeals.of(context.key, self._tunnel, value, backward=False)
             self.session = Session(
-                self.context,
-                self._side,
-                self._traits,
-                self.payload,
-                (sending, receiving),
-                self.budget,
-                rtt,
-                spec.timeout,
-                now,
+                context, self._side, self._traits, self.payload, seals, self.budget, spec.timeout, now
             )
-
-    def _take_unknown(self, session: Session, forgot_at: float, about: bytes, now: float) -> None:
-        """If an exit still has the session, starting connections again would repeat their requests.
-
-        So a greeting about a damaged record or an earlier session means nothing, and an exit that has
-        forgotten nothing since this session began must be another one. Datagrams are never repeated.
-        """
-        if self._spec.transport == Transport.UDP or session.has_sent(about):
-            session.failure = "the exit has restarted, or has given this tunnel up"
-            self._forgotten_before = forgot_at if forgot_at >= session.began else now
 
     def _step_session(self, session: Session, now: float) -> None:
-        narrowest = max(self._side.outlook(now).max_payload, MIN_MTU - _IPV6_AND_UDP_HEADERS)
-        session.limit_records(
-            record_size_for(min(narrowest, self._spec.max_payload), False, self.context.seal.size)
-        )
+        payload = max(MIN_MTU - _IPV6_AND_UDP_HEADERS, self._side.outlook(now).max_payload)
+        if payload <= self._narrowest or now >= self._narrowest_until:
+            self._narrowest, self._narrowest_until = (
+                min(payload, self._spec.max_payload),
+                now + _NARROWEST_LASTS,
+            )
+        session.set_record_size(record_size_for(self._narrowest, False, self.context.seal.size))
         session.step(now)
         if session.failure:
             self._end_session(session, session.failure, now)
@@ -258,9 +266,12 @@ class FeedbackEntry(EntryNode):
         """Nothing answers a datagram, so for UDP only the links can tell that the way is broken."""
         is_broken = bool(self._side.outlook(now).state)
         self._broken_since = min(self._broken_since, now) if is_broken else NEVER
-        if is_broken and self._side.active and now >= self._question_due:
+        if is_broken or session.held_bytes or self._complaint:
+            self._timers.set(_Timer.WATCH, now + _WATCH_INTERVAL)
+        self._timers.expire(_Timer.QUESTION, now)
+        if is_broken and self._side.active and _Timer.QUESTION not in self._timers:
             # Word that the way is whole again is sent only once, and may be lost.
-            self._question_due = now + _QUESTION_INTERVAL
+            self._timers.set(_Timer.QUESTION, now + _QUESTION_INTERVAL)
             self._side.active.ask()
         if max(session.silence(now), now - self._broken_since) >= _COMPLAIN_AFTER:
             # When a link is back, the exit's answer takes a moment longer.
@@ -271,16 +282,16 @@ class FeedbackEntry(EntryNode):
             self.context.notice("tunnel up", "the tunnel is working", now, 0.0)
 
     def _end_session(self, session: Session, reason: str, now: float) -> None:
-        keep_from = now if session.has_said_goodbye else self._forgotten_before
-        if keep_from is None:
+        """Nothing proves that no server has had a frame that was sent, so no such connection is spared."""
+        if not session.is_disowned:
             reason = f"{reason} ({self._explain(now)})"
         if session.held_bytes and isinstance(self.payload, Connections):
             self.payload.doubt_since(session.waiting_since, reason)
         if self.payload.is_busy:
             self.context.notice("session", f"resetting connections: {reason}", now, 0.0)
-        self.payload.end(reason, NEVER if keep_from is None else keep_from)
+        self.payload.end(reason, keeps_unsent=session.is_disowned or isinstance(self.payload, DatagramFlows))
         session.close()
-        self.session = None
+        self.session, self._timers = None, Timers()
         self._side.close(now)
         self._begin(now)
 

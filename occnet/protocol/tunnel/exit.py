@@ -16,16 +16,19 @@ from occnet.protocol.tunnel.connection import Connection, Direction
 from occnet.protocol.tunnel.connections import Connections
 from occnet.protocol.tunnel.datagrams import DatagramFlows, Delivery
 from occnet.protocol.tunnel.diagnosis import NOT_A_RECEIVER, OLDER_RELAY, explain_mismatch
+from occnet.protocol.tunnel.keepalive import longest_silence
 from occnet.protocol.tunnel.one_way import Journal, MemoryJournal, OneWaySession
 from occnet.protocol.tunnel.payload import Payload
-from occnet.protocol.tunnel.session import Session, longest_silence
+from occnet.protocol.tunnel.session import Session
+from occnet.wire.data import LinkAssumptions
 from occnet.wire.feedback import HopState
 from occnet.wire.header import NONCE_SIZE, Kind, Prefix
 from occnet.wire.stream.packets import MAX_SPAN, Lane, TunnelTraits
 from occnet.wire.stream.records import (
+    REVISION,
     Greeting,
     GreetingKind,
-    RecordSeal,
+    SessionSeals,
     Transport,
     digest_of,
     is_greeting,
@@ -50,7 +53,7 @@ class Exit(Node):
         journal: Journal | None,
         memory: int,
         timeout: float,
-        now: float,
+        rate: float | None = None,
     ) -> None:
         super().__init__(context)
         self.transport = transport
@@ -59,7 +62,7 @@ class Exit(Node):
         self.budget = Budget(memory)
         self.journal = journal or MemoryJournal()
         self.timeout = timeout
-        self.forgot_at = now  # the last time that it lost a session, or else its start
+        self.traits = TunnelTraits(True, transport == Transport.UDP, LinkAssumptions(rate).rounded())
         self.is_stopping = False
         self.shut_out: set[int] = set()
         self._admission = Admission(context)
@@ -123,7 +126,9 @@ class Exit(Node):
 
     def new_payload(self, direction: Direction, first: int = 0) -> Payload:
         if self.transport == Transport.UDP:
-            return DatagramFlows(self.context, self.delivered, first, is_mute=direction == Direction.IN)
+            flows = DatagramFlows(self.context, self.budget, self.delivered, first, direction == Direction.IN)
+            flows.is_mute = direction == Direction.IN
+            return flows
         return Connections(self.context, self.budget, direction, self.accepted, first)
 
     def _open(self, first: Prefix, now: float) -> "_FeedbackTunnel | _OneWayTunnel":
@@ -140,7 +145,6 @@ class _FeedbackTunnel:
         self._context = node.context
         self._id = first.transfer
         self._side = UpstreamSide(node.context, node.table.return_hops, first, node.budget.queue_limit)
-        self._traits = TunnelTraits(backward=True, perishable=node.transport == Transport.UDP)
         self._session: Session | None = None
         self._session_id = 0
         self._last_greeting = -NEVER
@@ -171,16 +175,17 @@ class _FeedbackTunnel:
         self._side.receive(arrival, self, now)
 
     def take(self, traits: TunnelTraits, lane: Lane | None, records: list[bytes], now: float) -> None:
-        for record in () if self._node.is_stopping else records:
-            session = self._session
+        if self._node.is_stopping:
+            return
+        session = self._session
+        for record in session.take(records, lane is None, now) if session else records:
             if is_greeting(record):
                 self._take_hello(record, now)
-            elif not (session and session.take(record, lane is None, now)):
+            else:
                 self._context.drop("bad_record")
                 # A session that nothing has confirmed may be the work of a replayed hello.
                 if not (session and session.is_confirmed):
-                    ago = int((now - self._node.forgot_at) * 1000)
-                    self._greet(GreetingKind.UNKNOWN, ago, now, digest_of(record))
+                    self._greet(GreetingKind.UNKNOWN, 0, digest_of(record), now)
 
     def room(self, lane: Lane, rtt: float) -> int:
         """The connections' windows bound what comes."""
@@ -195,9 +200,9 @@ class _FeedbackTunnel:
         if session := self._session:
             session.step(now)
             if session.failure:
-                if session.payload.is_busy and not session.has_said_goodbye:
+                if session.payload.is_busy and not session.is_disowned:
                     self._context.notice("session", f"resetting connections: {session.failure}", now, 0.0)
-                self._end_session(session.failure, now)
+                self._end_session(session.failure)
         self._side.step(now)
 
     def control(self, now: float) -> list[Datagrams]:
@@ -205,29 +210,27 @@ class _FeedbackTunnel:
 
     def deadline(self) -> float:
         due = self._side.deadline()
-        return min(due, self._session.deadline(self._now)) if self._session and due > self._now else due
+        return min(due, self._session.deadline()) if self._session and due > self._now else due
 
     def stop(self, reason: str, now: float) -> None:
         if self._session:
             self._session.say_goodbye(now)
-        self._end_session(reason, now)
+        self._end_session(reason)
 
     def close(self, now: float) -> None:
-        self._end_session("the tunnel's entry has fallen silent", now)
+        self._end_session("the tunnel's entry has fallen silent")
         self._side.close(now)
 
-    def _end_session(self, reason: str, now: float) -> None:
+    def _end_session(self, reason: str) -> None:
         if session := self._session:
-            self._session, self._node.forgot_at = None, now
+            self._session = None
             session.payload.end(reason)
-            if isinstance(session.payload, DatagramFlows):
-                session.payload.is_mute = True
             session.close()
 
     def _take_hello(self, record: bytes, now: float) -> None:
         node, key = self._node, self._context.key
         try:
-            word, transport, *_ = open_greeting(key, self._id, record)
+            word, transport, _, revision = open_greeting(key, self._id, record)
         except MalformedError:
             self._context.drop("bad_record")
             return
@@ -239,30 +242,22 @@ class _FeedbackTunnel:
             )
         elif not self._session:
             self._session_id = self._context.draw(64)
-            sending, receiving = (
-                RecordSeal.of_session(key, self._id, self._session_id, back) for back in (True, False)
-            )
+            seals = SessionSeals.of(key, self._id, self._session_id, backward=True)
+            payload = node.new_payload(Direction.BOTH)
+            payload.rtt, payload.may_release = _RTT_UNTIL_MEASURED, revision >= REVISION
             self._session = Session(
-                self._context,
-                self._side,
-                self._traits,
-                node.new_payload(Direction.BOTH),
-                (sending, receiving),
-                node.budget,
-                _RTT_UNTIL_MEASURED,
-                node.timeout,
-                now,
+                self._context, self._side, node.traits, payload, seals, node.budget, node.timeout, now
             )
-        self._greet(GreetingKind.WELCOME, self._session_id, now)
+        self._greet(GreetingKind.WELCOME, self._session_id, REVISION, now)
 
-    def _greet(self, word: GreetingKind, value: int, now: float, about: bytes = b"") -> None:
+    def _greet(self, word: GreetingKind, value: int, detail: bytes, now: float) -> None:
         if now - self._last_greeting >= _GREETING_INTERVAL and not self._side.queues[Lane.PROMPT]:
             self._last_greeting = now
-            greeting = Greeting(word, self._node.transport, value, about)
+            greeting = Greeting(word, self._node.transport, value, detail)
             record = seal_greeting(
                 self._context.key, self._id, self._context.random_bytes(NONCE_SIZE), greeting
             )
-            self._side.take(self._traits, Lane.PROMPT, [record], now)
+            self._side.take(self._node.traits, Lane.PROMPT, [record], now)
 
 
 class _OneWayTunnel:

@@ -15,10 +15,10 @@ from occnet.protocol.node import NEVER, Context
 from occnet.protocol.stream.numbers import Arrivals
 from occnet.protocol.stream.one_way import OneWayEncoder
 from occnet.protocol.tunnel.connection import Direction
-from occnet.protocol.tunnel.diagnosis import NOTICE_INTERVAL, OLDER_NODE, explain_mismatch
+from occnet.protocol.tunnel.diagnosis import OLDER_NODE, explain_mismatch, warn
 from occnet.protocol.tunnel.entry import EntryNode, EntrySpec
+from occnet.protocol.tunnel.keepalive import KEEPALIVE
 from occnet.protocol.tunnel.payload import Payload, RecordWriter
-from occnet.protocol.tunnel.session import KEEPALIVE
 from occnet.wire.end_seal import EndSeal
 from occnet.wire.header import NONCE_SIZE
 from occnet.wire.stream.acks import Ack
@@ -37,8 +37,7 @@ _FIRM_CENSUS_AFTER = 0.75
 
 # A loss may be mended until this many bits have followed it, on each of a few links.
 _MENDING_BITS = 1000 * 12_000
-_LEAST_PATIENCE = 2.0
-
+_LEAST_MENDING_TIME = 2.0
 
 _TRACKS = (Track.PROMPT, Track.BULK, Track.CASUAL)
 
@@ -110,9 +109,7 @@ class OneWayEntry(EntryNode):
         return not self._is_stopping and any(map(self.payload.waits_for, _TRACKS))
 
     def _send(self, lane: Lane | None, bodies: list[bytes], now: float) -> None:
-        records = [
-            self._seal.seal(Track.CASUAL, number, body) for number, body in enumerate(bodies, self._next)
-        ]
+        records = self._seal.seal_all(Track.CASUAL, self._next, bodies)
         self._next += len(records)
         self._encoder.take(self._traits, lane, records, now)
         if lane is not None:
@@ -184,9 +181,7 @@ class OneWaySession:
                 self._take_opened(self.payload or self._begin(traits), opened, now)
                 return
         except TransferError as error:
-            self._context.notice(
-                "refused tunnel", f"refusing a one-way tunnel: {error}", now, NOTICE_INTERVAL
-            )
+            warn(self._context, f"refusing a one-way tunnel: {error}", now)
             self._refused_until = now + KEEPALIVE
         self._context.drop("refused_record", len(opened))
 
@@ -222,7 +217,7 @@ class OneWaySession:
         self._arrivals = Arrivals(self._mark.records)
         self.payload = self._new_payload(self._mark.items)
         mending = _MENDING_BITS / (traits.assumptions.rate or NEVER)
-        self.payload.patience = _LEAST_PATIENCE + min(self._timeout, mending)
+        self.payload.mending_time = _LEAST_MENDING_TIME + min(self._timeout, mending)
         return self.payload
 
     def _take_opened(self, payload: Payload, opened: list[tuple[int, list[Frame]]], now: float) -> None:

@@ -1,19 +1,20 @@
 """What a session asks of whatever the tunnel carries, and how frames are gathered into records."""
 
-from typing import Protocol
+from abc import ABC, abstractmethod
 
-from occnet.protocol.node import NEVER
+from occnet.protocol.node import NEVER, Context
 from occnet.protocol.stream.numbers import Arrivals
+from occnet.protocol.tunnel.budget import Budget
 from occnet.wire.stream.acks import Ack
-from occnet.wire.stream.frames import Frame, pack_frame
-from occnet.wire.stream.records import Track, Transport
+from occnet.wire.stream.frames import Data, Frame, cut_data, pack_frame
+from occnet.wire.stream.records import Track
 
 # Less space than this is not worth a frame of data.
 _LEAST_SPACE = 64
 
 
 class RecordWriter:
-    """Gathers frames into the bodies of about `most` records. It refuses none, so ask `is_full` first."""
+    """Gathers frames into the bodies of about `most` records. It refuses none, so ask for `room` first."""
 
     def __init__(self, size: int, most: int) -> None:
         self.size = size
@@ -22,8 +23,8 @@ class RecordWriter:
         self._body = b""
 
     @property
-    def is_full(self) -> bool:
-        return len(self._bodies) >= self._most
+    def room(self) -> int:
+        return max(0, self._most - len(self._bodies))
 
     @property
     def is_empty(self) -> bool:
@@ -41,6 +42,17 @@ class RecordWriter:
         if self.space < _LEAST_SPACE:
             self._end_record()
 
+    def add_data(self, connection: int, offset: int, data: bytearray, is_last: bool, most: int) -> int:
+        """Return how much of it went into at most so many records."""
+        frames, taken = cut_data(connection, offset, data, self.space, self.size, most)
+        if frames:
+            self._bodies += [self._body + frames[0], *frames[1:]]
+            self._body = b""
+        if len(frames) == most:
+            return taken
+        self.add(Data(connection, offset + taken, bytes(data[taken:]), is_last))
+        return len(data)
+
     def finish(self) -> list[bytes]:
         self._end_record()
         return self._bodies
@@ -51,39 +63,51 @@ class RecordWriter:
             self._body = b""
 
 
-class Payload(Protocol):
+class Payload(ABC):
     """Connections or datagrams, at one end."""
 
-    transport: Transport
-    rtt: float  # from end to end, as the session has measured it
-    last_interactive: float  # when it last sent a datagram, or a few bytes of a quiet connection
-    patience: float  # one-way: how long a gap may still be mended
+    def __init__(self, context: Context, budget: Budget) -> None:
+        self.rtt = 0.0  # from end to end, as the session has measured it
+        self.mending_time = 3.0  # for how long the links may still mend a gap
+        self.latency: float | None = None  # the entry's --latency
+        self.may_release = False  # the other end knows the frame that releases a window
+        self.last_interactive = -NEVER  # when it last sent a datagram, or a few bytes of a quiet connection
+        self._context = context
+        self._budget = budget
 
     @property
     def is_busy(self) -> bool:
         """Whether anything would be lost with the session."""
+        return False
 
     @property
+    @abstractmethod
     def held_bytes(self) -> int: ...
 
+    @abstractmethod
     def waits_for(self, track: Track) -> bool:
         """Whether it has frames for this track."""
 
+    @abstractmethod
     def fill(self, writers: dict[Track, RecordWriter], now: float) -> None: ...
 
+    @abstractmethod
     def take(self, frame: Frame, now: float) -> None:
         """A frame that is not the session's own."""
 
+    @abstractmethod
     def census(self) -> Ack: ...
 
+    @abstractmethod
     def sweep(self, now: float) -> None:
-        """Give up what has been missing for too long."""
+        """Call after each step's frames, and at the `deadline`."""
 
-    def deadline(self) -> float:
-        """When `sweep` is next due."""
+    @abstractmethod
+    def deadline(self) -> float: ...
 
-    def end(self, reason: str, keep_from: float = NEVER) -> None:
-        """The session is over. What was not sent before `keep_from` can wait for the next."""
+    @abstractmethod
+    def end(self, reason: str, keeps_unsent: bool = False) -> None:
+        """The session is over. With `keeps_unsent`, what has never been in a frame waits for the next."""
 
 
 class LossCounter:
@@ -94,13 +118,13 @@ class LossCounter:
         self._counted = 0
         self._floor, self._due = first, NEVER
 
-    def sweep(self, patience: float, now: float) -> int:
+    def sweep(self, mending_time: float, now: float) -> int:
         """How many more have been given up."""
         if now >= self._due:
             self.arrivals.give_up_below(self._floor)
             self._due = NEVER
         if self._due == NEVER and self.arrivals.has_gaps:
-            self._floor, self._due = self.arrivals.stop, now + patience
+            self._floor, self._due = self.arrivals.stop, now + mending_time
         return self._count()
 
     def deadline(self) -> float:

@@ -34,6 +34,13 @@ class Window(NamedTuple):
     limit: int
 
 
+class Release(NamedTuple):
+    """The sender will stay this far below every limit of a window, in all. Only for an end that knows it."""
+
+    connection: int
+    total: int
+
+
 class Stop(NamedTuple):
     """Nobody will read any more."""
 
@@ -57,6 +64,9 @@ class Fragment(NamedTuple):
     size: int  # of the whole
     offset: int
     data: bytes
+    latency_ms: int = (
+        0  # in the flow's upper bits, which an exit that knows nothing of it sends back as they are
+    )
 
 
 class Acknowledgement(NamedTuple):
@@ -75,7 +85,7 @@ class Goodbye(NamedTuple):
 
 
 class MaxRecordSize(NamedTuple):
-    """From the entry: the largest record that crosses the chain in one piece. It only ever falls."""
+    """From the entry: the largest record that crosses the chain in one piece. The latest holds."""
 
     size: int
 
@@ -86,7 +96,8 @@ class Census(NamedTuple):
     ack: Ack
 
 
-Frame = Data | Window | Stop | Reset | Fragment | Acknowledgement | Ping | Goodbye | MaxRecordSize | Census
+ConnectionFrame = Data | Window | Release | Stop | Reset
+Frame = ConnectionFrame | Fragment | Acknowledgement | Ping | Goodbye | MaxRecordSize | Census
 
 
 class _Type(IntEnum):
@@ -104,11 +115,13 @@ class _Type(IntEnum):
     GOODBYE = 9
     CEILING = 10
     CENSUS = 11
+    RELEASE = 12
 
 
 # The frames that are nothing but numbers.
-_PLAIN: dict[int, type[Window | Stop | Ping | Goodbye | MaxRecordSize]] = {
+_PLAIN: dict[int, type[Window | Release | Stop | Ping | Goodbye | MaxRecordSize]] = {
     _Type.WINDOW: Window,
+    _Type.RELEASE: Release,
     _Type.STOP: Stop,
     _Type.PING: Ping,
     _Type.GOODBYE: Goodbye,
@@ -119,9 +132,29 @@ _TYPE_OF = {kind: number for number, kind in _PLAIN.items()}
 _LENGTH_SIZE = 2  # of a length below 16,384
 
 
-def room_for_data(space: int, *numbers: int) -> int:
-    """How much data a frame can have in `space` bytes, after these numbers."""
-    return space - 1 - len(pack_varints(*numbers)) - _LENGTH_SIZE
+FLOWS = 1 << 32  # their numbers wrap around here
+
+
+def room_for_fragment(space: int, fragment: Fragment) -> int:
+    """How much of its data fits in `space` bytes."""
+    return space - len(_fragment_head(fragment)) - _LENGTH_SIZE
+
+
+def cut_data(
+    connection: int, offset: int, data: bytearray, first_size: int, size: int, most: int
+) -> tuple[list[bytes], int]:
+    """At most so many frames that fill their space, and how much they hold. Some data is always left."""
+    opening, frames, at, space = pack_varints(_Type.DATA, connection), [], 0, first_size
+    length, packed_length = 0, b""
+    for _ in range(most):
+        head = opening + pack_varints(offset + at)
+        if (room := space - len(head) - _LENGTH_SIZE) != length:
+            length, packed_length = room, pack_varints(room)
+        if at + length >= len(data):
+            break
+        frames.append(head + packed_length + data[at : at + length])
+        at, space = at + length, size
+    return frames, at
 
 
 def pack_frame(frame: Frame) -> bytes:
@@ -130,7 +163,7 @@ def pack_frame(frame: Frame) -> bytes:
             connection, offset, data, is_last = frame
             return pack_varints(_Type.DATA + is_last, connection, offset, len(data)) + data
         case Fragment():
-            return pack_varints(_Type.FRAGMENT, *frame[:-1], len(frame.data)) + frame.data
+            return _fragment_head(frame) + pack_varints(len(frame.data)) + frame.data
         case Acknowledgement(lane, ack):
             return pack_varints(_Type.PROMPT_ACK + lane) + pack_ack(ack)
         case Census(ack):
@@ -138,6 +171,10 @@ def pack_frame(frame: Frame) -> bytes:
         case Reset():
             return pack_varints(_Type.RESET, *frame)
     return pack_varints(_TYPE_OF[type(frame)], *frame)
+
+
+def pack_frames(*frames: Frame) -> bytes:
+    return b"".join(map(pack_frame, frames))
 
 
 def parse_frames(body: bytes) -> list[Frame]:
@@ -148,6 +185,39 @@ def parse_frames(body: bytes) -> list[Frame]:
     return frames
 
 
+def parse_bodies(bodies: list[bytes]) -> tuple[list[Frame], int]:
+    """The frames of all, and how many were malformed. What `cut_data` has cut is joined again."""
+    frames: list[Frame] = []
+    malformed = at = 0
+    while at < len(bodies):
+        try:
+            frames += parse_frames(bodies[at])
+        except MalformedError:
+            malformed += 1
+        at += 1
+        if at < len(bodies) and frames and isinstance(last := frames[-1], Data) and not last.is_last:
+            frames[-1], at = _join_data(last, bodies, at)
+    return frames, malformed
+
+
+def _join_data(first: Data, bodies: list[bytes], start: int) -> tuple[Data, int]:
+    """Comparing a body with the head that would continue the data costs far less than parsing it."""
+    opening, length = pack_varints(_Type.DATA, first.connection), len(first.data)
+    offset, parts, packed_length = first.offset + length, [first.data], pack_varints(length)
+    for at in range(start, len(bodies)):
+        body = bodies[at]
+        head = opening + pack_varints(offset) + packed_length
+        if len(body) != len(head) + length or not body.startswith(head):
+            break
+        parts.append(body[len(head) :])
+        offset += length
+    return Data(first.connection, first.offset, b"".join(parts)), start + len(parts) - 1
+
+
+def _fragment_head(fragment: Fragment) -> bytes:
+    return pack_varints(_Type.FRAGMENT, fragment.latency_ms * FLOWS + fragment.flow, *fragment[1:5])
+
+
 def _read_frame(kind: int, reader: Reader) -> Frame:
     if kind <= _Type.LAST_DATA:
         connection, offset, length = reader.varints(3)
@@ -156,7 +226,8 @@ def _read_frame(kind: int, reader: Reader) -> Frame:
         flow, number, sent_ms, size, offset, length = reader.varints(6)
         if not offset + length <= size <= MAX_DATAGRAM:
             raise MalformedError("the fragment lies outside its datagram")
-        return Fragment(flow, number, sent_ms, size, offset, reader.take(length))
+        latency_ms, flow = divmod(flow, FLOWS)
+        return Fragment(flow, number, sent_ms, size, offset, reader.take(length), latency_ms)
     if kind in (_Type.PROMPT_ACK, _Type.BULK_ACK):
         return Acknowledgement(Lane(kind - _Type.PROMPT_ACK), read_ack(reader))
     if kind == _Type.CENSUS:

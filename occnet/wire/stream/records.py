@@ -13,14 +13,19 @@ from blake3 import blake3
 
 from occnet.errors import MalformedError
 from occnet.wire.end_seal import TAG_SIZE, EndSeal
+from occnet.wire.header import NONCE_SIZE
 from occnet.wire.keys import Key
 
 _NUMBER_SIZE = 6
 _SALT_SIZE = 6
 _TRACK_SHIFT = 8 * _NUMBER_SIZE - 2
+_NUMBER_MASK = (1 << _TRACK_SHIFT) - 1
 
 _GREETING = struct.Struct(">BBQ")
 _DIGEST_SIZE = 16
+
+# What an end knows beyond the first tunnels, which sent no revision: released windows, and the latency.
+REVISION = b"\x01"
 
 
 class Track(IntEnum):
@@ -48,7 +53,7 @@ class GreetingKind(IntEnum):
 
     HELLO = 0
     WELCOME = 1  # its value is the session's id
-    UNKNOWN = 2  # a record came for no session; its value is for how many ms the exit has forgotten none
+    UNKNOWN = 2  # a record came for no session; its value is 0
 
 
 class Greeting(NamedTuple):
@@ -57,7 +62,7 @@ class Greeting(NamedTuple):
     word: GreetingKind
     transport: Transport
     value: int = 0
-    about: bytes = b""  # with UNKNOWN, the digest of that record
+    detail: bytes = b""  # with UNKNOWN the digest of that record, and otherwise its sender's revision
 
 
 class RecordSeal:
@@ -78,18 +83,39 @@ class RecordSeal:
     def one_way(cls, key: Key | None, tunnel: int, started_ms: int) -> "RecordSeal":
         return cls(EndSeal(key, tunnel, "one-way record"), started_ms.to_bytes(_SALT_SIZE), shows_salt=True)
 
-    def seal(self, track: Track, number: int, body: bytes) -> bytes:
-        head = (track << _TRACK_SHIFT | number).to_bytes(_NUMBER_SIZE)
-        sealed = self._seal.seal(head + self._salt, body)
-        return sealed if self._shown else head + sealed[_NUMBER_SIZE + _SALT_SIZE :]
+    def seal_all(self, track: Track, first: int, bodies: list[bytes]) -> list[bytes]:
+        seal, salt, start = self._seal.seal, self._salt, track << _TRACK_SHIFT | first
+        sealed = [seal(head.to_bytes(_NUMBER_SIZE) + salt, body) for head, body in enumerate(bodies, start)]
+        return sealed if self._shown else [each[:_NUMBER_SIZE] + each[NONCE_SIZE:] for each in sealed]
 
     def open(self, record: bytes) -> tuple[Track, int, bytes]:
         head = record[:_NUMBER_SIZE]
-        body = self._seal.open(record if self._shown else head + self._salt + record[_NUMBER_SIZE:])
-        if not record.startswith(self._shown, _NUMBER_SIZE):
+        if self._shown and not record.startswith(self._shown, _NUMBER_SIZE):
             raise MalformedError("the record names another start")
-        track, number = divmod(int.from_bytes(head), 1 << _TRACK_SHIFT)
-        return _TRACKS[track], number, body
+        body = self._seal.open(record if self._shown else head + self._salt + record[_NUMBER_SIZE:])
+        number = int.from_bytes(head)
+        return _TRACKS[number >> _TRACK_SHIFT], number & _NUMBER_MASK, body
+
+    def open_all(self, records: list[bytes]) -> tuple[list[tuple[Track, int, bytes]], list[bytes]]:
+        """Those that open, and the others as they are."""
+        opened, others = [], []
+        for record in records:
+            try:
+                opened.append(self.open(record))
+            except MalformedError:
+                others.append(record)
+        return opened, others
+
+
+class SessionSeals(NamedTuple):
+    """One end's seals for the two directions of a session."""
+
+    sending: RecordSeal
+    receiving: RecordSeal
+
+    @classmethod
+    def of(cls, key: Key | None, tunnel: int, session: int, backward: bool) -> "SessionSeals":
+        return cls(*(RecordSeal.of_session(key, tunnel, session, way) for way in (backward, not backward)))
 
 
 def started_ms_of(record: bytes) -> int:
@@ -106,7 +132,7 @@ def is_greeting(record: bytes) -> bool:
 
 
 def seal_greeting(key: Key | None, tunnel: int, nonce: bytes, greeting: Greeting) -> bytes:
-    body = _GREETING.pack(greeting.word, greeting.transport, greeting.value) + greeting.about
+    body = _GREETING.pack(greeting.word, greeting.transport, greeting.value) + greeting.detail
     return _GREETING_MARK + EndSeal(key, tunnel, "greeting").seal(nonce, body)
 
 

@@ -124,7 +124,7 @@ async def test_one_way_the_client_hears_only_the_end():
 
 
 async def test_one_way_a_server_that_never_hangs_up_has_not_failed():
-    connection = Connection(Budget(MIN_MEMORY), Direction.IN, lambda connection: None, opens=False)
+    connection = Connection(Budget(MIN_MEMORY), Direction.IN, lambda connection: None)
     connection.take(Data(0, 0, b"all", is_last=True))
     with socket.create_server((HOME, 0)) as listener:
         sock = socket.create_connection(listener.getsockname())

@@ -85,7 +85,7 @@ class Talker:
                 self.write(data) if self.echoes else self.received.extend(data)
             else:
                 self.outcome = "reset" if connection.is_broken else "ended"
-        while self.unsent and (room := connection.writable) and not connection.is_silenced:
+        while self.unsent and (room := connection.writable) and not connection.is_cut_off:
             data = self.unsent.popleft()
             connection.write(bytes(data[:room]))
             if len(data) > room:
@@ -109,6 +109,8 @@ class Chain:
         one_way=False,
         rate=None,
         loss=None,
+        latency=None,
+        exit_rate=None,
         key=KEY,
         seed=0,
         timeout=DEFAULT_TIMEOUT,
@@ -121,6 +123,7 @@ class Chain:
         self.key, self.timeout, self.memory, self.journal = key, timeout, memory, journal
         self.transport = Transport.UDP if udp else Transport.TCP
         self.one_way, self.rate, self.loss = one_way, rate, loss
+        self.latency, self.exit_rate = latency, exit_rate
         self.serve = serve
         if not isinstance(links, dict):
             names = ["entry", *(f"relay{number}" for number in range(1, len(links))), "exit"]
@@ -157,7 +160,7 @@ class Chain:
         """Also a restart, as after SIGKILL."""
         context = self.context(name, key)
         if node is None and name == "entry":
-            limits = {"memory": self.memory, "timeout": self.timeout}
+            limits = {"memory": self.memory, "timeout": self.timeout, "latency": self.latency}
             spec = EntrySpec(
                 transport=self.transport, max_payload=1472, rate=self.rate, expected_loss=self.loss, **limits
             )
@@ -168,7 +171,7 @@ class Chain:
                 else FeedbackEntry(context, spec, self.now)
             )
         elif node is None and name == "exit":
-            node = Exit(context, self.transport, self.journal, self.memory, self.timeout, self.now)
+            node = Exit(context, self.transport, self.journal, self.memory, self.timeout, self.exit_rate)
         elif node is None:
             node = Relay(context, rate=None, expected_loss=None, memory=self.memory, timeout=self.timeout)
         self.nodes[name], self._inboxes[name], self._free_at[name] = node, [], self.now

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from occnet.limits import BASE_WINDOW, MIN_MEMORY
-from occnet.protocol.tunnel.session import longest_silence
+from occnet.protocol.tunnel.keepalive import longest_silence
 from tests.protocol.tunnel.chain import MIB, Chain, Talker, noise
 
 LOSSY = "loss 10% delay 5ms rate 20mbit"
@@ -52,7 +52,7 @@ def test_a_loss_costs_no_round_trip(soak):
 
 
 def test_quick_exchanges_do_not_run_into_the_links_window():
-    chain = Chain(["loss 10% rate 50mbit"] * 4)
+    chain = Chain(["loss 10% rate 50mbit"] * 4, seed=3)
     talker = established(chain)
     times = sorted(chain.round_trip(talker) for _ in range(100))
     assert times[-2] < times[50] + 0.02
@@ -121,14 +121,18 @@ def test_a_stalled_connection_stops_no_other_and_holds_little():
 
 def test_many_connections_leave_nothing_behind():
     chain = Chain([LOSSY])
-    spare = chain.entry.budget.spare
+    spare = chain.entry.budget.receive_room
     talkers = [chain.connect(noise(300, seed), ends=True) for seed in range(500)]
     talkers.append(chain.connect(noise(200_000), ends=True))
     finish(chain, *talkers)
     assert all(talker.received == noise(300, seed) for seed, talker in enumerate(talkers[:-1]))
     chain.wait(15)
     for end in (chain.entry, chain.exit):
-        assert (end.budget.connections, end.budget.spare, end.statistics().buffer_bytes) == (0, spare, 0)
+        assert (end.budget.connections, end.budget.receive_room, end.statistics().buffer_bytes) == (
+            0,
+            spare,
+            0,
+        )
 
 
 def test_connections_in_turn_take_no_memory(soak):
@@ -307,7 +311,7 @@ def test_an_end_that_stops_tells_the_other(end):
     assert (client.outcome, chain.served[0].outcome) == ("reset", "reset")
 
 
-def test_records_shrink_to_the_narrowest_link_in_both_directions():
+def test_records_shrink_to_the_narrowest_link_and_grow_again_in_both_directions():
     chain, sizes = Chain(["delay 5ms rate 20mbit"] * 2), []
     chain.nodes["relay1"].context.routes[0].max_payload = 1300
     client = established(chain)
@@ -317,6 +321,16 @@ def test_records_shrink_to_the_narrowest_link_in_both_directions():
     client.write(data := noise(100_000))
     chain.run(lambda: client.received.endswith(data))
     assert max(sizes) == 1300
+
+    chain.nodes["relay1"].context.routes[0].max_payload = 1472
+    chain.round_trip(client)
+    chain.wait(70)
+    for pipe in (chain.links[1].forward, chain.links[0].back):
+        chain.links[1].forward.passes = chain.links[0].back.passes = None
+        pipe.passes = lambda batch: not sizes.append(batch.rows.shape[1])
+        sizes.clear()
+        chain.round_trip(client, 20_000)
+        assert max(sizes) == 1472
 
 
 def test_random_trouble_never_gives_a_wrong_byte_or_a_false_end(soak):

@@ -3,7 +3,7 @@
 import pytest
 
 from occnet.limits import MAX_DATAGRAM
-from occnet.protocol.tunnel.datagrams import LatenessFilter
+from occnet.protocol.tunnel.timeliness import DueTimes
 from tests.protocol.tunnel.chain import Chain, noise
 
 
@@ -67,20 +67,26 @@ def test_more_than_the_link_takes_is_dropped_and_not_queued():
 
 
 def test_lateness_is_judged_without_a_common_clock():
-    judge = LatenessFilter()
-    assert not judge.is_late(sent=500.0, now=7.0)
-    assert not judge.is_late(sent=501.0, now=8.9)
-    assert judge.is_late(sent=502.0, now=10.7)
-    assert not judge.is_late(sent=86_900.0, now=86_407.0 + 8)  # a day's drift
-    lasting = [judge.is_late(sent=86_901.0 + second, now=86_420.0 + second) for second in range(14)]
+    judge = DueTimes()
+    assert not judge.is_late(sent=500.0, allowed=1.5, now=7.0)
+    assert not judge.is_late(sent=501.0, allowed=1.5, now=8.9)
+    assert judge.is_late(sent=502.0, allowed=1.5, now=10.7)
+    assert not judge.is_late(sent=86_900.0, allowed=1.5, now=86_407.0 + 8)  # a day's drift
+    lasting = [
+        judge.is_late(sent=86_901.0 + second, allowed=1.5, now=86_420.0 + second) for second in range(14)
+    ]
     assert lasting[0]
     assert not lasting[-1]
 
 
 def test_a_clock_that_stood_still_costs_a_rare_sender_one_datagram():
-    judge = LatenessFilter()
-    assert not judge.is_late(sent=0.0, now=0.0)
-    assert [judge.is_late(sent=60.0 * n - 8, now=60.0 * n) for n in (1, 2, 3)] == [True, False, False]
+    judge = DueTimes()
+    assert not judge.is_late(sent=0.0, allowed=1.5, now=0.0)
+    assert [judge.is_late(sent=60.0 * n - 8, allowed=1.5, now=60.0 * n) for n in (1, 2, 3)] == [
+        True,
+        False,
+        False,
+    ]
 
 
 def test_the_entry_says_when_the_way_is_broken_and_when_it_is_mended():

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from occnet.datagrams import Datagrams
-from occnet.limits import BASE_WINDOW, DEFAULT_MEMORY, MAX_TUNNELS
+from occnet.limits import BASE_WINDOW, DEFAULT_MEMORY, MAX_TUNNELS, MIN_MEMORY
 from occnet.protocol.receiver.node import Receiver
 from occnet.protocol.relay.forwarder import Forwarder
 from occnet.protocol.stream import table
 from occnet.wire.header import FLAGS_AT, KIND_MASK, Kind
 from occnet.wire.hop_seal import hop_seal
 from occnet.wire.keys import Key
-from occnet.wire.stream.frames import Data
+from occnet.wire.stream.frames import Data, Fragment
 from occnet.wire.stream.packets import Lane
 from occnet.wire.stream.records import Greeting, GreetingKind, Transport, digest_of, seal_greeting
 from tests.protocol.tunnel.chain import KEY, MIB, Chain, Talker, noise
@@ -74,20 +74,72 @@ def test_a_recorded_session_opens_no_connection(restarts):
     assert chain.drops("exit")["bad_record" if restarts else "duplicate"]
 
 
-@pytest.mark.parametrize(("source", "outcome"), [("stale", None), ("other exit", "reset")])
-def test_a_misleading_word_of_a_restart_does_not_repeat_a_request(source, outcome):
+def test_word_of_a_restart_that_is_about_no_record_of_the_session_is_ignored():
     chain = Chain([""], serve=Talker)
-    chain.wait(5)
-    client = chain.connect(b"pay")
+    client, entry = chain.connect(b"pay"), chain.entry
     chain.run(lambda: chain.served)
-    entry = chain.entry
-    sent = entry.session._resenders[Lane.PROMPT].records[-1]
-    ago, about = (1000, b"a record from before the session") if source == "stale" else (60_000, sent)
-    greeting = Greeting(GreetingKind.UNKNOWN, Transport.TCP, ago, digest_of(about))
+    greeting = Greeting(
+        GreetingKind.UNKNOWN, Transport.TCP, 0, digest_of(b"a record from before the session")
+    )
     entry.take(None, Lane.PROMPT, [seal_greeting(KEY, entry._tunnel, bytes(12), greeting)], chain.now)
     chain.touch("entry")
     chain.wait(2)
-    assert (client.outcome, len(chain.served)) == (outcome, 1)
+    assert (client.outcome, len(chain.served)) == (None, 1)
+
+
+def test_a_second_exit_does_not_get_a_request_that_the_first_has_passed_on():
+    chain = Chain(["delay 5ms"] * 2, serve=Talker)
+    chain.wait(1)
+    first = chain.exit
+    chain.start("exit")
+    second, chain.nodes["exit"] = chain.exit, first
+    chain.wait(1)
+    client = chain.connect(b"pay")
+    chain.run(lambda: chain.served)
+    chain.start("exit", second)
+    chain.start("relay1")
+    chain.wait(10)
+    assert (client.outcome, [each.received for each in chain.served]) == ("reset", [b"pay"])
+    assert "resetting connections: the exit has restarted" in chain.notices["entry"][0]
+
+
+def test_a_connection_that_has_sent_nothing_goes_on_in_the_next_session():
+    chain = Chain([""])
+    chain.wait(1)
+    chain.entry.session.failure, chain.entry.session.is_disowned = "the exit has stopped", True
+    client = chain.connect(b"hello", ends=True)
+    chain.run(lambda: client.outcome)
+    assert (client.outcome, client.received, len(chain.served)) == ("ended", b"hello", 1)
+
+
+def test_bytes_between_gaps_cannot_fill_memory():
+    chain = Chain([""], serve=Talker, memory=MIN_MEMORY)
+    room = chain.exit.budget.gap_room
+    chain.connect(b"x")
+    chain.run(lambda: chain.served)
+    connection = chain.served[0].connection
+    for offset in range(2, 10_000):  # one run, however many frames it has
+        connection.take(Data(0, offset, b"x"))
+    assert not connection.failure
+    for offset in range(10_002, BASE_WINDOW, 2):
+        connection.take(Data(0, offset, b"x"))
+    assert connection.failure
+    assert chain.exit.budget.gap_room == room
+
+
+@pytest.mark.parametrize("latency_ms", [0, 60_000], ids=["halves", "out of order"])
+def test_datagrams_that_are_never_due_cannot_fill_memory(latency_ms):
+    chain = Chain([""], udp=True, memory=MIN_MEMORY)
+    chain.wait(1)
+    (tunnel,) = chain.exit.table.tunnels.values()
+    data = bytes(30_000)
+    for number in range(1, 600, 2):
+        size = len(data) * (1 if latency_ms else 2)
+        tunnel.payload.take(Fragment(0, number, 0, size, 0, data, latency_ms), chain.now)
+        tunnel.payload.sweep(chain.now)
+    assert MIN_MEMORY / 8 < chain.exit.statistics().buffer_bytes <= MIN_MEMORY / 4
+    chain.exit.stop("stopped", chain.now)
+    assert chain.exit.budget.receive_room == MIN_MEMORY / 4
 
 
 def test_frames_that_overlap_cannot_fill_memory():

@@ -151,13 +151,13 @@ def test_half_a_datagram_is_not_kept():
 
 def test_a_server_that_has_caught_up_leaves_the_memory_to_others():
     chain = diode([""], rate=100e6, loss=0.0, serve=lambda each: Talker(each, reads=False))
-    spare = chain.exit.budget.spare
+    spare = chain.exit.budget.receive_room
     chain.connect(bytes(200_000))
     chain.wait(0.2)
-    assert chain.exit.budget.spare < spare
+    assert chain.exit.budget.receive_room < spare
     chain.served[0].reads = True
     chain.wait(0.1)
-    assert (len(chain.served[0].received), chain.exit.budget.spare) == (200_000, spare)
+    assert (len(chain.served[0].received), chain.exit.budget.receive_room) == (200_000, spare)
 
 
 def test_a_server_that_does_not_keep_up_is_reset_at_the_limit():

@@ -50,7 +50,7 @@ def test_a_tunnel_passes_over_a_receiver_of_files(relay, is_up):
 
 def test_an_outage_does_not_move_a_tunnel_to_another_destination():
     chain = Chain(dict.fromkeys([("entry", "copier"), ("copier", "exit"), ("copier", "other")], LINK))
-    chain.start("other", other := Exit(chain.context("exit"), chain.transport, None, DEFAULT_MEMORY, 9, 0.0))
+    chain.start("other", other := Exit(chain.context("exit"), chain.transport, None, DEFAULT_MEMORY, 9))
     chain.round_trip(client := chain.connect())
     chain.links[1].cut()
     client.write(b"x")

@@ -1,0 +1,140 @@
+"""How long a datagram may wait: for the link at the sending end, and for earlier ones at the other."""
+
+from collections import deque
+from collections.abc import Iterator
+from heapq import heappop, heappush
+
+from occnet.protocol.node import NEVER
+from occnet.protocol.tunnel.budget import BOOKKEEPING, Budget
+
+# Without --latency, a burst may wait this long. A queue that lasts is an overload, in which waiting only adds
+# delay. It is then cut to what keeps the link busy while a TCP inside the tunnel backs off.
+_BURST_WAIT, _OVERLOAD_WAIT, _OVERLOAD_LASTS = 0.5, 0.03, 1.0
+# The links take some round trips to find the rate of a stream that starts, and it waits for some of them.
+_ROUND_TRIPS_TO_START, _ROUND_TRIPS_TO_WAIT, _STARTS_AFTER = 10, 3, 1.0
+_ALWAYS_WAITING = 128 << 10  # bytes, whatever other tunnels hold
+
+# Two clocks may drift apart this fast.
+_DRIFT = 2e-4
+# A delay that stays the same for this long is the new normal, as when one end's clock has stood still.
+_ADAPT_AFTER = 5.0
+
+# A mended gap frees many datagrams at once. A program's socket holds few, so they are handed over bit by bit.
+_CATCH_UP, _CATCH_UP_INTERVAL = 32, 0.001
+
+
+class SendQueue:
+    """The datagrams that wait for the link, each with its flow and the time at which it came."""
+
+    def __init__(self, budget: Budget) -> None:
+        self.held_bytes = 0
+        self._budget = budget
+        self._entries: deque[tuple[float, int, bytes]] = deque()
+        self._started = self._last_came = self._last_short = self._overloaded_until = -NEVER
+
+    def __bool__(self) -> bool:
+        return bool(self._entries)
+
+    @property
+    def is_overfull(self) -> bool:
+        return self._budget.datagram_room < 0 and self.held_bytes > _ALWAYS_WAITING
+
+    def add(self, flow: int, data: bytes, now: float) -> None:
+        if now - self._last_came > _STARTS_AFTER:
+            self._started = now
+        if not self._entries:
+            self._last_short = now
+        self._last_came = now
+        self._entries.append((now, flow, data))
+        self._charge(len(data) + BOOKKEEPING)
+
+    def pop(self) -> tuple[float, int, bytes]:
+        self._charge(-len(self._entries[0][2]) - BOOKKEEPING)
+        return self._entries.popleft()
+
+    def judge(self, came: float, latency: float | None, rtt: float, now: float) -> float | None:
+        """The time from which a datagram that leaves now counts as under way; None if it is too late."""
+        start_time, waited = _ROUND_TRIPS_TO_START * rtt, now - came
+        is_excused = not latency or came < self._started + start_time
+        if waited <= _OVERLOAD_WAIT:
+            self._last_short = now
+        if now < self._overloaded_until or not (latency or now < self._last_short + _BURST_WAIT + start_time):
+            most = latency / 2 if latency else _OVERLOAD_WAIT
+        else:
+            most = (latency or _BURST_WAIT) + is_excused * _ROUND_TRIPS_TO_WAIT * rtt
+        if waited <= most:
+            return now if is_excused else came
+        self._overloaded_until = now + _OVERLOAD_LASTS
+        return None
+
+    def _charge(self, size: int) -> None:
+        self.held_bytes += size
+        self._budget.datagram_room -= size
+
+
+class DueTimes:
+    """Tells without a common clock when a datagram would have come, had it been as quick as the quickest."""
+
+    def __init__(self) -> None:
+        self._least = NEVER
+        self._judged = -NEVER
+        self._high, self._high_since = NEVER, NEVER
+
+    def due(self, sent: float) -> float:
+        return sent + self._least
+
+    def is_late(self, sent: float, allowed: float, now: float) -> bool:
+        delay = now - sent
+        self._least, self._judged = min(delay, self._least + _DRIFT * (now - self._judged)), now
+        if abs(delay - self._high) > allowed:
+            self._high, self._high_since = delay, now
+        elif now >= self._high_since + _ADAPT_AFTER and delay > self._least + allowed:
+            self._least = min(delay, self._high)
+        if delay > self._least + allowed:
+            return True
+        self._high = NEVER
+        return False
+
+
+class OrderingBuffer:
+    """Holds each datagram until those before it have come, or would be too late."""
+
+    def __init__(self, budget: Budget, first: int) -> None:
+        self.next = first
+        self.held_bytes = 0
+        self._budget = budget
+        self._held: list[tuple[int, float, int, bytes]] = []  # a heap: the number, when it was sent, its flow
+        self._added = 0
+        self._last_release = -NEVER
+
+    @property
+    def is_overfull(self) -> bool:
+        return self._budget.receive_room < 0 and self.held_bytes > _ALWAYS_WAITING
+
+    def add(self, number: int, sent: float, flow: int, data: bytes) -> None:
+        heappush(self._held, (number, sent, flow, data))
+        self._added += 1
+        self._charge(len(data) + BOOKKEEPING)
+
+    def release(self, overdue: float, now: float) -> Iterator[tuple[int, bytes]]:
+        """Flows and data. What was sent by `overdue`, on the sender's clock, waits for nothing."""
+        most = NEVER if overdue == NEVER else self._added + _CATCH_UP
+        self._added, self._last_release = 0, now
+        while self._held and (self.is_overfull or (most and self._waits_until() <= overdue)):
+            number, _, flow, data = heappop(self._held)
+            self.next, most = number + 1, most - 1
+            self._charge(-len(data) - BOOKKEEPING)
+            yield flow, data
+
+    def deadline(self, overdue_after: float) -> float:
+        if not self._held:
+            return NEVER
+        return max(self._waits_until() + overdue_after, self._last_release + _CATCH_UP_INTERVAL)
+
+    def _waits_until(self) -> float:
+        number, sent, _, _ = self._held[0]
+        return sent if number > self.next else -NEVER
+
+    def _charge(self, size: int) -> None:
+        self.held_bytes += size
+        self._budget.receive_room -= size
