@@ -23,6 +23,7 @@ from occnet.files.reading.source import open_source
 from occnet.files.storing.destination import Destination
 from occnet.lab.testbed.topology import SENDER, Impairment, Topology
 from occnet.limits import DEFAULT_MEMORY, DEFAULT_TIMEOUT
+from occnet.netem.schedules.timed_replay import TimedReplay
 from occnet.netem.shim import open_shim
 from occnet.netem.spec import parse_netem
 from occnet.protocol.node import TICK, Context
@@ -200,6 +201,12 @@ class VirtualNetwork:
             self._close(arriving)
         self.nodes[index] = None
 
+    def replay(self, schedule, start=0.0):
+        """As `--schedule-start` does, with a `LinkSchedule` for each link. The rows set the pace."""
+        earliest = min(rows.sent[0] for rows in schedule)
+        for link, rows in zip(self.links, schedule, strict=True):
+            link.forward.append(TimedReplay(rows, start - earliest))
+
     def at(self, time, action):
         self._actions = sorted([*self._actions, (time, action)], key=lambda pair: pair[0])
 
@@ -331,6 +338,10 @@ class VirtualNetwork:
                 self._try_again(transfer)
 
     def _step_node(self, index, node, inbox, peer, eager=False):
+        for route, link in zip(node.context.routes, self._leaving[index], strict=False):
+            if (allowance := self.links[link].forward[-1].allowance(self.now)) is not None:
+                route.scheduled, route.allowance = True, allowance
+                eager |= allowance > 0
         if not (inbox or eager or node.deadline() <= self.now):
             return
         for batch in inbox:
@@ -367,6 +378,8 @@ class VirtualNetwork:
         link, start = self.links[index], self.topology.links[index].start
         for shim in link.back:
             for batch in shim.release(self.now):
+                if not link.forward[-1].is_up(self.now):
+                    continue
                 arrived = [Datagrams(batch.rows.copy(), NextHopId(self._leaving[start].index(index)))]
                 arrived = link.tap_back(arrived[0]) if link.tap_back else arrived
                 if start and batch.peer == "upstream":

@@ -28,6 +28,7 @@ COMMANDS = {
     "bench": "measure the goodput of a chain",
     "sim": "simulate a code, without sockets",
     "figures": "redraw the paper's figures",
+    "schedule": "make a schedule from recordings of real links",
     "capacity": "give the exact capacity of a schedule",
     "completion": "print a shell's completion script",
 }

@@ -1,6 +1,7 @@
 """The options that the daemons share. Each option's name in the parsed arguments is its settings field."""
 
 import argparse
+import re
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,6 +21,13 @@ def _parse_netem(text: str) -> object:
     from occnet.netem.spec import parse_netem  # here, so that a daemon without a shim starts sooner
 
     return parse_netem(text)
+
+
+def _parse_unix_time(text: str) -> float:
+    # `date` writes a decimal comma in many locales.
+    if not re.fullmatch(r"[0-9]{1,10}([.,][0-9]+)?", text.strip()):
+        raise UsageError(f"{text!r} is not a Unix time in seconds, such as `date +%s.%N` prints")
+    return float(text.replace(",", "."))
 
 
 def parse_path(text: str) -> Path:
@@ -104,7 +112,7 @@ def add_node_options(
     )
 
 
-def add_shim_options(parser: argparse.ArgumentParser, *, downstream: bool, upstream: bool) -> None:
+def add_shim_options(parser: argparse.ArgumentParser, *, downstream: bool, upstream: bool) -> Group:
     group = parser.add_argument_group("experiments")
     if downstream:
         group.add_argument("--netem", **NETEM, help="impair what goes downstream, in tc-netem's words")
@@ -115,11 +123,25 @@ def add_shim_options(parser: argparse.ArgumentParser, *, downstream: bool, upstr
         group.add_argument("--schedule", **FILE, help="replay a schedule on the next link")
         group.add_argument("--link", **COUNT, help="which link of the schedule or record this is")
         group.add_argument("--record", **FILE, help="write the next link's schedule here")
+    return group
+
+
+def add_schedule_start(group: Group) -> None:
+    group.add_argument(
+        "--schedule-start",
+        metavar="UNIXTIME",
+        type=checked(_parse_unix_time),
+        help="when the schedule's earliest row is sent, the same on all nodes",
+    )
+
+
+def add_record_arrivals(group: Group) -> None:
+    group.add_argument("--record-arrivals", **FILE, help="write here when each data packet really arrived")
 
 
 def build_settings(kind: type[_Settings], arguments: argparse.Namespace, **derived: object) -> _Settings:
     known: dict[str, Any] = {**vars(arguments), **derived}
-    values = {field.name: known[field.name] for field in fields(kind)}
+    values = {field.name: known[field.name] for field in fields(kind) if field.name in known}
     for name in ("listen", "to"):
         if values.get(name, "") is None:
             raise UsageError(f"--{name} HOST:PORT is required")

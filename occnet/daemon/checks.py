@@ -65,8 +65,12 @@ def check_settings(settings: NodeSettings) -> None:
             loss is None or 0 <= loss <= MAX_ONE_WAY_LOSS,
             f"--expect-loss must be from 0% to {MAX_ONE_WAY_LOSS:.0%}",
         )
+        _require(
+            settings.schedule_start is None or settings.schedule is not None,
+            "--schedule-start says when a schedule begins; give --schedule too",
+        )
         if settings.link is not None:
-            from occnet.netem.schedules.schedule import MAX_LINK  # here, so that other daemons start sooner
+            from occnet.netem.schedules.table import MAX_LINK  # here, so that other daemons start sooner
 
             _require(1 <= settings.link <= MAX_LINK, f"--link must be from 1 to {MAX_LINK}")
     if isinstance(settings, MeshSettings):

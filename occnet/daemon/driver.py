@@ -5,6 +5,7 @@
 
 import selectors
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import trio
 
@@ -14,6 +15,9 @@ from occnet.daemon.tempo import TIMER_RESOLUTION, Tempo
 from occnet.datagrams import Datagrams, NextHopId
 from occnet.netem.shim import Shim
 from occnet.protocol.node import MAX_BATCH, NEVER, Node
+
+if TYPE_CHECKING:
+    from occnet.daemon.recording import Recording
 
 _SHIM_RESOLUTION = 0.0015
 
@@ -37,6 +41,7 @@ class Driver:
         self.downlinks: dict[NextHopId, Downlink] = {}
         self.shims: dict[NextHopId, Shim] = {}
         self.shim_back: Shim | None = None
+        self.recording: Recording | None = None
         self._selector = selectors.DefaultSelector()
         self._waiting = trio.CancelScope()
         self._tempo = Tempo()
@@ -100,9 +105,13 @@ class Driver:
                 # Read afterwards: a time before a packet's arrival would spoil the link's base delay.
                 now = trio.current_time()
                 for batch in batches:
+                    if (shim := self.shims.get(batch.peer)) and not shim.is_up(now):
+                        continue
                     count += len(batch.rows)
                     self._tempo.note(batch)
                     for whole in node.context.sizing.receive(batch, now):
+                        if self.recording and not batch.is_downstream:
+                            self.recording.note_arrived(whole, now)
                         node.receive(whole, now)
                 if count > _FEW_PACKETS and isinstance(source, UdpSocket):
                     self._notice_overflow(node, source, batches, now)
@@ -119,8 +128,11 @@ class Driver:
         node.context.tick = self._tempo.tick
         for next_hop, downlink in self.downlinks.items():
             self._update_route(downlink, self.shims.get(next_hop), now)
-        count = 0
-        for batch in node.context.sizing.transmit(node.transmit(now), now):
+        count, batches = 0, node.transmit(now)
+        if self.recording and self.recording.sent and not self.shims:  # a shim keeps the record itself
+            (downlink,) = self.downlinks.values()
+            self.recording.note_sent(batches, now + downlink.state.backlog)
+        for batch in node.context.sizing.transmit(batches, now):
             count += len(batch.rows)
             self._tempo.note(batch)
             if not (shim := self.shims.get(batch.peer) if batch.is_downstream else self.shim_back):

@@ -100,8 +100,9 @@ class Runtime:
         settings = self._settings
         address = await self._open_upstream(settings) if isinstance(settings, UpstreamSettings) else None
         if isinstance(settings, DownstreamSettings):
-            await self._open_downstream(settings, cleanup)
+            await self._open_downstream(settings)
         metrics = await self._serve_metrics(settings.metrics) if settings.metrics else None
+        self._set_up_experiments(cleanup)
         if KERNEL.name == "numpy":
             self._on_event(
                 Notice(message="running on the numpy kernel, which is much slower than the C extension")
@@ -132,7 +133,7 @@ class Runtime:
         )
         return Address(*uplink.socket.getsockname()[:2])
 
-    async def _open_downstream(self, settings: DownstreamSettings, cleanup: ExitStack) -> None:
+    async def _open_downstream(self, settings: DownstreamSettings) -> None:
         addresses = [
             parse_address(text, "--copy-to" if branch else "--to")
             for branch, paths in enumerate(branches_of(settings))
@@ -157,14 +158,6 @@ class Runtime:
             )
             self._on_event(Notice(message=f"{failure}; {outlook}"))
             self.nursery.start_soon(self._keep_resolving, downlink, patience)
-        if settings.record:
-            from occnet.netem.schedules.record import Recorder
-
-            link = settings.link or (None if isinstance(settings, RelaySettings) else 1)
-            self.recorder = Recorder(settings.record, link, time.time() - trio.current_time())
-            cleanup.callback(self.recorder.close)
-        for route in self.context.routes:
-            self._add_shim(route, settings)
 
     def _add_downlink(self, route: Route, address: Address) -> Downlink:
         driver = self.driver
@@ -176,7 +169,25 @@ class Runtime:
         )
         return downlink
 
+    def _set_up_experiments(self, cleanup: ExitStack) -> None:
+        settings, driver = self._settings, self.driver
+        sending = settings if isinstance(settings, DownstreamSettings) else None
+        if (sending and sending.record) or (
+            isinstance(settings, UpstreamSettings) and settings.record_arrivals
+        ):
+            from occnet.daemon.recording import Recording  # here, so that other nodes start sooner
+
+            driver.recording = Recording(settings, self.context.seal, cleanup)
+            self.recorder = driver.recording.sent
+        if sending:
+            for route in self.context.routes:
+                self._add_shim(route, sending)
+        if driver.recording:
+            driver.recording.start(driver.uplink, cleanup)
+            self.nursery.start_soon(driver.recording.keep_writing, self.statistics)
+
     def _add_shim(self, route: Route, settings: DownstreamSettings) -> None:
+        start = settings.schedule_start
         route.scheduled, spec = settings.schedule is not None, settings.netem
         if spec and spec.seed is not None:  # each next hop has draws of its own
             spec = replace(spec, seed=spec.seed + (route.id.index << _SEED_BITS))
@@ -187,9 +198,16 @@ class Runtime:
             link=settings.link,
             frame_overhead=route.frame_overhead,
             record=self.recorder,
+            start=None if start is None else start - time.time() + trio.current_time(),
         )
         if shim:
             self.driver.shims[route.id] = shim
+        if shim and shim.end < NEVER:
+            self.nursery.start_soon(self._tell_of_end, route, shim.end)
+
+    async def _tell_of_end(self, route: Route, end: float) -> None:
+        await trio.sleep_until(end)
+        self._on_event(Notice(message=f"the schedule is over, so the link to {route.name} is down for good"))
 
     async def _keep_resolving(self, downlink: Downlink, patience: float) -> None:
         give_up_at = trio.current_time() + patience

@@ -35,6 +35,7 @@ class DownstreamSettings:
     netem: "NetemSpec | None" = None
     trace: Path | None = None
     schedule: Path | None = None
+    schedule_start: float | None = None  # Unix time
     link: int | None = None
     record: Path | None = None
 
@@ -53,6 +54,7 @@ class UpstreamSettings:
 
     listen: str  # HOST:PORT
     netem_back: "NetemSpec | None" = None
+    record_arrivals: Path | None = None
     memory: int = DEFAULT_MEMORY
 
 

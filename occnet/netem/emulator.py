@@ -5,12 +5,13 @@ that takes no time bypasses the queue, and copies nothing unless it corrupts.
 """
 
 import itertools
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
 from occnet.datagrams import FRAME_OVERHEAD_IPV4, Bytes, Datagrams
-from occnet.netem.schedules.record import Recorder
+from occnet.netem.schedules.record import Recorder, packet_numbers
 from occnet.netem.spec import NetemSpec
 from occnet.netem.stages.channel import Channel, first_intact_arrivals
 from occnet.netem.stages.delay_line import Store, Timeline
@@ -26,6 +27,8 @@ _WORTH_MERGING = 32
 
 class Emulator:
     """Holds packets until the times that its channel gives them."""
+
+    end = math.inf
 
     def __init__(
         self,
@@ -65,7 +68,8 @@ class Emulator:
             self._in_flight.push(arrivals, self._store.put(self._copies(batch, draw, len(arrivals))))
         if self._record and batch.is_data:
             arrivals = np.full(survivors, tick) if arrivals is None else arrivals
-            self._record.add(np.full(count, tick), first_intact_arrivals(count, draw, arrivals))
+            fates = first_intact_arrivals(count, draw, arrivals)
+            self._record.add(np.full(count, tick), fates, packet_numbers(batch.rows))
 
     def sift(self, batch: Datagrams, now: float) -> Integers | None:
         if not (self._only_sifts and len(batch.rows)):
@@ -94,6 +98,9 @@ class Emulator:
 
     def allowance(self, now: float) -> int | None:
         return None
+
+    def is_up(self, now: float) -> bool:
+        return True
 
     def statistics(self) -> Mapping[str, int]:
         return dict(self._counts)

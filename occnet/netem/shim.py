@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 class Shim(Protocol):
     """An impaired link in user space."""
 
+    end: float  # when it goes down for good, or infinity
+
     def submit(self, batch: Datagrams, now: float) -> None:
         """Takes packets in. Their buffer must stay as it is until the `release` at the same `now`."""
 
@@ -44,6 +46,9 @@ class Shim(Protocol):
     def allowance(self, now: float) -> int | None:
         """How many more data packets are due to leave by `now`, or None if the node sets its own pace."""
 
+    def is_up(self, now: float) -> bool:
+        """Whether answers can come back over the link."""
+
     def statistics(self) -> Mapping[str, int]:
         """Counts of what was done to packets, data and control together."""
 
@@ -56,27 +61,30 @@ def open_shim(
     link: int | None,
     frame_overhead: int,
     record: "Recorder | None" = None,
+    start: float | None = None,
 ) -> Shim | None:
-    """The shim that these options ask for, or None if they ask for nothing."""
+    """The shim that these options ask for, or None if they impair nothing.
+
+    `start` is the moment, on the node's clock, that the schedule's earliest row stands for.
+    """
     if link is not None and schedule is None and record is None:
         raise UsageError("--link names a link of --schedule or --record; give one of them too")
     if schedule is not None and (spec is not None or trace is not None):
         other = "--netem" if spec is not None else "--trace"
         raise UsageError(f"--schedule already decides every packet's fate; leave out {other}")
-    for source in (trace, schedule):
-        if record is not None and source is not None and record.writes_to(source):
-            raise UsageError("--record would overwrite the file that is being replayed; name another")
-
-    if spec is None and trace is None and schedule is None and record is None:
+    if spec is None and trace is None and schedule is None:
         return None
 
     # Imported here so that nodes without a shim start sooner.
     from occnet.netem.emulator import Emulator
     from occnet.netem.schedules.replay import Replay
     from occnet.netem.schedules.schedule import read_link
+    from occnet.netem.schedules.timed_replay import TimedReplay
     from occnet.netem.spec import NetemSpec
     from occnet.netem.trace import read_trace
 
+    if schedule is not None and start is not None:
+        return TimedReplay(read_link(schedule, link, from_start=True), start, record)
     if schedule is not None:
         return Replay(read_link(schedule, link), record)
     chances = None if trace is None else read_trace(trace)

@@ -37,7 +37,7 @@ def test_the_reference_lists_exactly_the_flags(command):
     rows = re.findall(r"^\| (.*?) \|", section(f"occnet {command}"), re.M)
     for row, commands in re.findall(r"^\| (.*?) \| (.*?) \|", section("Options of several daemons"), re.M):
         rows += [row] if command.split()[-1] in commands.split(", ") else []
-    assert set(re.findall(r"`(--[\w-]+)", " ".join(rows))) == set(parser_of(command).options())
+    assert set(re.findall(r"`(--?\w[\w-]*)", " ".join(rows))) == set(parser_of(command).options())
 
 
 @pytest.mark.parametrize("kind", [*get_args(Event), Hop, ReceiverStatus, NextHopStatistics])

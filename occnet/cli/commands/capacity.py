@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from occnet.cli.display.output import print_json
+from occnet.lab.extra import require
+from occnet.lab.results import check_picture
 from occnet.netem.schedules.capacity import flow_arrivals
 from occnet.netem.schedules.schedule import LinkSchedule, read_line
 
@@ -17,12 +19,11 @@ reorderings.
 
 A schedule is CSV with the header link,sent,arrived and one row per packet.
 Links count from 1 at the source, times are seconds, and an empty `arrived` is
-a packet that was erased. `send --record` and `relay --record` write one link
-each."""
+a packet that was erased. `occnet schedule` makes one from real links."""
 
 _EXAMPLES = """\
 examples:
-  occnet capacity schedule.csv
+  occnet capacity schedule.csv --plot schedule.png
   occnet capacity sender.csv relay1.csv relay2.csv --json"""
 
 _HEADINGS = ("link", "sent", "arrived", "erased", "overtaken", "capacity so far")
@@ -49,18 +50,28 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="a schedule, or the records of a line in any order",
     )
     parser.add_argument("--json", action="store_true", help="print the result as one JSON object")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="also draw it, as .png, .svg or .pdf")
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.plot:
+        check_picture(arguments.plot)
+        require("matplotlib", "--plot")
     links = read_line(arguments.files)
+    flows = flow_arrivals(links)
     summaries = [
         _summarise(number, link, len(flow))
-        for number, (link, flow) in enumerate(zip(links, flow_arrivals(links), strict=True), 1)
+        for number, (link, flow) in enumerate(zip(links, flows, strict=True), 1)
     ]
     if arguments.json:
         print_json("result", capacity=summaries[-1].capacity, links=[row._asdict() for row in summaries])
     else:
         _print_table(summaries)
+    if arguments.plot:
+        from occnet.lab.plots.charts import save
+        from occnet.lab.plots.schedule_chart import schedule_chart
+
+        save(schedule_chart(links, flows), arguments.plot)
     return 0
 
 

@@ -38,7 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_memory(parser)
     options.add_state_dir(parser, "keyed transfers, to refuse replays")
     options.add_node_options(parser)
-    options.add_shim_options(parser, downstream=False, upstream=True)
+    options.add_record_arrivals(options.add_shim_options(parser, downstream=False, upstream=True))
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -37,7 +37,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--no-recode", dest="recode", action="store_false", help="forward packets unchanged, for comparison"
     )
     options.add_node_options(parser)
-    options.add_shim_options(parser, downstream=True, upstream=True)
+    experiments = options.add_shim_options(parser, downstream=True, upstream=True)
+    options.add_schedule_start(experiments)
+    options.add_record_arrivals(experiments)
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -81,7 +81,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     code.add_argument("--aperture", **COUNT, help="symbols in a chunk")
     code.add_argument("--chunks", **COUNT, help="chunks in a block")
 
-    options.add_shim_options(parser, downstream=True, upstream=False)
+    options.add_schedule_start(options.add_shim_options(parser, downstream=True, upstream=False))
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -5,6 +5,7 @@
 #include <errno.h>
 #include <string.h>
 #include <sys/socket.h>
+#include <time.h>
 
 #define MAX_RUNS 256
 #define LONGEST_READ 65536
@@ -24,8 +25,20 @@ static int alike(const Run *a, const Run *b) {
            !memcmp(&a->source, &b->source, sizeof a->source) && !memcmp(a->control, b->control, a->control_size);
 }
 
-/* Returns the number of runs. `error` is what ended them: 0 if it was a limit. */
-static int read_all(int descriptor, char *buffer, Py_ssize_t room, int most, Run *runs, int *error) {
+/* Takes the kernel's time of arrival out of a read's ancillary data, where it would end every run. */
+static double take_stamp(struct msghdr *message) {
+    struct timespec time = {0};
+    for (struct cmsghdr *part = CMSG_FIRSTHDR(message); part; part = CMSG_NXTHDR(message, part))
+        if (part->cmsg_level == SOL_SOCKET && part->cmsg_len == CMSG_LEN(sizeof time)) {
+            memcpy(&time, CMSG_DATA(part), sizeof time);
+            memset(CMSG_DATA(part), 0, sizeof time);
+        }
+    return time.tv_sec + time.tv_nsec / 1e9;
+}
+
+/* Returns the number of runs. `error` is what ended them: 0 if it was a limit. `stamps` may be NULL. */
+static int read_all(int descriptor, char *buffer, Py_ssize_t room, int most, Run *runs, double *stamps,
+                    int *error) {
     int count = 0;
     for (; most > 0 && count < MAX_RUNS && room >= LONGEST_READ; most--) {
         Run *run = memset(&runs[count], 0, sizeof *run);
@@ -38,6 +51,7 @@ static int read_all(int descriptor, char *buffer, Py_ssize_t room, int most, Run
             break;
         }
         run->control_size = message.msg_controllen;
+        if (stamps) *stamps++ = take_stamp(&message);
         buffer += run->size;
         room -= run->size;
         if (count == 0 || !alike(run, run - 1)) count++;
@@ -76,13 +90,15 @@ static PyObject *ancillary_of(Run *run) {
 
 static PyObject *read_runs(PyObject *Py_UNUSED(module), PyObject *args) {
     int descriptor, most, count, error = 0;
-    Py_buffer buffer;
+    Py_buffer buffer, stamps = {0};
     Run runs[MAX_RUNS];
-    if (!PyArg_ParseTuple(args, "iw*i", &descriptor, &buffer, &most)) return NULL;
+    if (!PyArg_ParseTuple(args, "iw*i|w*", &descriptor, &buffer, &most, &stamps)) return NULL;
+    if (stamps.buf && most > stamps.len / (Py_ssize_t)sizeof(double)) most = stamps.len / sizeof(double);
     Py_BEGIN_ALLOW_THREADS
-    count = read_all(descriptor, buffer.buf, buffer.len, most, runs, &error);
+    count = read_all(descriptor, buffer.buf, buffer.len, most, runs, stamps.buf, &error);
     Py_END_ALLOW_THREADS
     PyBuffer_Release(&buffer);
+    PyBuffer_Release(&stamps);
     PyObject *list = PyList_New(0);
     for (Run *run = runs; run < runs + count && list; run++)
         list = append(list, Py_BuildValue("nnNN", run->size, run->count, ancillary_of(run), source_of(run)));

@@ -9,15 +9,16 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from occnet.daemon.net.send_queue import OFFLOAD_ERRORS, UDP_SEGMENT, can_segment
-from occnet.daemon.net.syscalls import LONGEST_READ, read_runs
+from occnet.daemon.net.syscalls import LONGEST_READ, Run, read_runs
 from occnet.datagrams import Datagrams, NextHopId
 from occnet.limits import MAX_DATAGRAM
 
 # Linux has these; the socket module does not name them.
 _UDP_GRO = 104
-_SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_MEMINFO = 32, 33, 55
+_SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_TIMESTAMPNS, _SO_MEMINFO = 32, 33, 35, 55
 _IP_PKTINFO, _IP_RECVFRAGSIZE, _IPV6_RECVFRAGSIZE = 8, 25, 77
 _MEMINFO = struct.Struct("9I")
 
@@ -44,6 +45,10 @@ class UdpSocket:
         self.headers = _IP_AND_UDP_HEADERS[family]
         self.error: OSError | None = None  # the latest; on UDP, an error is only loss
         self.unfragmented = 0  # while datagrams come in fragments, the payload that would not
+        # After `stamp_arrivals`: each batch of the latest drain, with the Unix time at which each row
+        # arrived.
+        self.stamped: list[tuple[Datagrams, NDArray[np.float64]]] = []
+        self._stamps: memoryview[float] | None = None  # one for each read
         self._buffer = np.empty(_DRAIN_BYTES + LONGEST_READ, np.uint8)
         for forced, plain in ((_SO_RCVBUFFORCE, socket.SO_RCVBUF), (_SO_SNDBUFFORCE, socket.SO_SNDBUF)):
             if not self.try_option(socket.SOL_SOCKET, forced, _SOCKET_BUFFER):
@@ -59,6 +64,10 @@ class UdpSocket:
         except OSError:
             return False
         return True
+
+    def stamp_arrivals(self) -> None:
+        if self.try_option(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1):
+            self._stamps = memoryview(bytearray(8 * _DRAIN_READS)).cast("d")
 
     def tie_to(self, interface: str | None) -> None:
         if interface:
@@ -97,7 +106,7 @@ class UdpSocket:
 
         On a connected socket, the peer is `next_hop`. The rows are valid until the next call.
         """
-        runs, error = read_runs(self.socket, self._buffer.data, _DRAIN_READS)
+        runs, error = read_runs(self.socket, self._buffer.data, _DRAIN_READS, self._stamps)
         if error not in (0, errno.EAGAIN):
             self.error = OSError(error, os.strerror(error))
         if not runs:
@@ -112,7 +121,12 @@ class UdpSocket:
                 at += length
                 if rest:
                     _extend(groups.setdefault((source, local, rest), []), at - rest, at)
-        return self._batches(groups, next_hop), error == errno.EAGAIN
+        batches = self._batches(groups, next_hop)
+        if self._stamps is not None:
+            self.stamped = list(
+                zip(batches, _stamps_by_row(runs, np.asarray(self._stamps), groups), strict=True)
+            )
+        return batches, error == errno.EAGAIN
 
     def read_in_order(self, most: int) -> Iterator[tuple[bytes, Any]]:
         """Datagrams one by one, each with a peer for `answer`. For a socket without offload."""
@@ -171,6 +185,15 @@ class UdpSocket:
             rows = flat.reshape(-1, size) if size else flat.reshape(len(spans), 0)
             batches.append(Datagrams(rows, next_hop or (source, local)))
         return batches
+
+
+def _stamps_by_row(
+    runs: list[Run], stamps: NDArray[np.float64], groups: dict[tuple[Any, ...], list[list[int]]]
+) -> Iterator[NDArray[np.float64]]:
+    ends = np.repeat([run[0] for run in runs], [run[1] for run in runs]).cumsum()
+    for (_, _, size), spans in groups.items():
+        starts = np.concatenate([np.arange(start, stop, size or 1) for start, stop in spans])
+        yield stamps[ends.searchsorted(starts, "right")]
 
 
 def _extend(spans: list[list[int]], start: int, stop: int) -> None:

@@ -1,5 +1,6 @@
 """Schedules: every transmission on a line, with when it was sent and when it arrived.
 
-`schedule` reads the files and `record` writes them. `replay.Replay` is the shim that follows one, and
-`capacity` gives the most that any code could have carried over it.
+`schedule` reads the files, through `table`. `record` and `arrivals` write what a node has sent and heard, and
+`joining` makes a schedule of a real line from those, with `clocks`. `replay` and `timed_replay` are the shims
+that follow a schedule, and `capacity` gives the most that any code could have carried over it.
 """

@@ -1,4 +1,4 @@
-"""The shim that replays one link of a schedule.
+"""The shim that replays one link of a schedule by itself, with no clock in common with the others.
 
 The n-th data packet meets the fate of the n-th row. The first one fixes the schedule to the node's clock,
 and `allowance` then tells the node when the others are due. When the rows run out they start again.
@@ -16,8 +16,8 @@ import numpy as np
 
 from occnet.datagrams import Datagrams
 from occnet.netem.emulator import COUNTERS
-from occnet.netem.schedules.record import UNSETTLED, Recorder
-from occnet.netem.schedules.schedule import LinkSchedule
+from occnet.netem.schedules.record import UNSETTLED, Recorder, packet_numbers
+from occnet.netem.schedules.schedule import LinkSchedule, usual_delay
 from occnet.netem.stages.delay_line import Store, Timeline, in_order
 from occnet.netem.ticks import TICKS_PER_SECOND, Floats, Integers, to_tick, to_ticks
 
@@ -29,7 +29,6 @@ MAX_HOLD = 5 * TICKS_PER_SECOND
 
 # Rows that are all sent at one instant have no spacing of their own to repeat at.
 _DEFAULT_SPACING = 0.001 * TICKS_PER_SECOND
-_DELAY_SAMPLES = 15
 _RANK, _NUMBER, _TICKET = range(3)
 
 
@@ -68,15 +67,13 @@ class _Laps:
         return lap * self.length + int(self._by_rank[rank])
 
     def delay_near(self, number: int) -> float:
-        """A median, so that one straggler does not hold up the control packets."""
-        middle = int(self._arriving.searchsorted(number % self.length))
-        start = max(min(middle - _DELAY_SAMPLES // 2, len(self._delays) - _DELAY_SAMPLES), 0)
-        delays = sorted(self._delays[start : start + _DELAY_SAMPLES].tolist())
-        return float(delays[(len(delays) - 1) // 2]) if delays else 0.0
+        return usual_delay(self._delays, int(self._arriving.searchsorted(number % self.length)))
 
 
 class Replay:
     """Lets packets through at the times of a schedule's rows, and starts again when they run out."""
+
+    end = math.inf
 
     def __init__(self, rows: LinkSchedule, record: Recorder | None = None) -> None:
         self._laps = _Laps(rows)
@@ -140,6 +137,9 @@ class Replay:
         self._noticed = tick = to_tick(now)
         return max(self._laps.count_sent_by(tick - self._origin_at(tick)) - self._submitted, 0)
 
+    def is_up(self, now: float) -> bool:
+        return True
+
     def statistics(self) -> Mapping[str, int]:
         return dict(self._counts)
 
@@ -171,7 +171,7 @@ class Replay:
         if self._record:
             fates = np.full(count, np.nan)
             fates[kept] = UNSETTLED
-            self._record.add(np.maximum(sent + self._origin, tick), fates)
+            self._record.add(np.maximum(sent + self._origin, tick), fates, packet_numbers(batch.rows))
 
     def _give_up_tick(self) -> float | None:
         """When the held packets stop waiting for the next rank."""

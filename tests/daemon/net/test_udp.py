@@ -1,5 +1,6 @@
 import select
 import socket
+import time
 
 import numpy as np
 import pytest
@@ -42,3 +43,20 @@ def test_every_datagram_comes_out_under_its_peer_and_size(offload, family, host)
     for each in (inlet, *outlets):
         each.socket.close()
     assert got == sent
+
+
+def test_each_row_has_the_time_at_which_it_arrived():
+    listener, spans = UdpSocket(socket.AF_INET, offload=True), []
+    with listener.socket, socket.socket(type=socket.SOCK_DGRAM) as sender:
+        listener.listen(("127.0.0.1", 0))
+        listener.stamp_arrivals()
+        time.sleep(0.05)  # the kernel turns stamping on in the background
+        for number, size in enumerate([50, 50, 70, 50, 70]):
+            before = time.time()
+            sender.sendto(bytes([number]) * size, listener.socket.getsockname())
+            time.sleep(0.002)
+            spans.append((before, time.time()))
+        batches, _ = listener.drain()
+    assert [batch.rows[:, 0].tolist() for batch in batches] == [[0, 1, 3], [2, 4]]
+    for batch, times in listener.stamped:
+        assert all(spans[n][0] <= at < spans[n][1] for n, at in zip(batch.rows[:, 0], times, strict=True))
