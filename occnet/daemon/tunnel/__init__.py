@@ -2,5 +2,6 @@
 
 `entry.run_entry` and `exit.run_exit` serve sockets. `entry.open_entry` and `exit.serve_streams` serve Python
 code instead. Either way a connection is a `stream.TunnelStream`; `splice` copies between one and a TCP
-socket. `udp` has the sockets for datagrams, and `journal` keeps recordings of one-way tunnels out.
+socket, which the exit's `dialler` connects. `udp` has the sockets for datagrams, and `journal` keeps
+recordings of one-way tunnels out.
 """

@@ -14,7 +14,7 @@ from occnet.daemon.send.clock import start_time_ns
 from occnet.daemon.settings import EntrySettings
 from occnet.daemon.tunnel.running import running, wait_for
 from occnet.daemon.tunnel.services import parse_service
-from occnet.daemon.tunnel.splice import reset_on_close, splice
+from occnet.daemon.tunnel.splice import prepare_socket, splice
 from occnet.daemon.tunnel.stream import TunnelStream
 from occnet.daemon.tunnel.udp import ClientSocket
 from occnet.errors import TransferError, UsageError
@@ -127,11 +127,10 @@ def _bind(bind: Callable[[], None], address: Address) -> None:
 
 
 def _listen(listener: socket.socket, local: Resolved) -> None:
-    listener.setblocking(False)
+    prepare_socket(listener, local.is_loopback)  # the accepted sockets inherit its options
     listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     if local.family == socket.AF_INET6:
         listener.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
-    reset_on_close(listener)  # the accepted sockets inherit it
     listener.bind(local.sockaddr)
     listener.listen(_BACKLOG)
 

@@ -1,7 +1,5 @@
 """The daemon at a tunnel's exit."""
 
-import os
-import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from functools import partial
@@ -9,21 +7,18 @@ from typing import NoReturn
 
 import trio
 
-from occnet.daemon.net.addresses import Address
 from occnet.daemon.runtime import OnEvent, Runtime, open_runtime
 from occnet.daemon.settings import ExitSettings
+from occnet.daemon.tunnel.dialler import Dialler
 from occnet.daemon.tunnel.journal import TunnelJournal
 from occnet.daemon.tunnel.running import running
 from occnet.daemon.tunnel.services import parse_service
-from occnet.daemon.tunnel.splice import splice
 from occnet.daemon.tunnel.stream import TunnelStream
 from occnet.daemon.tunnel.udp import ServerSockets
 from occnet.events import Listening
 from occnet.protocol.supervisor import Supervisor
 from occnet.protocol.tunnel.connection import Connection
-from occnet.protocol.tunnel.diagnosis import NOTICE_INTERVAL
 from occnet.protocol.tunnel.exit import Exit
-from occnet.wire.stream.frames import ResetCause
 from occnet.wire.stream.records import Transport
 
 
@@ -37,13 +32,8 @@ async def run_exit(
     transport, target = parse_service(connect, "--connect")
     async with _open_exit(settings, transport, on_event) as (runtime, node):
         if transport == Transport.TCP:
-            await _serve_connections(
-                runtime,
-                node,
-                lambda each: _connect(each, target, runtime, settings.timeout),
-                on_event,
-                task_status,
-            )
+            dialler = Dialler(target, runtime.context, runtime.driver.wake, settings.timeout)
+            await _serve_connections(runtime, node, dialler.start, on_event, task_status)
         proxies = ServerSockets(
             target, runtime.context, runtime.nursery, runtime.driver.wake, settings.timeout
         )
@@ -64,14 +54,17 @@ async def serve_streams(
 ) -> NoReturn:
     async with _open_exit(settings, Transport.TCP, on_event) as (runtime, node):
 
-        async def handle(connection: Connection) -> None:
+        async def handle(connection: Connection, task_status: trio.TaskStatus[None]) -> None:
+            task_status.started()
             try:
                 async with TunnelStream(connection, runtime.driver.wake) as stream:
                     await handler(stream)
             except* trio.BrokenResourceError:
                 pass  # A client that goes away must not end the server. Any other error does.
 
-        await _serve_connections(runtime, node, handle, on_event, task_status)
+        await _serve_connections(
+            runtime, node, lambda each, tasks: tasks.start(handle, each), on_event, task_status
+        )
 
 
 @asynccontextmanager
@@ -92,7 +85,7 @@ async def _open_exit(
 async def _serve_connections(
     runtime: Runtime,
     node: Exit,
-    handle: Callable[[Connection], Awaitable[None]],
+    start: Callable[[Connection, trio.Nursery], Awaitable[object]],
     on_event: OnEvent,
     task_status: trio.TaskStatus[Listening],
 ) -> NoReturn:
@@ -106,32 +99,6 @@ async def _serve_connections(
         runtime.announce(task_status)
         while True:
             while node.accepted:
-                nursery.start_soon(handle, node.accepted.popleft())
+                await start(node.accepted.popleft(), nursery)  # in turn, since trio runs tasks in any order
             await arrived.park()
     raise AssertionError("an exit runs until it is cancelled")
-
-
-async def _connect(connection: Connection, target: Address, runtime: Runtime, timeout: float) -> None:
-    if connection.is_broken:
-        connection.abort()
-        return
-    try:
-        with trio.fail_after(timeout):
-            stream = await trio.open_tcp_stream(target.host, target.port)
-    except (OSError, ValueError, trio.TooSlowError) as error:
-        connection.abort(ResetCause.UNREACHABLE)
-        message = f"cannot connect to tcp:{target}: {_describe(error)}"
-        runtime.context.notice("target", message, trio.current_time(), NOTICE_INTERVAL)
-        runtime.driver.wake()
-    else:
-        await splice(socket.socket(fileno=stream.socket.detach()), connection, runtime.driver.wake, timeout)
-
-
-def _describe(error: BaseException) -> str:
-    """trio tries each of a name's addresses, and gives their errors as the cause of its own."""
-    cause = error.__cause__ or error
-    while isinstance(cause, BaseExceptionGroup):
-        cause = cause.exceptions[0]
-    if isinstance(cause, socket.gaierror):
-        return str(cause.strerror).lower()
-    return os.strerror(cause.errno).lower() if isinstance(cause, OSError) and cause.errno else "no answer"

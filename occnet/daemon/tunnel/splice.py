@@ -13,10 +13,17 @@ from contextlib import suppress
 
 import trio
 
+from occnet.daemon.net.addresses import Resolved
 from occnet.protocol.node import NEVER
 from occnet.protocol.tunnel.connection import Connection, Direction
 
-_MOST_AT_ONCE = 512 << 10
+_MOST_AT_ONCE = 2 << 20
+
+# What queues in the kernel delays all that the program says next, such as a keystroke that shares an ssh
+# connection with a copy. A program's send buffer grows with the size of the segments, to 4 MiB on loopback.
+_LOOPBACK_SEGMENT = 7400
+# A program that does not read is not to look as if it did, or its connection would be lent a wide window.
+_MOST_UNSENT = 256 << 10
 
 # Bytes that came before a failure get this long to reach the program. They may be its only explanation.
 _GRACE = 1.0
@@ -25,6 +32,21 @@ _DRAIN_POLL = 0.02
 
 def reset_on_close(sock: socket.socket, resets: bool = True) -> None:
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", resets, 0))
+
+
+def prepare_socket(sock: socket.socket, is_loopback: bool) -> None:
+    """Call before it connects or listens."""
+    sock.setblocking(False)
+    reset_on_close(sock)
+    if is_loopback:
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, _LOOPBACK_SEGMENT)
+
+
+def _is_on_this_machine(sock: socket.socket) -> bool:
+    try:
+        return Resolved(sock.family, sock.getpeername()).is_loopback
+    except OSError:
+        return False
 
 
 async def splice(
@@ -52,12 +74,16 @@ class _Splice:
         self._changed = trio.lowlevel.ParkingLot()
         self._scope = trio.CancelScope()
         self._has_sent_all = self._has_delivered_all = self._is_socket_broken = False
+        # From further away the kernel must size the buffer, since it has to cover a round trip.
+        self._receive_buffer = 0 if _is_on_this_machine(sock) else None
 
     async def run(self) -> None:
         sock, connection = self._socket, self._connection
         sock.setblocking(False)
         reset_on_close(sock)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if connection.direction == Direction.BOTH:
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _MOST_UNSENT)
         connection.on_change = self._notice_change
         self._notice_change()
         with self._scope:
@@ -86,6 +112,7 @@ class _Splice:
     async def _forward(self) -> None:
         connection = self._connection
         while True:
+            self._size_receive_buffer()
             await trio.lowlevel.wait_readable(self._socket)
             while not (connection.writable or connection.is_cut_off):
                 await self._changed.park()
@@ -108,6 +135,12 @@ class _Splice:
             self._has_sent_all = True
             connection.finish()
             self._wake()
+
+    def _size_receive_buffer(self) -> None:
+        size, wanted = self._receive_buffer, self._connection.outgoing.write_ahead
+        if size is not None and not size / 2 < wanted <= size:
+            self._receive_buffer = 1 << (wanted - 1).bit_length()
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, self._receive_buffer)
 
     async def _deliver(self) -> None:
         connection = self._connection

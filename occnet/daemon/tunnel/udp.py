@@ -1,6 +1,7 @@
 """The sockets of a UDP tunnel: one at the entry for all clients, and at the exit one for each client."""
 
 import socket
+import struct
 from collections import OrderedDict, deque
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,12 +17,32 @@ from occnet.errors import TransferError
 from occnet.limits import MAX_DATAGRAM, MAX_UDP_CLIENTS
 from occnet.protocol.node import Context
 from occnet.protocol.tunnel.datagrams import DatagramFlows, Delivery
-from occnet.protocol.tunnel.diagnosis import NOTICE_INTERVAL
+from occnet.protocol.tunnel.diagnosis import warn
+from occnet.wire.stream.frames import FLOWS
 
 _LONGEST_READ = 1 << 16
-_READS_IN_A_TURN = 256
+_READS_IN_A_TURN = 1024
 _RECEIVE_BUFFER = 1 << 20
 _LOOKUP_INTERVAL = 10.0
+
+_TOO_LARGE = f"dropping datagrams: a tunnel carries none of more than {MAX_DATAGRAM:,} bytes"
+_FORGOTTEN = (
+    f"dropping replies: their client has been forgotten, since more than {MAX_UDP_CLIENTS:,} others came"
+)
+_OVERFLOW = "dropping datagrams: they came faster than they could be read; raise net.core.rmem_max"
+
+
+def kernel_drops(sock: socket.socket) -> int:
+    with suppress(OSError, struct.error):
+        return int(struct.unpack("9I", sock.getsockopt(socket.SOL_SOCKET, 55, 36))[8])  # SO_MEMINFO
+    return 0
+
+
+def _drop(context: Context, reason: str, message: str, count: int = 1) -> None:
+    if count:
+        context.drop(reason, count)
+        context.counters.datagrams_lost += count
+        warn(context, message, trio.current_time())
 
 
 class ClientSocket:
@@ -36,7 +57,7 @@ class ClientSocket:
         self._wake = wake
         self._numbers: OrderedDict[Any, int] = OrderedDict()  # the least recently heard first
         self._peers: dict[int, Any] = {}
-        self._next = 0
+        self._next = self._overflowed = 0
 
     async def serve(self) -> None:
         while True:
@@ -44,9 +65,11 @@ class ClientSocket:
             now = trio.current_time()
             for data, peer in self._socket.read_in_order(_READS_IN_A_TURN):
                 if len(data) > MAX_DATAGRAM:
-                    self._context.drop("too_large")
+                    _drop(self._context, "too_large", _TOO_LARGE)
                 else:
                     self._flows.send(self._flow_of(peer), data, now)
+            before, self._overflowed = self._overflowed, kernel_drops(self._socket.socket)
+            _drop(self._context, "overflow", _OVERFLOW, max(0, self._overflowed - before))
             self._wake()
 
     def deliver(self) -> None:
@@ -55,14 +78,14 @@ class ClientSocket:
             if peer := self._peers.get(flow):
                 self._socket.answer(Datagrams.single(data, peer))
             else:
-                self._context.drop("unknown_client")
+                _drop(self._context, "unknown_client", _FORGOTTEN)
 
     def _flow_of(self, peer: Any) -> int:
         if peer not in self._numbers:
             if len(self._numbers) >= MAX_UDP_CLIENTS:
                 del self._peers[self._numbers.popitem(last=False)[1]]
             self._numbers[peer], self._peers[self._next] = self._next, peer
-            self._next += 1
+            self._next = (self._next + 1) % FLOWS
         self._numbers.move_to_end(peer)
         return self._numbers[peer]
 
@@ -137,6 +160,7 @@ class ServerSockets:
         return proxy
 
     async def _pass_replies(self, proxy: _Proxy, flows: DatagramFlows, flow: int) -> None:
+        overflowed = 0
         with proxy.socket, proxy.scope:
             while True:
                 await trio.lowlevel.wait_readable(proxy.socket)
@@ -144,7 +168,7 @@ class ServerSockets:
                 try:
                     for _ in range(_READS_IN_A_TURN):
                         if len(data := proxy.socket.recv(_LONGEST_READ)) > MAX_DATAGRAM:
-                            self._context.drop("too_large")
+                            _drop(self._context, "too_large", _TOO_LARGE)
                         elif not flows.is_mute:
                             flows.send(flow, data, now)
                             proxy.scope.deadline = now + self._timeout
@@ -152,10 +176,12 @@ class ServerSockets:
                     pass
                 except OSError as error:
                     self._complain(error, now)
+                if not flows.is_mute:
+                    before, overflowed = overflowed, kernel_drops(proxy.socket)
+                    _drop(self._context, "overflow", _OVERFLOW, max(0, overflowed - before))
                 self._wake()
         if self._proxies.get((flows, flow)) is proxy:
             del self._proxies[flows, flow]
 
     def _complain(self, error: OSError, now: float) -> None:
-        message = f"cannot send to udp:{self._target}: {str(error.strerror).lower()}"
-        self._context.notice("target", message, now, NOTICE_INTERVAL)
+        warn(self._context, f"cannot send to udp:{self._target}: {str(error.strerror).lower()}", now)

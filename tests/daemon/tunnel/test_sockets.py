@@ -2,13 +2,15 @@
 
 import os
 import socket
-from contextlib import asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager
 from functools import partial
 
 import pytest
 import trio
 
 import occnet
+from occnet.daemon.net.addresses import Resolved
+from occnet.daemon.tunnel import dialler
 from occnet.daemon.tunnel.splice import reset_on_close, splice
 from occnet.limits import MAX_DATAGRAM, MIN_MEMORY
 from occnet.protocol.tunnel.budget import Budget
@@ -33,9 +35,8 @@ async def tunnel_to(target, events=None, **entry_options):
                 occnet.tunnel_entry,
                 accept,
                 exit_.address,
-                netem="loss 5%",
                 on_event=on_event,
-                **entry_options,
+                **{"netem": "loss 5%"} | entry_options,
             )
         )
         yield int(entry.address.rpartition(":")[2])
@@ -112,6 +113,61 @@ async def test_a_server_that_is_not_there_resets_the_client_and_both_ends_say_so
     notices = [event.message for event in events if isinstance(event, occnet.Notice)]
     assert f"cannot connect to {target}: connection refused" in notices
     assert "a connection was reset: the exit cannot connect to its --connect address" in notices
+
+
+@pytest.mark.parametrize("host", [HOME, "localhost"])
+async def test_connections_reach_the_server_in_order(host):
+    (listener,) = await trio.open_tcp_listeners(0, host=HOME)
+    async with listener, tunnel_to(f"tcp:{host}:{listener.socket.getsockname()[1]}", netem=None) as port:
+        with ExitStack() as clients:
+            for number in range(30):
+                clients.enter_context(socket.create_connection((HOME, port))).send(
+                    bytes([number]) * (1 + number)
+                )
+            for number in range(30):
+                async with await listener.accept() as server:
+                    assert await server.receive_some(1) == bytes([number])
+
+
+async def test_a_name_whose_first_address_does_not_answer_is_reached_at_the_next(monkeypatch):
+    with socket.socket() as full, socket.create_server((HOME, 0)) as server:
+        full.bind((HOME, 0))
+        full.listen(0)
+        places = [Resolved(socket.AF_INET, each.getsockname()) for each in (full, server)]
+
+        async def resolve(address):
+            return places
+
+        monkeypatch.setattr(dialler, "resolve", resolve)
+        with socket.create_connection(full.getsockname()):  # Linux now ignores whoever else asks
+            async with (
+                tunnel_to(f"tcp:{HOME}:{server.getsockname()[1]}") as port,
+                await trio.open_tcp_stream(HOME, port),
+            ):
+                await trio.lowlevel.wait_readable(server)
+
+
+async def test_little_waits_in_the_kernel_behind_a_slow_link():
+    async with connected(rate="2mbit") as (client, _):
+        written = 0
+        with trio.move_on_after(0.5):
+            while True:
+                await client.send_all(bytes(32_768))
+                written += 32_768
+        assert written < 2 << 20  # the kernel would take 4 MiB
+
+
+async def test_datagrams_that_overflow_the_entrys_socket_are_counted_and_named(monkeypatch):
+    monkeypatch.setattr("occnet.daemon.net.udp._SOCKET_BUFFER", 8192)
+    events = []
+    with await bound_udp() as server, socket.socket(type=socket.SOCK_DGRAM) as client:
+        async with tunnel_to(f"udp:{HOME}:{server.getsockname()[1]}", events) as port:
+            for _ in range(200):
+                client.sendto(b"x", (HOME, port))
+            await server.recv(1)
+    assert any("raise net.core.rmem_max" in getattr(event, "message", "") for event in events)
+    (counts,) = [event for event in events if getattr(event, "role", "") == "entry"]
+    assert counts.datagrams_sent + counts.datagrams_lost == 200
 
 
 async def test_one_way_the_client_hears_only_the_end():

@@ -117,6 +117,7 @@ class Chain:
         memory=DEFAULT_MEMORY,
         journal=None,
         serve=lambda connection: Talker(connection, echoes=True),
+        step=_QUICK_STEP,
     ):
         self.rng = np.random.default_rng(seed)
         self.now = 0.0
@@ -124,14 +125,16 @@ class Chain:
         self.transport = Transport.UDP if udp else Transport.TCP
         self.one_way, self.rate, self.loss = one_way, rate, loss
         self.latency, self.exit_rate = latency, exit_rate
-        self.serve = serve
+        self.serve, self._least_step = serve, step
         if not isinstance(links, dict):
             names = ["entry", *(f"relay{number}" for number in range(1, len(links))), "exit"]
             links = dict(zip(pairwise(names), links, strict=True))
         self.links = []
         for (source, target), spec in links.items():
             index = len(self._leaving(source))
-            self.links.append(Link(source, target, index, spec, spec if back is None else back, self.rng))
+            self.links.append(
+                Link(source, target, index, spec, back[len(self.links)] if back else spec, self.rng)
+            )
         self.nodes, self.notices, self._inboxes, self._free_at = {}, {}, {}, {}
         self._deadlines = {}  # until the node is next touched
         self.talkers, self.served = [], []
@@ -235,7 +238,7 @@ class Chain:
             if pipe.shim.pending:
                 times.append(max(pipe.shim.deadline(), self._free_at[target]))
         soonest = min([math.inf, *times])
-        self.now = min(end, max(self.now + _QUICK_STEP, soonest))
+        self.now = min(end, max(self.now + self._least_step, soonest))
         return False
 
     def _due(self, name):

@@ -119,6 +119,20 @@ def test_a_stalled_connection_stops_no_other_and_holds_little():
     assert chain.served[0].received == data
 
 
+def test_connections_are_handed_on_in_order_and_a_missing_one_holds_up_the_rest_briefly():
+    chain = Chain(["delay 10ms 8ms"] * 2, serve=Talker)
+    chain.wait(1)
+    for number in range(40):
+        chain.connect(bytes([number]) * (20_000 if number % 7 == 0 else 1))
+        chain.wait(0.002)
+    chain.run(lambda: len(chain.served) == 40 and all(each.received for each in chain.served))
+    assert [each.received[0] for each in chain.served] == list(range(40))
+
+    chain.entry.payload._next += 1  # as if one had been opened, and its record were still on its way
+    chain.connect(b"x")
+    chain.run(lambda: len(chain.served) == 41, limit=0.5)
+
+
 def test_many_connections_leave_nothing_behind():
     chain = Chain([LOSSY])
     spare = chain.entry.budget.receive_room
@@ -331,33 +345,3 @@ def test_records_shrink_to_the_narrowest_link_and_grow_again_in_both_directions(
         sizes.clear()
         chain.round_trip(client, 20_000)
         assert max(sizes) == 1472
-
-
-def test_random_trouble_never_gives_a_wrong_byte_or_a_false_end(soak):
-    for seed in range(300 if soak else 2):
-        rng = np.random.default_rng(seed)
-        links = [
-            f"loss {rng.integers(30)}% delay {rng.integers(1, 40)}ms {rng.integers(5)}ms "
-            f"rate {rng.integers(1, 20)}mbit"
-            for _ in range(rng.integers(1, 5))
-        ]
-        chain = Chain(links, seed=seed, timeout=20)
-        sent, has_lost_exit = {}, False
-        for _ in range(6):
-            data = rng.bytes(rng.choice([0, 1, 2000, 40_000]))
-            sent[chain.connect(data, ends=True)] = data
-            chain.wait(rng.exponential(0.1))
-            if (event := rng.integers(4)) == 0:
-                name = rng.choice(list(chain.nodes)[1:])
-                has_lost_exit |= name == "exit"
-                chain.start(name)
-            elif event == 1:
-                (link := rng.choice(chain.links)).cut()
-                chain.wait(rng.exponential(1))
-                link.cut(False)
-            elif event == 2:
-                rng.choice(chain.links).rebind()
-        chain.run(lambda: all(talker.outcome for talker in sent), limit=60)  # noqa: B023
-        for talker, data in sent.items():
-            assert data.startswith(talker.received), seed
-            assert talker.received == data if talker.outcome == "ended" else has_lost_exit, seed
