@@ -38,6 +38,8 @@ class Datagrams(NamedTuple):
     is_data: bool = False
     # Seconds from one row's departure to the next one's. With 0 they leave together.
     spacing: float = 0.0
+    # If they have arrived in IP fragments, the UDP payload that would not have.
+    unfragmented: int = 0
 
     @property
     def is_downstream(self) -> bool:

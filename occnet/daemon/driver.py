@@ -115,8 +115,6 @@ class Driver:
                         node.receive(whole, now)
                 if count > _FEW_PACKETS and isinstance(source, UdpSocket):
                     self._notice_overflow(node, source, batches, now)
-        if self.uplink and count > 1:
-            node.context.unfragmented, self.uplink.unfragmented = self.uplink.unfragmented, 0
         return drained
 
     def _notice_overflow(self, node: Node, uplink: UdpSocket, batches: list[Datagrams], now: float) -> None:

@@ -164,9 +164,7 @@ class Runtime:
         downlink = driver.downlinks[route.id] = Downlink(
             address, self._settings.offload, self.context, route, driver.change_downstream_socket
         )
-        self.nursery.start_soon(
-            downlink.maintain, lambda now: bool(self.node and self.node.awaits_answer(route.id, now))
-        )
+        self.nursery.start_soon(downlink.maintain)
         return downlink
 
     def _set_up_experiments(self, cleanup: ExitStack) -> None:

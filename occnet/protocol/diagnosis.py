@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 
 from occnet.datagrams import ETHERNET_HEADER
-from occnet.limits import MAX_HOPS
+from occnet.limits import MAX_HOPS, MAX_TUNNELS
 from occnet.protocol.node import Route
 from occnet.wire.feedback import HopReport, HopState
+from occnet.wire.stream.status import TunnelOutlook
 
 # Probes are small and data is not, so a link that passes only the one has an MTU problem.
 _LOSS_OF_A_BLACK_HOLE = 0.6
@@ -42,6 +43,24 @@ def explain_refusal(state: HopState, index: int, route: Route, keyed: bool, name
     if state == HopState.BUSY:
         return f"{node} has too many transfers open"
     return f"the chain is longer than {MAX_HOPS} links, or runs in a circle"
+
+
+def explain_outlook(outlook: TunnelOutlook, route: Route, keyed: bool, own_link: int = 1) -> str:
+    """Why a tunnel does not work, for the node that sends on `route` as link number `own_link`."""
+    index = outlook.link - 1 if outlook.link > own_link else 0
+    node = far_end(index, route)
+    match outlook.state:
+        case HopState.ANSWERING:
+            return "no answer from the exit"
+        case HopState.SILENT:
+            return f"no answer from {node}" + (f" ({route.trouble})" if route.trouble and not index else "")
+        case HopState.OLDER_VERSION:
+            return f"{node} speaks only wire version 1, which has no tunnels; upgrade it"
+        case HopState.NOT_SERVED:
+            return f"{node} takes no tunnels: it is a receiver of files, or a relay with --no-recode"
+        case HopState.BUSY:
+            return f"{node} has reached its limit of {MAX_TUNNELS} tunnels"
+    return explain_refusal(outlook.state, index, route, keyed)
 
 
 def explain_stall(

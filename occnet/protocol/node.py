@@ -3,7 +3,7 @@
 import math
 import secrets
 from abc import ABC, abstractmethod
-from collections import Counter, deque
+from collections import Counter, OrderedDict, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 from occnet.coding.kernel import KERNEL
 from occnet.datagrams import ETHERNET_HEADER, FRAME_OVERHEAD_IPV4, USUAL_MTU, Datagrams, NextHopId
 from occnet.events import Event, Notice, Statistics
-from occnet.limits import MIN_MTU
+from occnet.limits import MAX_UPSTREAM_LINKS, MIN_MTU
 from occnet.protocol.drops import LIMITS
 from occnet.protocol.path_mtu.layer import SizingLayer
 from occnet.wire.hop_seal import hop_seal
@@ -47,10 +47,11 @@ _MAX_NOTICE_TOPICS = 64
 
 @dataclass
 class Route:
-    """What the driver knows of the way to one next hop. It keeps this up to date."""
+    """What the driver knows of the way to one neighbour. It keeps this up to date."""
 
-    id: NextHopId
+    id: Any  # a NextHopId, or else a previous hop's address
     branch: int = 0  # next hops of one branch are paths, which share the work
+    is_backup: bool = False  # it carries data only while no other path of its branch works
     name: str = "the next hop"
     frame_overhead: int = FRAME_OVERHEAD_IPV4
     max_payload: int = 0  # 0 while unknown
@@ -63,6 +64,11 @@ class Route:
     spaces_up_to: float = 0.0  # the highest rate at which the driver keeps to a batch's spacing
     free_at: float = -NEVER  # when all that has been handed over will have left
     packets_sent: int = 0
+    is_silent: bool = False  # for the driver: whether the neighbour is being asked in vain
+
+    @property
+    def is_downstream(self) -> bool:
+        return isinstance(self.id, NextHopId)
 
 
 @dataclass
@@ -112,12 +118,20 @@ class Context:
         self.counters = Counters()
         of_each = [branch for branch, paths in enumerate(branches) for _ in range(paths)]
         self.routes = [Route(NextHopId(index), branch) for index, branch in enumerate(of_each)]
-        # Set by the driver while datagrams arrive in fragments: the payload that would fit.
-        self.unfragmented = 0
-        self.tick = TICK  # set by the driver too: the seconds between the steps of a busy node
+        self.routes_back: OrderedDict[Any, Route] = OrderedDict()  # by address, the latest to be used last
+        self.tick = TICK  # set by the driver: the seconds between the steps of a busy node
         self.hurry_until = -NEVER  # for the driver: see `hurry`
         self.events: deque[Event] = deque(maxlen=_MAX_EVENTS)
         self._noticed: dict[str, float] = {}
+
+    def route_back(self, peer: Any) -> Route:
+        """To an address from which authentic datagrams have come."""
+        if not (route := self.routes_back.get(peer)):
+            route = self.routes_back[peer] = Route(peer, name="the previous hop")
+        self.routes_back.move_to_end(peer)
+        if len(self.routes_back) > MAX_UPSTREAM_LINKS:
+            self.routes_back.popitem(last=False)
+        return route
 
     def hurry(self, now: float, seconds: float = _HURRY) -> None:
         """Someone waits for what this node carries, so for a while short steps are worth their cost."""
@@ -179,10 +193,6 @@ class Node(ABC):
 
     @abstractmethod
     def statistics(self) -> Statistics: ...
-
-    def awaits_answer(self, next_hop: NextHopId, now: float) -> bool:
-        """Whether this next hop has been asked and stays silent."""
-        return False
 
 
 def transfer_name(transfer: int) -> str:

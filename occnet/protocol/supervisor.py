@@ -14,7 +14,7 @@ Tests in virtual time and the fuzzer drive nodes without a supervisor, so that i
 from collections import Counter
 from typing import Any
 
-from occnet.datagrams import Datagrams, NextHopId
+from occnet.datagrams import Datagrams
 from occnet.events import Statistics
 from occnet.protocol.blame import culprit_of, describe_fault
 from occnet.protocol.inbound.table import ListeningNode
@@ -69,9 +69,6 @@ class Supervisor(Node):
 
     def statistics(self) -> Statistics:
         return self._node.statistics()
-
-    def awaits_answer(self, next_hop: NextHopId, now: float) -> bool:
-        return self._node.awaits_answer(next_hop, now)
 
     def _recover(self, error: Exception, now: float) -> None:
         node, culprit, reason = self._node, culprit_of(error), describe_fault(error)

@@ -2,8 +2,8 @@ import pytest
 
 from occnet.daemon.tempo import Tempo
 from occnet.datagrams import Datagrams
+from occnet.protocol.link.pacer import Pacer
 from occnet.protocol.node import CATCH_UP, MAX_BATCH, NEVER, TICK, Route
-from occnet.protocol.outbound.pacer import Pacer
 from occnet.wire.header import Kind, Prefix
 
 FILE = Prefix(Kind.DATA, 1, 1, one_way=True)

@@ -3,8 +3,8 @@
 import pytest
 
 from occnet.events import Failed, Notice
-from occnet.protocol.outbound.builder import PacketBuilder
-from occnet.protocol.outbound.scheduler import Scheduler
+from occnet.protocol.link.builder import PacketBuilder
+from occnet.protocol.link.scheduler import Scheduler
 from occnet.protocol.receiver.transfer import ReceiverTransfer
 from occnet.protocol.relay.feedback import FeedbackRelayTransfer
 from occnet.protocol.relay.node import Relay

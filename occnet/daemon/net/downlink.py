@@ -99,7 +99,7 @@ class Downlink:
         if not self.socket:
             self._notice(f"cannot send to {self.route.name} for now: {self.route.trouble}")
 
-    async def maintain(self, awaits_answer: Callable[[float], bool]) -> None:
+    async def maintain(self) -> None:
         looked_up = trio.current_time()
         while True:
             await self._used.wait()
@@ -107,7 +107,7 @@ class Downlink:
             self._used = trio.Event()
             now = trio.current_time()
             error, self._error = self._error, None
-            troubled = not self.socket or error is not None or awaits_answer(now)
+            troubled = not self.socket or error is not None or self.route.is_silent
             if troubled or now - looked_up >= _LOOKUP_INTERVAL:
                 looked_up = now
                 await self._look_again(troubled, merely_refused=error == errno.ECONNREFUSED)

@@ -44,7 +44,6 @@ class UdpSocket:
         self.socket.setblocking(False)
         self.headers = _IP_AND_UDP_HEADERS[family]
         self.error: OSError | None = None  # the latest; on UDP, an error is only loss
-        self.unfragmented = 0  # while datagrams come in fragments, the payload that would not
         # After `stamp_arrivals`: each batch of the latest drain, with the Unix time at which each row
         # arrived.
         self.stamped: list[tuple[Datagrams, NDArray[np.float64]]] = []
@@ -55,6 +54,8 @@ class UdpSocket:
                 self.try_option(socket.SOL_SOCKET, plain, _SOCKET_BUFFER)
         self.receive_buffer = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
         self._largest_segment = _LARGEST_SEGMENT if offload and can_segment(self.socket) else 0
+        self.try_option(socket.IPPROTO_IP, _IP_RECVFRAGSIZE, 1)
+        self.try_option(socket.IPPROTO_IPV6, _IPV6_RECVFRAGSIZE, 1)
         if offload:
             self.try_option(socket.IPPROTO_UDP, _UDP_GRO, 1)
 
@@ -76,10 +77,8 @@ class UdpSocket:
     def listen(self, sockaddr: tuple[Any, ...]) -> None:
         """On a wildcard, also learn which address each datagram was written to, so as to answer from it."""
         wildcard = sockaddr[0] in ("0.0.0.0", "::")
-        self.try_option(socket.IPPROTO_IP, _IP_RECVFRAGSIZE, 1)
         if self.socket.family == socket.AF_INET6:
             self.try_option(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
-            self.try_option(socket.IPPROTO_IPV6, _IPV6_RECVFRAGSIZE, 1)
             self.try_option(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, wildcard)
         else:
             self.try_option(socket.IPPROTO_IP, _IP_PKTINFO, wildcard)
@@ -114,13 +113,13 @@ class UdpSocket:
         groups: dict[tuple[Any, ...], list[list[int]]] = {}
         at = 0
         for size, count, ancillary, source in runs:
-            segment, local = self._interpret(ancillary, size) if ancillary else (size, ())
+            segment, local, unfragmented = self._interpret(ancillary, size) if ancillary else (size, (), 0)
             rest = size % segment if segment else 0  # the last of a coalesced batch may be shorter
             for length in [size] * count if rest or not size else [size * count]:
-                _extend(groups.setdefault((source, local, segment), []), at, at + length - rest)
+                _extend(groups.setdefault((source, local, segment, unfragmented), []), at, at + length - rest)
                 at += length
                 if rest:
-                    _extend(groups.setdefault((source, local, rest), []), at - rest, at)
+                    _extend(groups.setdefault((source, local, rest, 0), []), at - rest, at)
         batches = self._batches(groups, next_hop)
         if self._stamps is not None:
             self.stamped = list(
@@ -159,9 +158,9 @@ class UdpSocket:
         most = _ANSWERS_IN_A_BURST if 0 < size <= self._largest_segment else 1
         return [min(most, count - start) for start in range(0, count, most)]
 
-    def _interpret(self, ancillary: list[tuple[int, int, bytes]], size: int) -> tuple[int, Ancillary]:
-        """The size of each coalesced datagram, and what makes an answer leave from the right address."""
-        segment = size
+    def _interpret(self, ancillary: list[tuple[int, int, bytes]], size: int) -> tuple[int, Ancillary, int]:
+        """The size of each datagram, what makes an answer leave from its address, and `unfragmented`."""
+        segment, unfragmented = size, 0
         local: Ancillary = ()
         for level, kind, value in ancillary:
             if (level, kind) == (socket.IPPROTO_UDP, _UDP_GRO):
@@ -172,18 +171,18 @@ class UdpSocket:
                 local = ((level, kind, value[:16] + bytes(4)),)
             elif kind in (_IP_RECVFRAGSIZE, _IPV6_RECVFRAGSIZE):
                 family = socket.AF_INET if level == socket.IPPROTO_IP else socket.AF_INET6
-                self.unfragmented = max(0, struct.unpack("i", value)[0] - _IP_AND_UDP_HEADERS[family])
-        return segment, local
+                unfragmented = max(0, struct.unpack("i", value)[0] - _IP_AND_UDP_HEADERS[family])
+        return segment, local, unfragmented
 
     def _batches(
         self, groups: dict[tuple[Any, ...], list[list[int]]], next_hop: NextHopId | None
     ) -> list[Datagrams]:
         batches = []
-        for (source, local, size), spans in groups.items():
+        for (source, local, size, unfragmented), spans in groups.items():
             parts = [self._buffer[start:stop] for start, stop in spans]
             flat = parts[0] if len(parts) == 1 else np.concatenate(parts)
             rows = flat.reshape(-1, size) if size else flat.reshape(len(spans), 0)
-            batches.append(Datagrams(rows, next_hop or (source, local)))
+            batches.append(Datagrams(rows, next_hop or (source, local), unfragmented=unfragmented))
         return batches
 
 

@@ -12,5 +12,5 @@ with feedback has `DelayController` (delay.py), which is made of these parts:
 themselves may have. The numbers that tune all this are in parameters.py.
 
 To add a controller, implement `Controller` over a `LinkMeasurements`, and make it in
-outbound/feedback_link.py.
+link/feedback_link.py.
 """

@@ -9,7 +9,7 @@ from occnet.coding.packets import Packets
 from occnet.datagrams import Bytes, Datagrams
 from occnet.errors import MalformedError
 from occnet.limits import MAX_APERTURE, MAX_BLOCK_SYMBOLS, MAX_HOPS, MAX_UPSTREAM_LINKS
-from occnet.protocol.inbound.previous_hop import PreviousHop
+from occnet.protocol.link.previous_hop import PreviousHop
 from occnet.protocol.node import NEVER, Context
 from occnet.wire import data
 from occnet.wire.data import BlockHeader
@@ -67,6 +67,8 @@ class Admission:
             rows = rows[ours]
         for group in data.groups_of(rows, slice(PREFIX_SIZE)) if len(rows) else ():
             if arrival := self._admit_alike(rows[group], batch.peer, now):
+                if batch.unfragmented:
+                    arrival.previous_hop.note_fragments(batch.unfragmented, now)
                 yield arrival
 
     def blocks_in(self, arrival: Arrival, now: float) -> Iterator[tuple[BlockHeader, Packets]]:

@@ -22,6 +22,7 @@ import numpy as np
 
 from occnet.coding.band import Columns
 from occnet.coding.block import Block
+from occnet.protocol.link.exchange import Exchange
 from occnet.protocol.mesh.network_map import NetworkMap
 from occnet.protocol.mesh.next_hops import NextHops
 from occnet.protocol.mesh.path import PathFlow
@@ -68,7 +69,7 @@ class Fanout:
             queues = [SharedQueue(claims, i, len(hops)) if len(hops) > 1 else None for i in range(len(hops))]
             self.branches.append(
                 [
-                    PathFlow(hop, hop.open_with_feedback(self._marked(prefix), now, queue))
+                    PathFlow(hop, FeedbackFlow(hop, self._marked(prefix), queue, now))
                     for hop, queue in zip(hops, queues, strict=True)
                 ]
             )
@@ -104,7 +105,7 @@ class Fanout:
         for path in self.paths:
             path.flow.withdraw(number)
 
-    def take_report(self, flow: FeedbackFlow, now: float) -> None:
+    def take_report(self, flow: Exchange, now: float) -> None:
         next(path for path in self.paths if path.flow is flow).take_report(now)
         self._has_news = True
 

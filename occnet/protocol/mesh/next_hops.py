@@ -6,8 +6,8 @@ from itertools import groupby
 
 from occnet.datagrams import Datagrams, NextHopId
 from occnet.events import NextHopStatistics, Statistics
+from occnet.protocol.link.neighbour import Neighbour
 from occnet.protocol.node import Context
-from occnet.protocol.outbound.next_hop import NextHop
 
 
 class NextHops:
@@ -18,20 +18,20 @@ class NextHops:
     ) -> None:
         rates = rate if isinstance(rate, Sequence) else [rate] * len(context.routes)
         self._all = [
-            NextHop(context, route, own, expected_loss)
+            Neighbour(context, route, own, expected_loss)
             for route, own in zip(context.routes, rates, strict=True)
         ]
         self.branches = [list(paths) for _, paths in groupby(self._all, lambda hop: hop.route.branch)]
         self.node = context.draw(32) or 1  # what this node is called in maps and trails
         self._first_turn = 0
 
-    def __iter__(self) -> Iterator[NextHop]:
+    def __iter__(self) -> Iterator[Neighbour]:
         return iter(self._all)
 
     def __len__(self) -> int:
         return len(self._all)
 
-    def __getitem__(self, next_hop: NextHopId) -> NextHop:
+    def __getitem__(self, next_hop: NextHopId) -> Neighbour:
         return self._all[next_hop.index]
 
     @property
@@ -54,10 +54,10 @@ class NextHops:
                 address=hop.route.name,
                 branch=hop.route.branch,
                 packets_sent=hop.route.packets_sent,
-                loss=hop.feedback_link.loss,
+                loss=hop.link.loss,
                 rate_bps=hop.scheduler.rate,
-                rtt_seconds=hop.feedback_link.rtt,
-                up=not hop.is_down,
+                rtt_seconds=hop.link.rtt,
+                up=not hop.leads_nowhere,
             )
             for hop in self._all
         )

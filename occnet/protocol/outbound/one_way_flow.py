@@ -6,20 +6,18 @@ from collections.abc import Callable
 import numpy as np
 
 from occnet.datagrams import Bytes, Datagrams
-from occnet.protocol.outbound.link import Link
-from occnet.protocol.outbound.scheduler import Flow, Scheduler
+from occnet.protocol.link.neighbour import Neighbour
+from occnet.protocol.link.scheduler import Flow
 
 
 class OneWayFlow(Flow):
     """It takes a turn in the scheduler only while it holds packets, so a quiet one costs nothing."""
 
-    def __init__(
-        self, link: Link, scheduler: Scheduler, own_rate: float | None, on_sent: Callable[[float], None]
-    ) -> None:
-        self.link = link
+    def __init__(self, next_hop: Neighbour, on_sent: Callable[[float], None] = lambda now: None) -> None:
+        self.link = next_hop.one_way_link()
         self.queued_bytes = 0
-        self._scheduler = scheduler
-        self._own_rate = own_rate
+        self._scheduler = next_hop.scheduler
+        self._own_rate = next_hop.own_rate
         self._on_sent = on_sent
         self._queue: deque[Bytes] = deque()
 
@@ -51,6 +49,7 @@ class OneWayFlow(Flow):
         return self.link.builder.stamp(rows[:most])
 
     def close(self, now: float) -> None:
+        self._scheduler.remove(self)
         self._queue.clear()
         self.queued_bytes = 0
 

@@ -5,11 +5,11 @@ from occnet.coding.packets import Packets
 from occnet.protocol.inbound.admission import Arrival
 from occnet.protocol.inbound.memory import BlockStore
 from occnet.protocol.inbound.transfer import ReportingTransfer, TransferHost
+from occnet.protocol.link.exchange import Exchange
 from occnet.protocol.mesh.fanout import Fanout
 from occnet.protocol.mesh.inflow import Inflow
 from occnet.protocol.mesh.loops import LoopGuard
 from occnet.protocol.mesh.next_hops import NextHops
-from occnet.protocol.outbound.feedback_flow import FeedbackFlow
 from occnet.wire.data import BlockHeader
 from occnet.wire.feedback import ALL_BLOCKS, FULL, PivotSet, TransferReport
 from occnet.wire.header import Prefix
@@ -68,7 +68,7 @@ class FeedbackRelayTransfer(ReportingTransfer):
                 )
         self.node.set_timer(self, self._fanout.review_due)
 
-    def take_report(self, flow: FeedbackFlow, now: float) -> None:
+    def take_report(self, flow: Exchange, now: float) -> None:
         self._fanout.take_report(flow, now)
         self.node.set_timer(self, now)  # the rest is done once for all the reports of a step
 

@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
 
-from occnet.datagrams import Datagrams, NextHopId
+from occnet.datagrams import Datagrams
 from occnet.events import Statistics
 from occnet.protocol.blame import blaming
 from occnet.protocol.inbound.admission import Arrival
@@ -36,7 +35,6 @@ class Relay(ListeningNode[FeedbackRelayTransfer | OneWayRelayTransfer]):
         self.link_number: int | None = None  # of the link that it sends on
         self._next_hops = NextHops(context, rate, expected_loss)
         self._tunnels = RelayedTunnels(context, self.admission, list(self._next_hops), memory, timeout)
-        self._notices = {hop: hop.open_one_way() for hop in self._next_hops}
         self._latest_notice = 0
 
     def open(self, first: Prefix, now: float) -> FeedbackRelayTransfer | OneWayRelayTransfer:
@@ -48,8 +46,8 @@ class Relay(ListeningNode[FeedbackRelayTransfer | OneWayRelayTransfer]):
         super().take_version_notice(arrival, now)
         if arrival.prefix.transfer != self._latest_notice and (words := self.admission.body_of(arrival)):
             self._latest_notice = arrival.prefix.transfer
-            for hop, flow in self._notices.items():
-                hop.send_end(flow, arrival.prefix.onward(), words, now)
+            for hop in self._next_hops:
+                hop.send_end(None, arrival.prefix.onward(), words, now)
 
     def take_stream(self, arrival: Arrival, now: float) -> None:
         self.link_number = arrival.prefix.hop + 1
@@ -61,8 +59,9 @@ class Relay(ListeningNode[FeedbackRelayTransfer | OneWayRelayTransfer]):
             return
         feedback = self._tunnels.downstream.receive(batch, now)
         for flow in self._next_hops[batch.peer].receive(feedback, now) if feedback else ():
-            with blaming(flow.prefix.transfer):
-                cast(FeedbackRelayTransfer, self.transfers[flow.prefix.transfer]).take_report(flow, now)
+            if isinstance(transfer := self.transfers.get(flow.prefix.transfer), FeedbackRelayTransfer):
+                with blaming(transfer.id):
+                    transfer.take_report(flow, now)
 
     def transmit(self, now: float) -> list[Datagrams]:
         answers = super().transmit(now)
@@ -71,10 +70,6 @@ class Relay(ListeningNode[FeedbackRelayTransfer | OneWayRelayTransfer]):
 
     def deadline(self) -> float:
         return min(super().deadline(), self._next_hops.deadline(), self._tunnels.deadline())
-
-    def awaits_answer(self, next_hop: NextHopId, now: float) -> bool:
-        downstream = self._tunnels.downstream
-        return self._next_hops[next_hop].awaits_answer(now) or downstream.awaits_answer(next_hop, now)
 
     def open_ids(self) -> list[int]:
         return [*super().open_ids(), *self._tunnels.tunnels]

@@ -20,12 +20,13 @@ from occnet.protocol.diagnosis import mtu_advice
 from occnet.protocol.inbound.admission import Arrival
 from occnet.protocol.inbound.memory import BlockStore
 from occnet.protocol.inbound.transfer import Transfer, TransferHost
+from occnet.protocol.link.neighbour import Neighbour
 from occnet.protocol.mesh.inflow import Inflow
 from occnet.protocol.mesh.loops import LoopGuard
 from occnet.protocol.mesh.next_hops import NextHops
 from occnet.protocol.mesh.shares import Shares
 from occnet.protocol.node import NEVER
-from occnet.protocol.outbound.next_hop import NextHop
+from occnet.protocol.outbound.one_way_flow import OneWayFlow
 from occnet.protocol.timing import burst_of, packets_per_second, silence_of
 from occnet.units import format_rate
 from occnet.wire.data import BlockHeader, packet_size
@@ -53,12 +54,12 @@ _PROBE_COPIES = 3
 class _Exit(NamedTuple):
     """A next hop that a block goes to, and what its packets say there."""
 
-    next_hop: NextHop
+    next_hop: Neighbour
     prefix: Prefix
     header: BlockHeader
 
 
-_Parts = list[tuple[NextHop, Bytes]]
+_Parts = list[tuple[Neighbour, Bytes]]
 
 
 @dataclass
@@ -84,7 +85,7 @@ class OneWayRelayTransfer(Transfer):
     def __init__(self, relay: TransferHost, first: Prefix, next_hops: NextHops, now: float) -> None:
         super().__init__(relay, first, now)
         self._prefix = first.onward()
-        self._flows = {hop: hop.open_one_way(self._note_sent) for hop in next_hops}
+        self._flows = {hop: OneWayFlow(hop, self._note_sent) for hop in next_hops}
         self._branches = [
             (hops, Shares([hop.own_rate or 1.0 for hop in hops])) for hops in next_hops.branches
         ]
@@ -144,7 +145,7 @@ class OneWayRelayTransfer(Transfer):
         if not self.closed:
             self._release(now, remember=True)
             for hop, flow in self._flows.items():
-                hop.send_end(flow, self._prefix, last_word, now)
+                hop.send_end(flow.link, self._prefix, last_word, now)
 
     def give_up(self, reason: str | None, now: float) -> None:
         self._release(now, remember=False)
@@ -287,7 +288,7 @@ class OneWayRelayTransfer(Transfer):
         self._recodings.pop(key, None)
         self._tails.pop(key, None)
 
-    def _warn(self, hops: list[NextHop], trouble: str, now: float) -> None:
+    def _warn(self, hops: list[Neighbour], trouble: str, now: float) -> None:
         names = f" (to {','.join(hop.route.name for hop in hops)})" if len(self._flows) > 1 else ""
         self.context.notice(f"weak link{names}", f"link {self.hop + 1}{names} {trouble}", now, interval=60)
 
@@ -295,7 +296,7 @@ class OneWayRelayTransfer(Transfer):
         self._store.clear()
         self._recodings.clear()
         self._tails.clear()
-        for hop, flow in self._flows.items():
-            hop.close(flow, now)
+        for flow in self._flows.values():
+            flow.close(now)
         self._account()
         self.node.close(self, remember)

@@ -11,7 +11,7 @@ import math
 from collections import OrderedDict
 from dataclasses import replace
 
-from occnet.datagrams import Datagrams, NextHopId
+from occnet.datagrams import Datagrams
 from occnet.errors import OlderNodeError, TransferError
 from occnet.events import Hop, Statistics
 from occnet.protocol.congestion.extremes import RecentMaximum
@@ -19,6 +19,7 @@ from occnet.protocol.diagnosis import explain_narrow_link, explain_refusal, mtu_
 from occnet.protocol.mesh.fanout import Fanout
 from occnet.protocol.mesh.next_hops import NextHops
 from occnet.protocol.node import HURRIED_START, NEVER, Context
+from occnet.protocol.outbound.feedback_flow import FeedbackFlow
 from occnet.protocol.sender.base import Request, SealedBlock, Sender, TransferSpec
 from occnet.protocol.sender.destinations import MapWalk
 from occnet.protocol.sender.roster import PATHS_PATIENCE, Roster
@@ -131,6 +132,7 @@ class FeedbackSender(Sender):
     def receive(self, batch: Datagrams, now: float) -> None:
         roster, stored = self._roster, self._stored_bytes
         for flow in self._next_hops[batch.peer].receive(batch, now):
+            assert isinstance(flow, FeedbackFlow)
             self._fanout.take_report(flow, now)
             states = [flow.refusal, *(hop.state for hop in (flow.report.hops if flow.report else ()))]
             roster.is_stale |= HopState.OLDER_VERSION in states
@@ -160,9 +162,6 @@ class FeedbackSender(Sender):
     def deadline(self) -> float:
         own = NEVER if self.outcome else min(self._next_progress, self._fanout.review_due)
         return min(self._next_hops.deadline(), own)
-
-    def awaits_answer(self, next_hop: NextHopId, now: float) -> bool:
-        return self._next_hops[next_hop].awaits_answer(now)
 
     def fail(self, error: TransferError, now: float) -> None:
         if not self.outcome:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 from occnet.coding.block import Block
 from occnet.coding.orders import source_plan
 from occnet.coding.packets import Plan
+from occnet.protocol.link.neighbour import Neighbour
 from occnet.protocol.node import MAX_BATCH, NEVER, Context
-from occnet.protocol.outbound.next_hop import NextHop
+from occnet.protocol.outbound.one_way_flow import OneWayFlow
 from occnet.protocol.timing import burst_of, packets_per_second
 from occnet.wire.data import BlockHeader, LinkAssumptions
 from occnet.wire.header import Prefix
@@ -33,10 +34,10 @@ class GroupCoder:
     """Sends the groups in `waiting` at its next hop's rate."""
 
     def __init__(
-        self, context: Context, next_hop: NextHop, prefix: Prefix, packet_size: int, now: float
+        self, context: Context, next_hop: Neighbour, prefix: Prefix, packet_size: int, now: float
     ) -> None:
         self.next_hop = next_hop
-        self.flow = next_hop.open_one_way()
+        self.flow = OneWayFlow(next_hop)
         self.waiting: deque[Group] = deque()
         self.bits_coded = 0  # in whole frames
         self._context = context

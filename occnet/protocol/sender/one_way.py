@@ -156,22 +156,26 @@ class OneWaySender(Sender):
     def can_spare(self, lost: Collection[NextHopId]) -> bool:
         """Whether the parity makes up for all that these paths of one branch were given."""
         for hops, shares in zip(self._next_hops.branches, self._shares, strict=True):
-            if shares is self._leading and self._sets_are_paths and {hop.id for hop in hops} >= set(lost):
-                paths = [path for path, hop in enumerate(hops) if hop.id in lost]
+            if (
+                shares is self._leading
+                and self._sets_are_paths
+                and {hop.route.id for hop in hops} >= set(lost)
+            ):
+                paths = [path for path, hop in enumerate(hops) if hop.route.id in lost]
                 return shares.can_spare(paths, self.protection.parity or 0.0)
         return False
 
     def _send_last_word(self, last_word: bytes, now: float) -> None:
         for coder in self._coders:
-            coder.next_hop.close(coder.flow, now)
-            coder.next_hop.send_end(coder.flow, self._prefix, last_word, now)
+            coder.flow.close(now)
+            coder.next_hop.send_end(coder.flow.link, self._prefix, last_word, now)
 
     def _tell_older_receivers(self, now: float) -> None:
         if self.spec.version > FIRST_VERSION:
             check = self._prefix.version_check()
             words = self._sealed_reason(check.transfer, OLDER_RECEIVER)
             for coder in self._coders:
-                coder.next_hop.send_end(coder.flow, check, words, now)
+                coder.next_hop.send_end(coder.flow.link, check, words, now)
 
     def _hops(self, now: float) -> tuple[Hop, ...]:
         """How several next hops have shared the work. Nothing is measured, so the loss is the stated one."""

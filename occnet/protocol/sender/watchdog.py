@@ -10,8 +10,8 @@ from occnet.protocol.sender.roster import Roster, RosterEntry
 from occnet.text import some_of
 from occnet.wire.feedback import HopState, LinkId
 
-# A refusal has to last, since one under another key cannot be authenticated and a busy node may make room.
-_REFUSAL_PATIENCE = {HopState.OTHER_KEY: 2.0, HopState.BUSY: 5.0}
+# A busy node may make room. An older relay passes on even one unsealed refusal, until its next report.
+_REFUSAL_PATIENCE = {HopState.OTHER_KEY: 1.0, HopState.BUSY: 5.0}
 _NOTICE_SILENCE_AFTER = 10.0
 
 # Paths disagree about their receivers for a moment when one of those is restarted.
@@ -52,7 +52,9 @@ class Watchdog:
 
     def _judge(self, member: RosterEntry, now: float) -> None:
         stalled, way = now - member.last_progress, member.destination.way
-        refused = next((index for index, link in enumerate(way) if link.hop.state.is_refusal), None)
+        refused = next((index for index, link in enumerate(way) if link.hop.state), None)
+        if refused is not None and not way[refused].hop.state.is_refusal:
+            refused = None  # what was said beyond a silent link may no longer be true
         member.refused_since = NEVER if refused is None else min(member.refused_since, now)
         if refused is not None:
             state, route = way[refused].hop.state, self._context.routes[way[0].id.position]

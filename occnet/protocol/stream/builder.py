@@ -4,13 +4,21 @@ from collections.abc import Sequence
 
 from occnet.coding.sliding import Combination
 from occnet.datagrams import Datagrams
+from occnet.protocol.link.link import Link
 from occnet.protocol.node import Context
-from occnet.protocol.outbound.link import Link
 from occnet.wire.header import Kind, Prefix
-from occnet.wire.stream.packets import Lane, TunnelTraits, aperture_for, pack_packets, packet_size, symbols_of
+from occnet.wire.stream.packets import (
+    Lane,
+    TunnelTraits,
+    aperture_for,
+    note_of,
+    pack_packets,
+    packet_size,
+    symbols_of,
+)
 from occnet.wire.stream.status import Status, pack_status
 
-# A note may be the first that a restarted neighbour hears, so it pays for a status in return.
+# A note that may be the first that a restarted neighbour hears is padded, to pay for a status in return.
 _LEAST_NOTE = 80
 
 
@@ -33,12 +41,11 @@ class StreamBuilder:
         rows = pack_packets(head, self.traits, lane, floor, combinations, self.aperture, seal.size)
         return self.link.builder.stamp(rows)
 
-    def note(self, record: bytes) -> Datagrams:
-        symbol = symbols_of([record])[0].ljust(_LEAST_NOTE, b"\0")
-        return self.packets(None, 0, [(0, 1, symbol)])._replace(is_data=False)
+    def note(self, record: bytes, is_padded: bool = False) -> Datagrams:
+        symbol = symbols_of([record])[0].ljust(_LEAST_NOTE * is_padded, b"\0")
+        return self.packets(None, 0, [note_of(symbol, self.traits)])._replace(is_data=False)
 
-    def status(self, status: Status) -> bytes:
+    def status(self, status: Status, is_padded: bool) -> bytes:
         """Still to be stamped."""
-        return self.prefix._replace(kind=Kind.STREAM_STATUS).pack(self.context.seal.keyed) + pack_status(
-            status
-        )
+        head = self.prefix._replace(kind=Kind.STREAM_STATUS).pack(self.context.seal.keyed)
+        return head + pack_status(status, is_padded)

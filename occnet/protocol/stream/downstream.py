@@ -1,26 +1,28 @@
-"""The way on to a tunnel's exit, by whichever next hop is alive."""
+"""The way on to a tunnel's exit, by whichever next hops lead there."""
 
 from collections.abc import Sequence
 
 from occnet.datagrams import Datagrams, NextHopId
 from occnet.protocol.blame import blaming
+from occnet.protocol.diagnosis import explain_outlook
 from occnet.protocol.inbound.admission import Admission, Arrival
-from occnet.protocol.node import Context
-from occnet.protocol.outbound.next_hop import NextHop
+from occnet.protocol.link.neighbour import Neighbour
+from occnet.protocol.node import NEVER, Context
 from occnet.protocol.stream.port import Port
 from occnet.protocol.stream.queue import RecordSink
-from occnet.protocol.stream.side import Side
-from occnet.wire.feedback import HopState
+from occnet.protocol.stream.side import Side, Standing
 from occnet.wire.header import FLAGS_AT, KIND_MASK, PREFIX_SIZE, STREAM_KINDS, Kind, Prefix
 from occnet.wire.stream.packets import TunnelTraits
 
-_ROUND_INTERVAL = 1.0
+# A path that is broken for less time than this is not worth a line in the log.
+_TELL_AFTER = 1.0
+_PATH_NOTICE_INTERVAL = 10.0
 
 
 class Downstream:
     """Opens a node's downstream sides, and hands them what comes back from the next hops."""
 
-    def __init__(self, context: Context, paths: Sequence[NextHop]) -> None:
+    def __init__(self, context: Context, paths: Sequence[Neighbour]) -> None:
         self.context = context
         self.paths = paths
         self.sides: dict[int, DownstreamSide] = {}  # by tunnel
@@ -43,13 +45,9 @@ class Downstream:
         self._admission.take_refusals()  # a next hop is never refused aloud
         return rest
 
-    def awaits_answer(self, next_hop: NextHopId, now: float) -> bool:
-        ports = [side.by_next_hop.get(next_hop) for side in self.sides.values()]
-        return bool(ports) and all(port and port.is_silent(now) for port in ports)
-
 
 class DownstreamSide(Side):
-    """Keeps to one path while it leads all the way, and then takes the first other that does.
+    """Has a port for each next hop.
 
     A tunnel has one exit. So it passes over branches that are silent or refuse it, as a receiver does,
     but once records have come back from one, it stays with that branch's paths.
@@ -67,52 +65,48 @@ class DownstreamSide(Side):
         super().__init__(downstream.context, traits, most_bytes)
         self._downstream = downstream
         self._tunnel = prefix.transfer
-        self._next_round = now
+        self.needed_until = NEVER
         self._branch: int | None = None
-        self.by_next_hop = {
-            path.id: Port(self._context, path, prefix, traits, sink, now) for path in downstream.paths
-        }
-        self.ports += self.by_next_hop.values()
-        for path, port in zip(downstream.paths, self.ports, strict=True):
-            path.tunnels[self._tunnel] = port.refuse
+        self._broken_since: dict[Port, float] = {}  # NEVER once the log has said so
+        prefix = prefix._replace(forked=prefix.forked or len(downstream.paths) > 1)
+        self.ports += [Port(path, prefix, traits, sink, now) for path in downstream.paths]
         downstream.sides[self._tunnel] = self
-        self._use(self.ports[0])
-
-    def renumber(self, hop: int) -> None:
-        for port in self.ports:
-            port.builder.prefix = port.builder.prefix._replace(hop=hop)
+        self._choose(self.ports, now)
 
     def receive(self, arrival: Arrival, next_hop: NextHopId, now: float) -> None:
-        if port := self.by_next_hop.get(next_hop):
-            port.receive(arrival, now)
-            if self._branch is None and arrival.prefix.kind == Kind.STREAM:
-                self._branch = port.link.route.branch
+        port = self.ports[next_hop.index]
+        port.receive(arrival, now)
+        if self._branch is None and arrival.prefix.kind == Kind.STREAM:
+            self._branch = port.link.route.branch
 
     def step(self, now: float) -> None:
-        if len(self.ports) > 1 and self.active and not _leads_on(self.active, now):
-            self._fail_over(self.active, now)
         super().step(now)
+        if len(paths := self._candidates()) > 1 and self._branch is not None:
+            for port in paths:
+                self._tell_of(port, now)
 
     def close(self, now: float) -> None:
         super().close(now)
         self._downstream.sides.pop(self._tunnel, None)
-        for path in self._downstream.paths:
-            path.tunnels.pop(self._tunnel, None)
 
-    def _fail_over(self, failed: Port, now: float) -> None:
-        branch = self._branch if failed.outlook(now).state else failed.link.route.branch
-        candidates = [port for port in self.ports if branch in (None, port.link.route.branch)]
-        if other := next((port for port in candidates if _leads_on(port, now)), None):
-            self._use(other)
-            self._hand_back(failed)
-            failed.ask()
-            other.ask()
-        elif now >= self._next_round:
-            # Word that a path has come back is sent only once, and may have been lost.
-            self._next_round = now + _ROUND_INTERVAL
-            for port in candidates:
-                port.ask()
+    def _candidates(self) -> list[Port]:
+        return [port for port in self.ports if self._branch in (None, port.link.route.branch)]
 
+    def _is_needed(self, port: Port, now: float) -> bool:
+        return now < self.needed_until
 
-def _leads_on(port: Port, now: float) -> bool:
-    return port.is_confirmed and port.outlook(now).state == HopState.ANSWERING
+    def _tell_of(self, port: Port, now: float) -> None:
+        """The entry says so itself if no path at all works."""
+        route, message = port.link.route, None
+        port.neighbour.leads_nowhere = self._standing(port) == Standing.BROKEN
+        if not port.neighbour.leads_nowhere:
+            if self._broken_since.pop(port, 0.0) == NEVER:
+                message = f"the path through {route.name} works again"
+        elif now >= self._broken_since.setdefault(port, now) + _TELL_AFTER and port not in self._in_use:
+            self._broken_since[port] = NEVER
+            cause = explain_outlook(port.outlook(), route, self._context.seal.keyed, port.prefix.hop)
+            is_backup = self.route and self.route.is_backup
+            message = f"the path through {route.name} is down: {cause}; using the "
+            message += "backup" if is_backup else "other paths"
+        if message:
+            self._context.notice(message, message, now, _PATH_NOTICE_INTERVAL)

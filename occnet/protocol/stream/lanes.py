@@ -2,23 +2,31 @@
 
 from abc import abstractmethod
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from operator import itemgetter
 
 from occnet.coding.sliding import Combination, SlidingDecoder
 from occnet.datagrams import Datagrams
+from occnet.protocol.link.feedback_link import FeedbackLink
+from occnet.protocol.link.scheduler import Flow, Scheduler
 from occnet.protocol.node import NEVER, Context
-from occnet.protocol.outbound.scheduler import Flow, Scheduler
 from occnet.protocol.stream.builder import StreamBuilder
 from occnet.protocol.stream.numbers import Arrivals, settle
 from occnet.protocol.stream.queue import RecordQueue
-from occnet.protocol.stream.repairs import RepairPolicy, RepairWindow
+from occnet.protocol.stream.repairs import RepairPolicy, RepairWindow, protection_for
 from occnet.wire.stream.packets import MAX_SPAN, Lane, records_of, symbol_size_of, symbols_of
 from occnet.wire.stream.status import LaneReport
 
 # What may be sent before the neighbour has said how much room it has.
 _FIRST_ROOM = 64
 _TICKS_IN_A_PAUSE = 3
+_QUIET = 0.05
+
+# By lane: the risk of waiting for the second repairs, and that of waiting for a resend.
+_RISKS = {Lane.PROMPT: (5e-4, 2e-5), Lane.BULK: (1.0, 1e-3)}
+# On a shorter link, mixing older records into a new one's repairs costs more time than it can save.
+_RTT_WORTH_MIXING = 0.015
 
 
 class CodingLane(Flow):
@@ -29,9 +37,8 @@ class CodingLane(Flow):
         self.queue: RecordQueue | None = None  # while this link is the one in use
         self.protection = protection
         self._quiet = quiet  # how long a pause must be for the last repairs to go
-        self.last_sent = -NEVER
         self.has_turn = False
-        self._builder = builder
+        self.builder = builder
         self._lane = lane
         self.repairs = RepairWindow(builder.aperture, builder.context.rng)
         # Higher than any number that an earlier lane on this link has used, which the neighbour may remember.
@@ -53,12 +60,12 @@ class CodingLane(Flow):
 
     def rests_at(self) -> float:
         # The gaps between the steps of a busy chain are no pauses.
-        quiet = max(self._quiet, _TICKS_IN_A_PAUSE * self._builder.context.tick)
+        quiet = max(self._quiet, _TICKS_IN_A_PAUSE * self.builder.context.tick)
         return NEVER if self.queue else self.repairs.rests_at(quiet)
 
     def next_size(self) -> int:
         size = self._next_symbol_size()
-        return size and self._builder.size_for(size)
+        return size and self.builder.size_for(size)
 
     def take(self, most: int, now: float) -> Datagrams:
         size, floor = self._next_symbol_size(), self.floor
@@ -66,8 +73,7 @@ class CodingLane(Flow):
         while not combinations or (len(combinations) < most and self._next_symbol_size() == size):
             sequence = self.link.builder.next_sequence + len(combinations)
             combinations += self._take_alike(most - len(combinations), sequence, now)
-        self.last_sent = now
-        return self._builder.packets(self._lane, floor, combinations)
+        return self.builder.packets(self._lane, floor, combinations)
 
     def close(self, now: float) -> None:
         self.queue = None
@@ -90,7 +96,7 @@ class CodingLane(Flow):
 
     def _take_repairs(self, most: int) -> list[Combination]:
         repairs = self.repairs.take(most)
-        self._builder.context.counters.packets_recoded += len(repairs)
+        self.builder.context.counters.packets_recoded += len(repairs)
         return repairs
 
 
@@ -107,12 +113,16 @@ class _Sent:
 class FeedbackLane(CodingLane):
     """Keeps each symbol until the neighbour has it, and sends it again when a status shows it lost."""
 
-    def __init__(self, builder: StreamBuilder, lane: Lane, protection: RepairPolicy, quiet: float) -> None:
-        super().__init__(builder, lane, protection, quiet)
+    link: FeedbackLink
+
+    def __init__(self, builder: StreamBuilder, lane: Lane, on_sent: Callable[[float], None]) -> None:
+        super().__init__(builder, lane, RepairPolicy(), _QUIET)
+        self._on_sent = on_sent
         self.held_bytes = 0
         self._unacknowledged: dict[int, _Sent] = {}
         self._lost: deque[int] = deque()
         self._limit = self._next + _FIRST_ROOM
+        self.protect(builder.traits.latency)
 
     @property
     def floor(self) -> int:
@@ -123,8 +133,18 @@ class FeedbackLane(CodingLane):
         """Whether it needs to hear from the neighbour."""
         return bool(self._unacknowledged or self.queue)
 
-    def hear(self, report: LaneReport, frontier: int) -> bool:
-        """Packets up to `frontier` have come or are lost. Return whether the neighbour has gained."""
+    def protect(self, latency: float | None) -> None:
+        """Size the repairs for the link as it now is."""
+        loss = float(f"{self.link.recent_loss(self.builder.traits.assumptions.loss):.1e}")
+        self.protection = protection_for(loss, *_RISKS[self._lane], self.builder.aperture)
+        self.repairs.mixes = self.link.measurements.least_rtt >= _RTT_WORTH_MIXING
+
+    def take(self, most: int, now: float) -> Datagrams:
+        self._on_sent(now)
+        return super().take(most, now)
+
+    def hear(self, report: LaneReport, frontier: int) -> None:
+        """Packets up to `frontier` have come or are lost."""
         ack, unacknowledged = report.ack, self._unacknowledged
         come, lacking = settle(unacknowledged, ack)
         for number in range(max(ack.stop, self.floor), self._next):
@@ -139,7 +159,6 @@ class FeedbackLane(CodingLane):
                 self._lost += [number] * (2 if self.protection.first.copies else 1)
         self._release(come)
         self._limit = min(max(ack.stop, self.floor) + report.room, self.floor + MAX_SPAN)
-        return bool(come)
 
     def drop_before(self, time: float) -> int:
         """Give up the symbols that came to this node before then."""

@@ -9,6 +9,8 @@ from occnet.wire.stream.packets import MAX_SPAN
 
 T = TypeVar("T")
 
+_FEW_GAPS = 16
+
 
 class Arrivals:
     """The numbers of a series that have come. One that is a whole span behind the highest is given up."""
@@ -54,7 +56,8 @@ class Arrivals:
 
     @property
     def held_bytes(self) -> int:
-        return self._missing.held_bytes
+        """The first few gaps are part of the fixed cost."""
+        return self._missing.held_bytes if len(self._missing) > _FEW_GAPS else 0
 
     def ack(self, most_gaps: int) -> Ack:
         return ack_of(self._missing, self.stop, most_gaps)

@@ -9,14 +9,12 @@ from collections.abc import Sequence
 
 from occnet.coding.sliding import Combination
 from occnet.datagrams import Datagrams
-from occnet.protocol.congestion.controller import FixedRate
 from occnet.protocol.inbound.admission import Arrival
+from occnet.protocol.link.neighbour import Neighbour
 from occnet.protocol.node import NEVER, Context
-from occnet.protocol.outbound.link import Link
-from occnet.protocol.outbound.next_hop import NextHop
 from occnet.protocol.stream.builder import StreamBuilder
 from occnet.protocol.stream.lanes import CodingLane
-from occnet.protocol.stream.queue import MOST_NOTES, SHELF_LIFE, RecordQueue
+from occnet.protocol.stream.queue import MOST_NOTES, SHELF_LIFE, RecordQueue, drop_late
 from occnet.protocol.stream.receiver import HandOn, StreamReceiver
 from occnet.protocol.stream.repairs import protection_for
 from occnet.wire.end_seal import TAG_SIZE
@@ -42,14 +40,14 @@ class OneWayLane(CodingLane):
     queue: RecordQueue
 
     def __init__(
-        self, context: Context, hop: NextHop, prefix: Prefix, traits: TunnelTraits, pace: float
+        self, context: Context, hop: Neighbour, prefix: Prefix, traits: TunnelTraits, pace: float
     ) -> None:
-        builder = StreamBuilder(context, Link(context, hop.route, FixedRate()), prefix, traits)
+        builder = StreamBuilder(context, hop.one_way_link(), prefix, traits)
         lane = Lane.PROMPT if traits.perishable else Lane.BULK
         stated = traits.assumptions.loss if hop.own_loss is None else hop.own_loss
         loss = min(_MOST_LOSS, (stated or 0.0) * _LOSS_FACTOR + _LOSS_MARGIN)
         super().__init__(builder, lane, protection_for(loss, *_RISKS[lane], builder.aperture), _QUIET)
-        self.queue = RecordQueue(lane)
+        self.queue = RecordQueue()
         self.rate = pace * (hop.own_rate or traits.assumptions.rate or 0.0)
         self.link.controller.limit_to(self.rate)
         self.notes: list[bytes] = []
@@ -61,7 +59,7 @@ class OneWayLane(CodingLane):
 
     def control(self, now: float) -> list[Datagrams]:
         notes, self.notes = self.notes, []
-        return [self._builder.note(record) for record in notes]
+        return [self.builder.note(record) for record in notes]
 
     def close(self, now: float) -> None:
         self.scheduler.remove(self)
@@ -82,7 +80,7 @@ class OneWayEncoder:
     """Sends records to every next hop, at `pace` times the stated rate."""
 
     def __init__(
-        self, context: Context, hops: Sequence[NextHop], prefix: Prefix, most_bytes: int, pace: float = 1.0
+        self, context: Context, hops: Sequence[Neighbour], prefix: Prefix, most_bytes: int, pace: float = 1.0
     ) -> None:
         self.most_bytes = most_bytes
         self.lanes: list[OneWayLane] = []
@@ -90,7 +88,7 @@ class OneWayEncoder:
         self._hops = hops
         self._prefix = prefix
         self._pace = pace
-        self._perishable = False
+        self._shelf_life = NEVER
 
     @property
     def held_bytes(self) -> int:
@@ -108,7 +106,11 @@ class OneWayEncoder:
             self.lanes = [
                 OneWayLane(self._context, hop, self._prefix, traits, self._pace) for hop in self._hops
             ]
-            self._perishable = traits.perishable
+            self._shelf_life = SHELF_LIFE if traits.perishable else NEVER
+        if traits.latency:
+            self._shelf_life = traits.latency
+            for each in self.lanes:
+                each.builder.traits = traits
         for each in self.lanes:
             if lane is None:
                 each.notes = [*each.notes, *records][:MOST_NOTES]
@@ -119,12 +121,15 @@ class OneWayEncoder:
 
     def room(self, lane: Lane, rtt: float) -> int:
         """The slowest path sets the pace."""
-        return min((each.queue.room(each.rate, rtt, self.most_bytes) for each in self.lanes), default=1)
+        return min(
+            (each.queue.room(each.rate, rtt, self._context.tick, self.most_bytes) for each in self.lanes),
+            default=1,
+        )
 
     def step(self, now: float) -> None:
         for lane in self.lanes:
-            if self._perishable:
-                self._context.drop("late", lane.queue.drop_before(now - SHELF_LIFE))
+            if late := lane.queue.drop_before(now - self._shelf_life):
+                drop_late(self._context, late, self._shelf_life, lane.link.route, now)
             lane.step(lane.scheduler, now)
             if lane.notes:
                 lane.has_turn = True
@@ -167,6 +172,10 @@ class OneWayDecoder:
     def collect(self, now: float) -> None:
         for receiver in self._receivers.values():
             receiver.collect(self._take if len(self._receivers) > 1 else self._hand_on, now)
+
+    def forget_history(self) -> None:
+        for receiver in self._receivers.values():
+            receiver.forget_history()
 
     def deadline(self) -> float:
         return min([NEVER, *(receiver.deadline() for receiver in self._receivers.values())])

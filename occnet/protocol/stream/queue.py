@@ -4,18 +4,21 @@ import math
 from collections import deque
 from typing import Protocol
 
+from occnet.protocol.node import Context, Route
 from occnet.wire.stream.packets import Lane, TunnelTraits
 from occnet.wire.stream.status import TunnelOutlook
 
-# No node keeps a perishable record for longer than this, plus the time that its link needs for resends.
+# Without --latency, no node keeps a perishable record for longer than this, plus its link's time for resends.
 SHELF_LIFE = 1.0
 
 MOST_NOTES = 8  # that wait for one link
 
-# A queue holds this much of its link's time, to cover the steps and the reports of the nodes on either side.
-_DEPTH = {Lane.PROMPT: 0.08, Lane.BULK: 0.15}
-_LEAST_BYTES = 6 << 10
+# All that waits is delay, so a queue holds only enough to keep its link busy: a few of this node's steps,
+# and if it is fed over a link, the time that it takes to call for more when a status or two are lost.
+_STEPS, _LEAST_RECORDS = 3, 2
+_CALL_TIME, _CALL_ROUND_TRIPS, _CALL_BYTES = 0.05, 2, 4 << 10
 _SIZE_GAIN = 1 / 4
+_LATE_NOTICE_INTERVAL = 60.0
 
 # A queue may drain more slowly than its link runs, if the next node has no room or others share the link.
 # That is measured over this long without a break, and then holds for a while, with some headroom.
@@ -29,7 +32,7 @@ class RecordSink(Protocol):
         """Without a lane, they are notes."""
 
     def room(self, lane: Lane, rtt: float) -> int:
-        """How many more it wants from a sender that is this far away."""
+        """How many more it wants from a neighbour that is this far away, or with 0 from this node."""
 
     def outlook(self, now: float) -> TunnelOutlook:
         """What lies beyond it."""
@@ -38,8 +41,7 @@ class RecordSink(Protocol):
 class RecordQueue:
     """The records of one lane that no link has taken yet, with the times at which they came."""
 
-    def __init__(self, lane: Lane) -> None:
-        self._depth = _DEPTH[lane]
+    def __init__(self) -> None:
         self.entries: deque[tuple[float, bytes]] = deque()
         self.size = 0
         self._usual_size = 1400.0
@@ -48,6 +50,10 @@ class RecordQueue:
 
     def __bool__(self) -> bool:
         return bool(self.entries)
+
+    def wait(self, now: float) -> float:
+        """For how long the first record has waited."""
+        return now - self.entries[0][0] if self.entries else 0.0
 
     def extend(self, records: list[bytes], now: float) -> None:
         size = sum(map(len, records))
@@ -78,10 +84,12 @@ class RecordQueue:
             count += 1
         return count
 
-    def room(self, rate: float, rtt: float, most_bytes: int) -> int:
+    def room(self, rate: float, rtt: float, tick: float, most_bytes: int) -> int:
         """The records that keep a link of this rate busy, if they take a round trip of `rtt` to call for."""
         rate = min(rate, _DRAIN_HEADROOM * self._drain_rate)
-        wanted = max(_LEAST_BYTES, min(most_bytes, rate / 8 * (self._depth + 2 * rtt)))
+        seconds = _STEPS * tick + (rtt and _CALL_TIME + _CALL_ROUND_TRIPS * rtt)
+        least = max(_LEAST_RECORDS * self._usual_size, _CALL_BYTES if rtt else 0)
+        wanted = max(least, min(most_bytes, rate / 8 * seconds))
         return max(0, math.ceil((wanted - self.size) / self._usual_size))
 
     def _note_draining(self, size: int, now: float) -> None:
@@ -93,3 +101,14 @@ class RecordQueue:
         self._drained += size
         if now - self._measured > _DRAIN_MEMORY:
             self._drain_rate = math.inf
+
+
+def drop_late(context: Context, count: int, shelf_life: float, route: Route | None, now: float) -> None:
+    """They have waited for `route`. Without one the way is down, which has its own line in the log."""
+    context.drop("late", count)
+    if route and count:
+        message = (
+            f"dropping datagrams that have waited {shelf_life:g} s for the link to {route.name}; "
+            "send less, or let them wait longer with the entry's --latency"
+        )
+        context.notice("late", message, now, _LATE_NOTICE_INTERVAL)

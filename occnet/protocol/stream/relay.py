@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from occnet.datagrams import Datagrams
 from occnet.protocol.inbound.admission import Admission, Arrival
+from occnet.protocol.link.neighbour import Neighbour
 from occnet.protocol.node import Context
-from occnet.protocol.outbound.next_hop import NextHop
 from occnet.protocol.stream.downstream import Downstream, DownstreamSide
 from occnet.protocol.stream.one_way import OneWayDecoder, OneWayEncoder
 from occnet.protocol.stream.table import TunnelState, TunnelTable
@@ -16,6 +16,9 @@ from occnet.wire.stream.packets import TunnelTraits
 # Tunnels may hold this much of --memory, on top of what transfers hold.
 _MEMORY_SHARE = 4
 
+# A relay keeps its links alive only while its previous hop does, so a tunnel without an entry falls quiet.
+_INTEREST_LASTS = 12.0
+
 
 class RelayedTunnels(TunnelTable[TunnelState]):
     """A relay's tunnels."""
@@ -24,7 +27,7 @@ class RelayedTunnels(TunnelTable[TunnelState]):
         self,
         context: Context,
         admission: Admission,
-        next_hops: Sequence[NextHop],
+        next_hops: Sequence[Neighbour],
         memory: int,
         timeout: float,
     ) -> None:
@@ -60,8 +63,10 @@ class _FeedbackTunnel:
     def receive(self, arrival: Arrival, now: float) -> None:
         hop = self._back.hop
         self._back.receive(arrival, self._on, now)
+        self._on.needed_until = now + _INTEREST_LASTS
         if self._back.hop != hop:  # so a chain that runs in a circle counts up to the limit of links
-            self._on.renumber(self._back.hop + 1)
+            for port in self._on.ports:
+                port.renumber(self._back.hop + 1)
 
     def step(self, most_bytes: int, now: float) -> None:
         self._back.collect(now)

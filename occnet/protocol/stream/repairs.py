@@ -39,9 +39,9 @@ class RepairCount(NamedTuple):
 class RepairPolicy(NamedTuple):
     """What each record is owed."""
 
-    first: RepairCount
-    second: RepairCount
-    share: float  # further sums for each record of a run
+    first: RepairCount = RepairCount()
+    second: RepairCount = RepairCount()
+    share: float = 0.0  # further sums for each record of a run
 
 
 @lru_cache(maxsize=256)

@@ -1,12 +1,8 @@
 """Puts the reason why a tunnel does not work into words that say what to do."""
 
-from occnet.limits import MAX_TUNNELS
-from occnet.protocol.diagnosis import explain_refusal, far_end
-from occnet.protocol.node import Context, Route
-from occnet.wire.feedback import HopState
+from occnet.protocol.node import Context
 from occnet.wire.stream.frames import ResetCause
 from occnet.wire.stream.records import Transport
-from occnet.wire.stream.status import TunnelOutlook
 
 # A trouble that lasts is logged again after this long.
 NOTICE_INTERVAL = 60.0
@@ -44,23 +40,6 @@ NOT_A_RECEIVER = "refusing a transfer of files: this is a tunnel's exit, and fil
 
 def warn(context: Context, message: str, now: float) -> None:
     context.notice(message, message, now, NOTICE_INTERVAL)
-
-
-def explain_outlook(outlook: TunnelOutlook, route: Route, keyed: bool) -> str:
-    index = max(0, outlook.link - 1)
-    node = far_end(index, route)
-    match outlook.state:
-        case HopState.ANSWERING:
-            return "no answer from the exit"
-        case HopState.SILENT:
-            return f"no answer from {node}" + (f" ({route.trouble})" if route.trouble and not index else "")
-        case HopState.OLDER_VERSION:
-            return f"{node} speaks only wire version 1, which has no tunnels; upgrade it"
-        case HopState.NOT_SERVED:
-            return f"{node} takes no tunnels: it is a receiver of files, or a relay with --no-recode"
-        case HopState.BUSY:
-            return f"{node} has reached its limit of {MAX_TUNNELS} tunnels"
-    return explain_refusal(outlook.state, index, route, keyed)
 
 
 def explain_mismatch(at_entry: Transport, at_exit: Transport) -> str:

@@ -9,10 +9,11 @@ from collections import deque
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
-from occnet.datagrams import Datagrams, NextHopId
+from occnet.datagrams import Datagrams
 from occnet.errors import MalformedError
 from occnet.events import Statistics
 from occnet.limits import MIN_MTU
+from occnet.protocol.diagnosis import explain_outlook
 from occnet.protocol.mesh.next_hops import NextHops
 from occnet.protocol.node import NEVER, Context, Node
 from occnet.protocol.stream.downstream import Downstream, DownstreamSide
@@ -25,11 +26,10 @@ from occnet.protocol.tunnel.diagnosis import (
     NO_ORDER,
     NOTICE_INTERVAL,
     explain_mismatch,
-    explain_outlook,
     warn,
 )
 from occnet.protocol.tunnel.keepalive import KEEPALIVE
-from occnet.protocol.tunnel.session import Session, is_drained
+from occnet.protocol.tunnel.session import Session
 from occnet.wire.data import LinkAssumptions
 from occnet.wire.header import NONCE_SIZE, Kind, Prefix
 from occnet.wire.stream.packets import MAX_SPAN, Lane, TunnelTraits, record_size_for
@@ -50,11 +50,10 @@ _FIRST_HELLO_WAIT = 0.25
 _IPV6_AND_UDP_HEADERS = 48
 _NARROWEST_LASTS = 60.0  # a narrow link is reported only while it has to cut packets up
 
-# A damaged packet can draw a refusal, so one is believed only when it has stood this long.
+# A busy node may make room. An older relay passes on even one unsealed refusal, until its next status.
 _REFUSAL_STANDS = 1.0
 _COMPLAIN_AFTER = 4.0
 _WATCH_INTERVAL = 0.5
-_QUESTION_INTERVAL = 1.0
 
 
 class _Timer(Enum):
@@ -62,7 +61,6 @@ class _Timer(Enum):
 
     HELLO = auto()
     WATCH = auto()  # while there is or may be trouble: look at the way again
-    QUESTION = auto()  # while the way is broken: ask the next hop whether it still is
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,7 +93,7 @@ class EntryNode(Node):
         self._next_hops = NextHops(context, spec.rate, spec.expected_loss)
         rate = max(spec.rate) if isinstance(spec.rate, tuple) else spec.rate
         self._traits = TunnelTraits(
-            False, not is_tcp, LinkAssumptions(rate, spec.expected_loss).rounded(), hurried=not is_tcp
+            False, not is_tcp, LinkAssumptions(rate, spec.expected_loss).rounded(), not is_tcp, spec.latency
         )
         self._is_stopping = False
 
@@ -141,8 +139,7 @@ class FeedbackEntry(EntryNode):
 
     @property
     def is_drained(self) -> bool:
-        active = self._side.active
-        return not (active and active.is_confirmed and active.is_waiting)
+        return self._side.is_flushed
 
     def receive(self, batch: Datagrams, now: float) -> None:
         if rest := self._downstream.receive(batch, now):
@@ -169,9 +166,6 @@ class FeedbackEntry(EntryNode):
             self.session.close()
         self.session = None
         self.payload.end(reason)
-
-    def awaits_answer(self, next_hop: NextHopId, now: float) -> bool:
-        return self._downstream.awaits_answer(next_hop, now)
 
     def statistics(self) -> Statistics:
         return replace(super().statistics(), tunnels_open=int(self.session is not None))
@@ -209,7 +203,7 @@ class FeedbackEntry(EntryNode):
         if self._timers.expire(_Timer.HELLO, now):
             self._timers.set(_Timer.HELLO, now + min(KEEPALIVE, _FIRST_HELLO_WAIT + now - self._began))
             # The link keeps trying with the last one, so there is no need to pile them up.
-            if is_drained(self._side, Lane.PROMPT):
+            if self._side.is_drained(Lane.PROMPT):
                 nonce = self.context.random_bytes(NONCE_SIZE)
                 hello = Greeting(GreetingKind.HELLO, self._spec.transport, detail=REVISION)
                 record = seal_greeting(self.context.key, self._tunnel, nonce, hello)
@@ -268,11 +262,6 @@ class FeedbackEntry(EntryNode):
         self._broken_since = min(self._broken_since, now) if is_broken else NEVER
         if is_broken or session.held_bytes or self._complaint:
             self._timers.set(_Timer.WATCH, now + _WATCH_INTERVAL)
-        self._timers.expire(_Timer.QUESTION, now)
-        if is_broken and self._side.active and _Timer.QUESTION not in self._timers:
-            # Word that the way is whole again is sent only once, and may be lost.
-            self._timers.set(_Timer.QUESTION, now + _QUESTION_INTERVAL)
-            self._side.active.ask()
         if max(session.silence(now), now - self._broken_since) >= _COMPLAIN_AFTER:
             # When a link is back, the exit's answer takes a moment longer.
             if is_broken or not self._complaint:
@@ -296,8 +285,7 @@ class FeedbackEntry(EntryNode):
         self._begin(now)
 
     def _explain(self, now: float) -> str:
-        active = self._side.active
-        route = active.link.route if active else self.context.routes[0]
+        route = self._side.route or self.context.routes[0]
         return explain_outlook(self._side.outlook(now), route, self.context.seal.keyed)
 
     def _complain(self, complaint: str, now: float) -> None:

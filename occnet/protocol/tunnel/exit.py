@@ -168,8 +168,7 @@ class _FeedbackTunnel:
 
     @property
     def is_drained(self) -> bool:
-        active = self._side.active
-        return not (active and not active.is_silent(self._now) and active.is_waiting)
+        return self._side.is_flushed
 
     def receive(self, arrival: Arrival, now: float) -> None:
         self._side.receive(arrival, self, now)

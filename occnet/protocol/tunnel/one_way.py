@@ -59,7 +59,7 @@ class OneWayEntry(EntryNode):
             context.random_bytes(NONCE_SIZE), OLDER_NODE.encode()
         )
         for hop in self._next_hops:
-            hop.send_end(hop.open_one_way(), check, words, now)
+            hop.send_end(None, check, words, now)
 
     @property
     def is_flushed(self) -> bool:

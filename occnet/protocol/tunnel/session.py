@@ -31,10 +31,6 @@ _LEAST_RECORD, _SAFE_RECORD = 256, 1100  # the second fits any IPv6 link
 _LANES = {Track.PROMPT: Lane.PROMPT, Track.BULK: Lane.BULK, Track.CASUAL: Lane.PROMPT}
 
 
-def is_drained(side: Side, lane: Lane) -> bool:
-    return not (side.queues[lane] or (side.active and side.active.lanes[lane].is_waiting))
-
-
 class Session:
     """Its owner hands it records, steps it, and drops it once it has a `failure`."""
 
@@ -132,7 +128,7 @@ class Session:
                 self._push(lane, resender.take_resends(self._side.room(lane, 0.0), now), now)
             if now >= resender.probe_due():
                 resender.note_probe(now)
-                if is_drained(self._side, lane):  # or the first link is still at work
+                if self._side.is_drained(lane):  # or the first link is still at work
                     self._send(track, [b""], now)
         if self._acks.is_awaited or self._has_frames():
             self._write(now)

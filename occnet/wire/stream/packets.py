@@ -4,6 +4,7 @@ It has a file's packet's parts: where the chunk starts, the payload vector and t
 number is in the same place too, so links count, seal and check both alike.
 """
 
+import math
 import struct
 from collections.abc import Iterable, Sequence
 from enum import IntEnum
@@ -42,12 +43,13 @@ class Lane(IntEnum):
 
 
 class TunnelTraits(NamedTuple):
-    """What one end says of its direction of the tunnel, on every packet. Relays pass it on."""
+    """What one end says of its direction of the tunnel. Relays pass it on."""
 
     backward: bool = False  # from the exit to the entry
     perishable: bool = False  # a record that is late is of no use
     assumptions: LinkAssumptions = LinkAssumptions()
     hurried: bool = False  # someone is waiting for the prompt lane, so nodes should not rest for long
+    latency: float | None = None  # the entry's --latency. Only notes and statuses have room for it
 
 
 class StreamPackets(NamedTuple):
@@ -85,6 +87,15 @@ def records_of(symbols: Iterable[bytes]) -> list[bytes]:
     return [symbol[_LENGTH_SIZE : _LENGTH_SIZE + (symbol[0] << 8 | symbol[1])] for symbol in symbols]
 
 
+def note_of(symbol: bytes, traits: TunnelTraits) -> Combination:
+    """A note has no number, so the latency in ms stands in the place of one."""
+    return math.ceil(1000 * (traits.latency or 0.0)), 1, symbol
+
+
+def latency_of(note: Combination) -> float | None:
+    return note[0] / 1000 or None
+
+
 def pack_packets(
     head: bytes,
     traits: TunnelTraits,
@@ -96,6 +107,7 @@ def pack_packets(
 ) -> Bytes:
     """Rows that open with the prefix `head`, still to be numbered and sealed. Symbols are of one length."""
     flags, loss, rate = _pack_flags(traits, lane)
+    floor = combinations[0][0] if lane is None else floor
     size = aperture // 8
     pack = _layout(size, len(combinations[0][2]), tag_size).pack
     rows = [

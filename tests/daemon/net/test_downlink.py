@@ -60,10 +60,11 @@ async def test_an_answer_that_takes_longer_than_a_turn_still_settles_the_address
 
     heard = []
     await scene.link.connect()
-    nursery.start_soon(scene.link.maintain, lambda now: not heard)
+    nursery.start_soon(scene.link.maintain)
     reached = []
     for _ in range(80):
         heard += scene.link.drain()[0]
+        scene.link.route.is_silent = not heard
         if source := scene.send()[1]:
             nursery.start_soon(answer, source)
         reached.append(bool(source))
@@ -85,7 +86,7 @@ async def test_an_address_that_the_name_has_lost_is_not_kept_for_want_of_another
 
     ipv6 = scene.targets.pop()
     await scene.link.connect()
-    nursery.start_soon(scene.link.maintain, lambda now: False)
+    nursery.start_soon(scene.link.maintain)
     assert await reached_after_a_while() == [True, False]
     scene.targets = [UNCONNECTABLE]
     assert await reached_after_a_while() == [False, False]

@@ -17,9 +17,9 @@ import numpy as np
 from occnet.datagrams import NextHopId
 from occnet.protocol.congestion.delay import DelayController
 from occnet.protocol.congestion.measurements import LinkMeasurements
-from occnet.protocol.inbound.previous_hop import PreviousHop
+from occnet.protocol.link.pacer import Pacer
+from occnet.protocol.link.previous_hop import PreviousHop
 from occnet.protocol.node import CATCH_UP, TICK, Route
-from occnet.protocol.outbound.pacer import Pacer
 
 FRAME, PROBE = 1510, 266
 
@@ -221,7 +221,7 @@ class ModelLink:
             self._is_asked = True
         if self._is_asked and now >= self._next_report - 1e-9:
             self._is_asked, self._next_report = False, now + self._report_interval
-            report = self._far_end.link_report(now, 0)
+            report = self._far_end.link_report(now)
             if self.link.rng.random() >= self.link.back_loss:
                 self._back.append((now + self.link.back, report))
 

@@ -12,7 +12,7 @@ from occnet.coding.solver import Solver
 from occnet.datagrams import Datagrams
 from occnet.events import Done, Failed, Notice
 from occnet.limits import DEFAULT_MEMORY, MAX_APERTURE, MAX_BLOCK_SYMBOLS, MAX_OPEN_TRANSFERS
-from occnet.protocol.inbound.previous_hop import PreviousHop
+from occnet.protocol.link.previous_hop import PreviousHop
 from occnet.wire import data
 from occnet.wire.header import Kind, Prefix
 from occnet.wire.hop_seal import hop_seal, sealed

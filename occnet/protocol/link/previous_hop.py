@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from occnet.datagrams import FRAME_OVERHEAD_IPV4
-from occnet.protocol.inbound.stragglers import Stragglers
+from occnet.protocol.link.stragglers import Stragglers
 from occnet.wire.data import FEW_ROWS
 from occnet.wire.feedback import LinkReport, Straggler
 
@@ -24,6 +24,7 @@ _MAX_PATIENCE = 1.0
 _PATIENCE_FACTOR = 1.3
 _REORDERING_HALF_LIFE = 10.0
 _MAX_HISTORY = 2048
+_FRAGMENTS_COUNT_FOR = 1.0
 
 # A new address takes over only once the old one has stopped, so a copy of a packet cannot steal the link.
 _QUIET_BEFORE_MOVING = 0.25
@@ -49,6 +50,7 @@ class PreviousHop:
         self._history: deque[tuple[float, int]] = deque([(now, -1)], _MAX_HISTORY)  # when each high came
         self._peer_heard = now
         self._credit = 0
+        self._unfragmented, self._fragmented_until = 0, now
         self._seen = np.zeros(_WINDOW, np.bool_)  # a ring of the numbers up to the highest
 
     @property
@@ -95,6 +97,8 @@ class PreviousHop:
             if self._history[-1][0] == now:
                 self._history.pop()
             self._history.append((now, highest))
+            while len(self._history) > 2 and self._history[1][0] < now - _MAX_PATIENCE:
+                self._history.popleft()
             if peer != self.peer and now - self._peer_heard > _QUIET_BEFORE_MOVING:
                 self.peer, self._credit = peer, 0
         if peer == self.peer:
@@ -102,12 +106,16 @@ class PreviousHop:
             self._credit += size * len(sequences)
         return fresh
 
+    def note_fragments(self, unfragmented: int, now: float) -> None:
+        """Authentic, fresh datagrams have come in fragments. This payload would not have."""
+        self._unfragmented, self._fragmented_until = unfragmented, now + _FRAGMENTS_COUNT_FOR
+
     def frontier(self, now: float, patience: float) -> int:
         """The highest sequence number as of `patience` ago."""
         index = bisect_right(self._history, now - patience, key=itemgetter(0))
         return self._history[index - 1][1] if index else -1
 
-    def link_report(self, now: float, unfragmented: int) -> LinkReport:
+    def link_report(self, now: float) -> LinkReport:
         self._counter = (self._counter + 1) & 0xFFFF_FFFF
         came = self._history[-1][0]
         frontier = max(self.frontier(now, self.patience), self._lowest - 1, self._highest - _WINDOW)
@@ -121,7 +129,7 @@ class PreviousHop:
             self._highest,
             frontier,
             self.received - beyond,
-            unfragmented,
+            self._unfragmented if now < self._fragmented_until else 0,
             came - self.opened,
             now - came,
             self.reordering,

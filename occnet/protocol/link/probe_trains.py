@@ -2,12 +2,9 @@
 
 Some links lose packets by count and not by time: the Gilbert-Elliott model (`loss gemodel`) leaves its bad
 state only as packets pass. A node that falls back to a probe a second would sit out a run of 500 for eight
-minutes. So when a next hop that has been answering stops, each probe is followed by a train of short ones,
+minutes. So when a neighbour that has been answering stops, each probe is followed by a train of short ones,
 and the trains grow. They keep to a share of the link's rate, and there is a fixed budget of them for each
-silence, after which the link counts as down.
-
-A link that is down, or has never answered, may come up in the middle of a run. So it still gets a short
-train with each probe: some 7 kbit/s in all.
+silence.
 """
 
 from occnet.wire.feedback import LinkReport
@@ -15,7 +12,6 @@ from occnet.wire.feedback import LinkReport
 # A train is this share of the probes that have gone unanswered, so a short silence costs next to nothing.
 _GROWTH = 1 / 4
 _MAX_TRAIN = 512
-_TRAIN_WHEN_DOWN = 7
 _RATE_SHARE = 1 / 2
 _PROBE_BITS = 8 * 110
 
@@ -31,23 +27,20 @@ class ProbeTrains:
 
     def __init__(self) -> None:
         self._unanswered = 0
-        self._budget = _BUDGET
+        self._budget = 0  # until the neighbour has answered
         self._missing = 0  # only its changes have a meaning
         self._last_train = 0.0
 
     def note_answer(self, report: LinkReport) -> None:
         missing, self._missing = self._missing, report.frontier - report.received
-        if self._unanswered < self._budget:
-            run = min(self._unanswered, self._missing - missing)
-            self._budget = max(self._budget, min(_MAX_BUDGET, _BUDGET + _BUDGET_PER_RUN * run))
+        run = min(self._unanswered, self._missing - missing) if self._unanswered < self._budget else 0
+        self._budget = max(self._budget, _BUDGET, min(_MAX_BUDGET, _BUDGET + _BUDGET_PER_RUN * run))
         self._unanswered = 0
 
-    def take(self, rate: float, has_answered: bool, is_down: bool, now: float) -> int:
+    def take(self, rate: float, now: float) -> int:
         """Call when an answer is overdue."""
         affordable = _RATE_SHARE * rate * (now - self._last_train) / _PROBE_BITS
-        wanted = min(_GROWTH * self._unanswered, self._budget - self._unanswered) if has_answered else 0
-        if is_down:
-            wanted = max(wanted, _TRAIN_WHEN_DOWN * min(1.0, now - self._last_train) + 0.5)
+        wanted = min(_GROWTH * self._unanswered, self._budget - self._unanswered)
         count = int(max(0, min(wanted, affordable, _MAX_TRAIN)))
         self._unanswered += 1 + count
         self._last_train = now

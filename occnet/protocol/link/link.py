@@ -2,9 +2,9 @@
 
 from occnet.datagrams import USUAL_FRAME, Datagrams
 from occnet.protocol.congestion.controller import Controller
+from occnet.protocol.link.builder import PacketBuilder
+from occnet.protocol.link.pacer import Pacer
 from occnet.protocol.node import MAX_BATCH, NEVER, Context, Route
-from occnet.protocol.outbound.builder import PacketBuilder
-from occnet.protocol.outbound.pacer import Pacer
 
 
 class Link:

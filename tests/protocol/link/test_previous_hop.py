@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from occnet.protocol.inbound.previous_hop import _WINDOW, PreviousHop
+from occnet.protocol.link.previous_hop import _WINDOW, PreviousHop
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -17,5 +17,5 @@ def test_it_admits_and_counts_what_a_set_would_however_the_numbers_jump(seed):
         assert sorted((sequences if fresh is None else sequences[fresh]).tolist()) == sorted(expected)
         seen |= expected
         highest = max(seen)
-        report = previous_hop.link_report(step / 100, 0)
+        report = previous_hop.link_report(step / 100)
         assert report.received == sum(number <= report.frontier for number in seen)

@@ -15,9 +15,9 @@ their rates.
 from abc import ABC, abstractmethod
 
 from occnet.datagrams import Datagrams
+from occnet.protocol.link.link import Link
+from occnet.protocol.link.pacer import Pacer
 from occnet.protocol.node import MAX_BATCH, NEVER, TICK, Route
-from occnet.protocol.outbound.link import Link
-from occnet.protocol.outbound.pacer import Pacer
 from occnet.wire.header import Prefix
 
 _SLIGHT_BITS = 8 * 2000

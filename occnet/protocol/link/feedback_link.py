@@ -1,48 +1,47 @@
-"""The link to a next hop that answers: what its reports say of it, and the rate that follows from that."""
+"""The link to a neighbour that answers: what its reports say of it, and the rate that follows from that."""
 
 from occnet.datagrams import Datagrams
-from occnet.protocol.congestion.delay import DelayController
+from occnet.protocol.congestion.controller import make_controller
 from occnet.protocol.congestion.measurements import LinkMeasurements, Totals
-from occnet.protocol.congestion.parameters import INITIAL_RATE, INITIAL_WINDOW, MISSED_REPORTS
+from occnet.protocol.congestion.parameters import INITIAL_RATE
 from occnet.protocol.congestion.return_path import ReturnPath
+from occnet.protocol.link.link import Link
+from occnet.protocol.link.pacer import Pacer
 from occnet.protocol.node import NEVER, Context, Route
-from occnet.protocol.outbound.link import Link
-from occnet.protocol.outbound.pacer import Pacer
-from occnet.protocol.outbound.probe_trains import ProbeTrains
 from occnet.protocol.path_mtu.black_holes import BlackHoleDetector
 from occnet.wire.feedback import HopReport, HopState, LinkReport
 
 # After this long out of use, what was learnt about the link is no longer trusted.
 _FORGET_AFTER = 10.0
 
-# The first packets may be crossing a very slow link, so an answer to them is given this long (RFC 6298).
-_FIRST_PATIENCE = 1.0
-
 _PACKETS_TO_MEASURE = 64
 _LOSS_UNTIL_MEASURED = 0.2
+_LOSS_SAMPLE = 2000  # packets
+_MOST_LOSS = 0.9
+
+# An answer waits for the packets ahead of it, and for some that are lost.
+_PACKETS_TO_AN_ANSWER = 4
 
 
 class FeedbackLink(Link):
-    """Shared by all flows with feedback to one next hop."""
+    """Shared by all flows with feedback to one neighbour."""
 
     def __init__(
         self, context: Context, route: Route, rate: float | None, expected_loss: float | None
     ) -> None:
-        super().__init__(context, route, DelayController(LinkMeasurements(0)))
+        super().__init__(context, route, make_controller(LinkMeasurements(0)))
         self._own_rate = rate
         self._expected_loss = expected_loss
         # The rate that each flow's sender has set, for the flows that have something to send.
         self.ceilings: dict[object, float | None] = {}
         self._ceiling = rate
-        self._flows = 0
-        self._emptied = -NEVER
+        self.last_used = -NEVER
         self._unfragmented = 0
         self._sizing = context.sizing
         self._size_limit: int | None = None
         self._black_holes = BlackHoleDetector(self.builder.next_sequence)
         self.return_path = ReturnPath()
-        self._trains = ProbeTrains()
-        self._last_heard = -NEVER
+        self._loss_marks: tuple[Totals, Totals]  # the two latest starts of a sample
         self._start_afresh(0.0)
 
     @property
@@ -54,12 +53,17 @@ class FeedbackLink(Link):
         return self.measurements.loss_since(Totals())
 
     @property
-    def patience(self) -> float:
-        """How long an answer may take before it is overdue."""
-        measured = self.measurements
-        if self.is_backlogged and measured.acknowledged_size < INITIAL_WINDOW * self.frame:
-            return _FIRST_PATIENCE
-        return 1.5 * self.rtt + MISSED_REPORTS * max(measured.report_gap, measured.step)
+    def packet_time(self) -> float:
+        return 8 * self.frame / self.pacer.rate
+
+    @property
+    def answer_time(self) -> float:
+        """How long it should take to hear of a packet."""
+        return self.rtt + _PACKETS_TO_AN_ANSWER * self.packet_time
+
+    @property
+    def is_half_full(self) -> bool:
+        return 2 * self.in_flight() > self.controller.window()
 
     def likely_loss(self, declared: float | None) -> float:
         """The measured loss, or until there is one, the best that has been stated."""
@@ -67,16 +71,19 @@ class FeedbackLink(Link):
             return self.loss
         return next(p for p in (self._expected_loss, declared, _LOSS_UNTIL_MEASURED) if p is not None)
 
-    def join(self, now: float) -> Totals:
-        """A flow begins. It keeps the result, to ask for a `hop_report` with."""
-        if not self._flows and now - self._emptied > _FORGET_AFTER:
-            self._start_afresh(now)
-        self._flows += 1
-        return self.measurements.totals(now)
+    def recent_loss(self, declared: float | None) -> float:
+        """Of the latest few thousand packets. While they are few, it errs towards more."""
+        totals, start = self.measurements.totals(0.0), self._loss_marks[0]
+        lost, tallied = max(0, totals.lost - start.lost), totals.tallied - start.tallied
+        guessed = max(0, _PACKETS_TO_MEASURE - tallied) / 4
+        return min(
+            _MOST_LOSS, (lost + lost**0.5 + guessed * self.likely_loss(declared)) / (tallied + guessed)
+        )
 
-    def leave(self, now: float) -> None:
-        self._flows -= 1
-        self._emptied = now
+    def take_up(self, now: float) -> None:
+        """It has been out of use until now."""
+        if now - self.last_used > _FORGET_AFTER:
+            self._start_afresh(now)
 
     def begin_step(self, now: float) -> None:
         if self.ceilings and not self._own_rate:
@@ -103,17 +110,11 @@ class FeedbackLink(Link):
         """Take in a report that came in a datagram of `size` bytes."""
         self._unfragmented = report.unfragmented
         self._watch_size(report, now)
-        self._last_heard = now
-        self._trains.note_answer(report)
         self.return_path.note_report(report, size, self.route.step, now)
         if self.measurements.note_feedback(report, now):
             self.controller.update(now)
-
-    def train_length(self, unanswered: float, is_silent: bool, now: float) -> int:
-        """How many short probes a flow is to add to its next, if it has had no answer for so many seconds."""
-        if min(unanswered, now - self._last_heard) <= self.patience:
-            return 0
-        return self._trains.take(self.pacer.rate, self._last_heard > -NEVER, is_silent, now)
+        if self.measurements.tallied - self._loss_marks[1].tallied >= _LOSS_SAMPLE:
+            self._loss_marks = self._loss_marks[1], self.measurements.totals(now)
 
     def hop_report(self, state: HopState, start: Totals, now: float) -> HopReport:
         """This link, as it has been since `start`."""
@@ -143,10 +144,11 @@ class FeedbackLink(Link):
         if self._size_limit and self._size_limit < (before or NEVER):  # the losses were not congestion
             self.measurements.begin_epoch()
             if self.pacer.rate < 2 * INITIAL_RATE:
-                self.controller = DelayController(self.measurements)
+                self.controller = make_controller(self.measurements)
 
     def _start_afresh(self, now: float) -> None:
         self.measurements = LinkMeasurements(self.builder.next_sequence)
-        self.controller = DelayController(self.measurements)
+        self.controller = make_controller(self.measurements)
         self.pacer = Pacer(self.controller.pace(now), self.route)
         self._ceiling = self._own_rate
+        self._loss_marks = Totals(), Totals()
