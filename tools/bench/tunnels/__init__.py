@@ -1,22 +1,31 @@
-"""Tunnels, with keys: round trips beside TCP and kcptun, bulk, one-way datagrams, and many connections.
+"""Tunnels, with keys: round trips, bulk, real programs, several paths, and speed beside other tunnels.
 
-`cases` has the measurements, `line` starts the daemons, `rivals` starts what they are compared with, and
-`programs` has the clients and servers.
+`cases`, `everyday`, `paths` and `speed` have the measurements. `line` starts the daemons, `rivals` what they
+are compared with, and `programs` and `real_programs` the clients and servers.
 """
 
 import argparse
 from functools import partial
 from pathlib import Path
 
-from tools.bench.cases import run_cases
-from tools.bench.tunnels.cases import CASES, compare_round_trips
+from tools.bench.cases import Case, run_cases
+from tools.bench.tunnels import cases, everyday, paths, speed
+
+
+def _all_cases(plot: Path | None = None, release: Path | None = None) -> dict[str, Case]:
+    rivals = cases.CASES["rivals"][0], partial(cases.compare_round_trips, plot=plot)
+    return cases.CASES | {"rivals": rivals} | everyday.CASES | paths.CASES | speed.cases(release)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)} (default: all)")
+    parser.add_argument(
+        "cases", nargs="*", metavar="CASE", help=f"any of {', '.join(_all_cases())} (default: all)"
+    )
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the case `rivals` here")
+    parser.add_argument(
+        "--release", type=Path, help="for the cases so named: an older checkout, built in place"
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
-    rivals = CASES["rivals"][0], partial(compare_round_trips, plot=arguments.plot)
-    run_cases(CASES | {"rivals": rivals}, arguments.cases)
+    run_cases(_all_cases(arguments.plot, arguments.release and arguments.release.resolve()), arguments.cases)

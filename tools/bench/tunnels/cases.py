@@ -1,8 +1,8 @@
 """What is measured of a tunnel. The kernel line has four links of 50mbit that lose 10% each way."""
 
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from occnet.units import format_size
 from tools.bench.cases import Case
-from tools.bench.tunnels.line import Program, TunnelLine, ask
+from tools.bench.tunnels.line import Program, TunnelLine, ask, tcp_tunnel
 from tools.bench.tunnels.rivals import RIVALS, SERVER_PORT
 from tools.kernel_line import KernelLine, Wire
 
@@ -22,23 +22,13 @@ _ENDLESS = 1 << 40
 _HOME = "127.0.0.1"
 
 
-@contextmanager
-def _tcp_tunnel(links: KernelLine | Sequence[str], folder: Path) -> Iterator[TunnelLine]:
-    far_end = links.inside(_LINKS) if isinstance(links, KernelLine) else []
-    with (
-        Program(far_end, "server", _HOME, 0) as server,
-        TunnelLine(links, folder, f"tcp:{_HOME}:{server.answer()}") as line,
-    ):
-        yield line
-
-
 def _percentiles(times: Sequence[float]) -> str:
     median, tail = np.percentile(times, [50, 99]) * 1000
     return f"{median:.1f} and {tail:,.0f} ms (of {len(times):,})"
 
 
 def _near_round_trips(folder: Path) -> list[float]:
-    with KernelLine(_WIRES) as kernel, _tcp_tunnel(kernel, folder) as line:
+    with KernelLine(_WIRES) as kernel, tcp_tunnel(kernel, folder) as line:
         times: list[float] = ask(line.inside(0), "round_trips", _HOME, line.port, 1000, 10, 0)
     return times
 
@@ -60,7 +50,7 @@ def compare_round_trips(folder: Path, plot: Path | None = None) -> str:
 
 
 def _far_round_trips(beside: str | None, folder: Path) -> str:
-    with _tcp_tunnel(_FAR, folder) as line, ExitStack() as stack:
+    with tcp_tunnel(_FAR, folder) as line, ExitStack() as stack:
         if beside:
             stack.enter_context(Program([], beside, _HOME, line.port, _ENDLESS))
             time.sleep(2)
@@ -71,7 +61,7 @@ def _far_round_trips(beside: str | None, folder: Path) -> str:
 
 
 def _bulk(direction: str, folder: Path) -> str:
-    with KernelLine(_WIRES) as kernel, _tcp_tunnel(kernel, folder) as line:
+    with KernelLine(_WIRES) as kernel, tcp_tunnel(kernel, folder) as line:
         goodput = ask(line.inside(0), direction, _HOME, line.port, _BULK_SIZE)
     return f"{goodput / 1e6:.1f} Mbit/s, {goodput / kernel.min_cut:.1%} of the min-cut"
 
@@ -84,13 +74,13 @@ def _one_way(count: int, per_second: float, folder: Path) -> str:
         TunnelLine(kernel, folder, f"udp:{_HOME}:{sink.answer()}", entry_flags=flags) as line,
     ):
         ask(line.inside(0), "send_datagrams", line.port, count, per_second, 1000)
-        delays = sink.answer()
+        delays = [delay for _, delay in sink.answer()]
     median, most = np.percentile(delays, [50, 100]) * 1000
     return f"{len(delays):,} of {count:,}; median {median:.0f} ms, at most {most:.0f} ms"
 
 
 def _connections(folder: Path) -> str:
-    with _tcp_tunnel([""] * 2, folder) as line:
+    with tcp_tunnel([""] * 2, folder) as line:
         crowd = ask([], "at_once", _HOME, line.port, 500)
         seconds = ask([], "in_turn", _HOME, line.port, 5_000)
         early = _resident(line)
@@ -111,7 +101,7 @@ def _idle(folder: Path) -> str:
     seconds = 30
     with (
         KernelLine(_WIRES) as kernel,
-        _tcp_tunnel(kernel, folder) as line,
+        tcp_tunnel(kernel, folder) as line,
         Program(line.inside(0), "round_trips", _HOME, line.port, 1, 600, 600),
     ):
         time.sleep(4)

@@ -3,14 +3,15 @@
 import json
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
 from occnet.errors import OccnetError
 from occnet.lab.testbed.daemon import Daemon
 from occnet.wire.keys import Key
-from tools.kernel_line import PORT, KernelLine
+from tools.kernel_line import PORT, KernelNetwork
 
 _PROGRAMS = Path(__file__).with_name("programs.py")
 
@@ -20,15 +21,17 @@ class TunnelLine:
 
     def __init__(
         self,
-        links: KernelLine | Sequence[str],
+        links: KernelNetwork | Sequence[str],
         folder: Path,
         connect: str,
         *,
         entry_flags: Sequence[object] = (),
+        exit_flags: Sequence[object] = (),
         end_flags: Sequence[object] = (),
+        release: Path | None = None,
     ) -> None:
-        self._kernel = links if isinstance(links, KernelLine) else None
-        self._specs = [""] * len(links.wires) if isinstance(links, KernelLine) else list(links)
+        self._kernel = links if isinstance(links, KernelNetwork) else None
+        self._specs = [""] * _last_node(links) if isinstance(links, KernelNetwork) else list(links)
         self.last = len(self._specs)
         self.nodes: dict[int, Daemon] = {}
         self.addresses = {0: "127.0.0.1:0"} | {
@@ -41,7 +44,8 @@ class TunnelLine:
             key.for_relays().save(self.relay_key)
         self._connect = connect
         self._end_flags = ["--key", self.key, "--state-dir", folder / "state", *end_flags]
-        self._entry_flags = entry_flags
+        self._own_flags = {0: entry_flags, self.last: exit_flags}
+        self._release = ["env", f"--chdir={release}", f"PYTHONPATH={release}"] if release else []
 
     @property
     def port(self) -> int:
@@ -71,7 +75,7 @@ class TunnelLine:
         words: list[object]
         if node == 0:
             accept = f"{self._connect[:3]}:{self.addresses[0]}"
-            words = ["tunnel", "entry", "--accept", accept, *self._end_flags, *self._entry_flags]
+            words = ["tunnel", "entry", "--accept", accept, *self._end_flags]
         elif node == self.last:
             words = ["tunnel", "exit", "--connect", self._connect, *self._end_flags]
         else:
@@ -80,7 +84,9 @@ class TunnelLine:
             words += ["--listen", self.addresses[node], *_option("--netem-back", self._specs[node - 1])]
         if node < self.last:
             words += ["--to", self.addresses[node + 1], *_option("--netem", self._specs[node])]
-        self.nodes[node] = Daemon([*words, *flags], self.inside(node))
+        self.nodes[node] = Daemon(
+            [*words, *self._own_flags.get(node, ()), *flags], self.inside(node) + self._release
+        )
         self.addresses[node] = self.nodes[node].wait_for("listening")["address"]
 
 
@@ -108,6 +114,21 @@ class Program:
 def ask(prefix: Sequence[str], *arguments: object) -> Any:
     with Program(prefix, *arguments) as program:
         return program.answer()
+
+
+@contextmanager
+def tcp_tunnel(links: KernelNetwork | Sequence[str], folder: Path, **options: Any) -> Iterator[TunnelLine]:
+    """To the server of programs.py."""
+    far_end = links.inside(_last_node(links)) if isinstance(links, KernelNetwork) else []
+    with (
+        Program(far_end, "server", "127.0.0.1", 0) as server,
+        TunnelLine(links, folder, f"tcp:127.0.0.1:{server.answer()}", **options) as line,
+    ):
+        yield line
+
+
+def _last_node(kernel: KernelNetwork) -> int:
+    return len(kernel.topology.names) - 1
 
 
 def _option(flag: str, value: str) -> list[str]:

@@ -11,11 +11,11 @@ import struct
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
-ECHO, SINK, SOURCE = b"e", b"k", b"s"
+ECHO, SINK, SOURCE, SOURCE_AND_STAY = b"e", b"k", b"s", b"S"
 _CHUNK = 1 << 16
 _PATIENCE = 60.0
 _STAMP = struct.Struct(">Id")
@@ -56,6 +56,21 @@ def download(host: str, port: str, size: str) -> float:
         return 8 * _drain(sock) / (time.monotonic() - start)
 
 
+def fetch_and_stay(host: str, port: str, count: str, size: str) -> None:
+    """As a browser does: each connection fetches so much, six at a time, and then stays open."""
+
+    def fetch(_: int) -> socket.socket:
+        sock, left = _connect(host, port, SOURCE_AND_STAY + int(size).to_bytes(8)), int(size)
+        while left > 0:
+            left -= len(sock.recv(_CHUNK)) or left
+        return sock
+
+    with ThreadPoolExecutor(6) as pool:
+        socks = list(pool.map(fetch, range(int(count))))
+    _say(len(socks))
+    time.sleep(10 * _PATIENCE)
+
+
 def at_once(host: str, port: str, count: str) -> float:
     """The seconds to open all these connections, and then to exchange 10 kB on each."""
     start = time.monotonic()
@@ -88,18 +103,26 @@ def send_datagrams(port: str, count: str, per_second: str, size: str) -> None:
             sock.sendto(_STAMP.pack(number, time.monotonic()).ljust(int(size)), ("127.0.0.1", int(port)))
 
 
-def time_datagrams(silence: str) -> list[float]:
-    """The delay of each datagram that comes, until a silence of so many seconds."""
-    delays = {}
+def time_datagrams(silence: str) -> list[tuple[int, float]]:
+    """The number and the delay of each datagram that comes, until a silence of so many seconds."""
+    stamps = ((_STAMP.unpack_from(data), time.monotonic()) for data in _datagrams(float(silence)))
+    return [(number, came - sent) for (number, sent), came in stamps]
+
+
+def last_words(silence: str) -> list[list[str]]:
+    """The last two words of each datagram that comes, until such a silence."""
+    return [data.decode().split()[-2:] for data in list(_datagrams(float(silence)))]
+
+
+def _datagrams(silence: float) -> Iterator[bytes]:
     with socket.socket(type=socket.SOCK_DGRAM) as sock, suppress(TimeoutError):
         sock.bind(("127.0.0.1", 0))
         sock.settimeout(_PATIENCE)
         _say(sock.getsockname()[1])
+        yield sock.recv(_CHUNK)
+        sock.settimeout(silence)
         while True:
-            number, sent = _STAMP.unpack_from(sock.recv(_CHUNK))
-            delays[number] = time.monotonic() - sent
-            sock.settimeout(float(silence))
-    return list(delays.values())
+            yield sock.recv(_CHUNK)
 
 
 def _connect(host: str, port: str, request: bytes) -> socket.socket:
@@ -128,10 +151,12 @@ def _serve(sock: socket.socket) -> None:
         request = sock.recv(1)
         if request == SINK:
             sock.sendall(b"%d" % _drain(sock))
-        elif request == SOURCE:
+        elif request in (SOURCE, SOURCE_AND_STAY):
             chunk = os.urandom(_CHUNK)
             for _ in range(int.from_bytes(sock.recv(8, socket.MSG_WAITALL)) // _CHUNK):
                 sock.sendall(chunk)
+            if request == SOURCE_AND_STAY:
+                _drain(sock)
         else:
             while data := sock.recv(_CHUNK):
                 sock.sendall(data)
