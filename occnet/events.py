@@ -21,6 +21,7 @@ class Hop:
     start: str | None = None  # None at the sender
     to: str | None = None
     branch: int = 0  # at its start: 0 for `--to`, and then each `--copy-to`
+    waiting_bytes: int = 0  # what the relay at its start holds for it
 
 
 @dataclass(frozen=True, kw_only=True)

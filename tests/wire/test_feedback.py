@@ -41,7 +41,7 @@ def test_the_bytes_of_a_full_report():
     assert list(pack_reports(2, lambda: LINK, REPORT, tight=True)) == [GOLDEN]
     link_report, report = parsed(GOLDEN)
     assert link_report == pytest.approx(LINK)
-    assert report.hops[0] == pytest.approx(HOP)
+    assert report.hops[0][:-1] == pytest.approx(HOP[:-1])
     assert report._replace(hops=()) == REPORT._replace(hops=())
 
 

@@ -89,7 +89,7 @@ def test_feedback():
     assert head + feedback.pack_feedback(link_report, report) == bytes.fromhex(FEEDBACK)
     parsed = feedback.parse_feedback(bytes.fromhex(FEEDBACK))
     assert parsed[0] == pytest.approx(link_report)
-    assert parsed[1].hops[0] == pytest.approx(hop)
+    assert parsed[1].hops[0][:-1] == pytest.approx(hop[:-1])
     assert parsed[1]._replace(hops=()) == report._replace(hops=())
 
 

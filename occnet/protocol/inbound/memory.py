@@ -1,14 +1,17 @@
 """A node's memory for blocks, and one transfer's share of it.
 
-With feedback, a node says how much room it has, and upstream holds back. One-way packets come regardless, so
-when the memory is full something has to go. In this order:
+With feedback, a node says how much room it has, and upstream holds back. Each transfer has its *share*. At a
+relay, where blocks may wait for a link, it can also *borrow* what the others do not use. One-way packets come
+regardless, so when the memory is full something has to go. In this order:
 
 1. a *stale* one-way block, for which no packet has come lately, from whichever transfer holds most;
-2. a whole transfer that has fallen silent;
-3. the oldest block of a one-way transfer that holds more than the one that is asking;
-4. a block of the asker's own that matters less than the new one.
+2. the latest block of a transfer that has borrowed, which upstream will send again;
+3. a whole transfer that has fallen silent;
+4. the oldest block of a one-way transfer that holds more than the one that is asking;
+5. a block of the asker's own that matters less than the new one.
 
-So a failing transfer's dead blocks make way for a healthy one's.
+So a failing transfer's dead blocks make way for a healthy one's, and a waiting transfer shuts nobody out. One
+that borrows takes nothing from others.
 """
 
 from collections.abc import Callable
@@ -20,6 +23,9 @@ T = TypeVar("T")
 
 # Keeps a 300 Mbit/s link busy through several satellite round trips.
 _MAX_SHARE = 64 << 20
+
+# Never lent, so that a newcomer seldom has to take anything back.
+_RESERVE = 1 / 16
 
 # Charged for each block on top of its arrays, so that tiny blocks cannot pile up without limit.
 _BOOKKEEPING = 4096
@@ -54,7 +60,12 @@ class BlockStore(Generic[T]):
     """One transfer's blocks by number, each charged to the node's memory."""
 
     def __init__(
-        self, memory: Memory, transfer: int, one_way: bool, evicted: Callable[[int], None] = lambda _: None
+        self,
+        memory: Memory,
+        transfer: int,
+        one_way: bool,
+        evicted: Callable[[int], None],
+        may_borrow: bool = False,
     ) -> None:
         self.blocks: dict[int, T] = {}
         self.used = 0
@@ -62,12 +73,26 @@ class BlockStore(Generic[T]):
         self._transfer = transfer
         self.one_way = one_way
         self._evicted = evicted
+        self._may_borrow = may_borrow
+        self._largest = 0  # of the blocks that have come
         self._sizes: dict[int, int] = {}
         self._touched: dict[int, float] = {}
 
     @property
     def room(self) -> int:
-        return max(0, self._memory.share - self.used)
+        """Any room at all admits one more block."""
+        memory = self._memory
+        spare = memory.limit - memory.used - max(self._largest, int(memory.limit * _RESERVE))
+        return max(0, memory.share - self.used, spare * self._may_borrow)
+
+    @property
+    def takes_below(self) -> int | None:
+        """If it has no room, the blocks for which it would still give up later ones."""
+        return None if self.room else max(self.blocks, default=-1) + 1
+
+    @property
+    def has_borrowed(self) -> bool:
+        return self._may_borrow and self.used > self._memory.share
 
     def touch(self, number: int, now: float) -> T | None:
         if number in self.blocks:
@@ -77,6 +102,7 @@ class BlockStore(Generic[T]):
     def create(self, number: int, size: int, make: Callable[[], T], now: float) -> T | None:
         """None if there is no room, even after giving up blocks that matter less."""
         size += _BOOKKEEPING
+        self._largest = max(self._largest, size)
         if not self.make_room(size, now, number):
             return None
         self.blocks[number] = make()
@@ -87,12 +113,14 @@ class BlockStore(Generic[T]):
     def make_room(self, size: int, now: float, newcomer: int | None = None) -> bool:
         memory = self._memory
         while memory.used + size > memory.limit:
-            if not (
-                any(store._evict(store._stale(now)) for store in memory.one_way_users())
-                or memory.reclaim(now, self._transfer)
-                or any(store._yield_to(self.used + size) for store in memory.one_way_users())
-                or self._evict(self._lesser_than(newcomer))
-            ):
+            is_freed = any(store._evict(store._stale(now)) for store in memory.one_way_users())
+            if not (is_freed or self.has_borrowed):
+                is_freed = (
+                    any(store._give_back() for store in list(memory.users))
+                    or memory.reclaim(now, self._transfer)
+                    or any(store._yield_to(self.used + size) for store in memory.one_way_users())
+                )
+            if not (is_freed or self._evict(self._lesser_than(newcomer))):
                 return False
         return True
 
@@ -131,6 +159,9 @@ class BlockStore(Generic[T]):
 
     def _oldest(self) -> int | None:
         return min(self._touched, key=self._touched.__getitem__, default=None)
+
+    def _give_back(self) -> bool:
+        return self.has_borrowed and len(self.blocks) > 1 and self._evict(max(self.blocks))
 
     def _yield_to(self, other_wants: int) -> bool:
         """The last block is never given up, or two transfers could take it from each other in turn."""

@@ -10,8 +10,9 @@ branch divide its rows among themselves (see outbound/sharing.py), on terms that
 - A path is idle only once the queues along it have drained. If no new rows are coming either, as at the
   end, it does not wait for a path that is much worse.
 
-A block is needed for as long as any live next hop lacks it. One that is down holds nothing up: all of this is
-soft state, so when it returns, its reports simply show what it lacks, and the sender still has that.
+A block is needed for as long as a next hop *in use* lacks it: one with a way through, or, in a branch that
+has none, one that answers and has room to store. The others hold nothing up. All of this is soft state, so
+when they return, their reports simply show what they lack, and the sender can supply that.
 """
 
 from collections.abc import Sequence
@@ -28,9 +29,20 @@ from occnet.protocol.mesh.next_hops import NextHops
 from occnet.protocol.mesh.path import PathFlow
 from occnet.protocol.node import NEVER
 from occnet.protocol.outbound.feedback_flow import FeedbackFlow
+from occnet.protocol.outbound.repair import RepairQueue
 from occnet.protocol.outbound.sharing import ClaimTimeouts, RowClaims, SharedQueue
 from occnet.wire.data import BlockHeader
-from occnet.wire.feedback import ALL_BLOCKS, FULL, NOTHING_HEARD, LinkId, MeshLink, Outlook, PivotSet
+from occnet.wire.feedback import (
+    ALL_BLOCKS,
+    FULL,
+    NOTHING_HEARD,
+    HopQueue,
+    HopReport,
+    LinkId,
+    MeshLink,
+    Outlook,
+    PivotSet,
+)
 from occnet.wire.header import Prefix
 from occnet.wire.probe import Closure, ProbeBody
 from occnet.wire.versions import FIRST_VERSION
@@ -51,6 +63,9 @@ _BUSY_ROUND_TRIPS = 2.0
 _SLIGHT_SHARE = 1 / 16
 
 _STAMPS_PER_SECOND = 100
+
+# With no answer for this long and two round trips, a link is reported as down.
+_DOWN_AFTER = 1.0
 
 
 class Fanout:
@@ -80,6 +95,7 @@ class Fanout:
         self._dry_at = NEVER  # from then on, no further rows are to be expected soon
         self._live = self.paths
         self._asleep: list[PathFlow] = []  # those of branches that are down altogether
+        self._in_use = self.paths
         self.review(now)
 
     @property
@@ -123,6 +139,9 @@ class Fanout:
                 self._asleep += wanting
             if len(branch) > 1:
                 self._set_terms(branch, live or branch, elapsed, now)
+        answering = [path for path in self._asleep if not (is_link_down(path, now) or path.flow.refusal)]
+        storing = [path for path in answering if path.report.room]
+        self._in_use = self._live + storing or answering or self._asleep
 
     def ask_until(self, time: float) -> None:
         for path in self.paths:
@@ -149,17 +168,20 @@ class Fanout:
             path.close(last_word, now)
 
     def has_passed(self, number: int, for_all: bool = False) -> bool:
-        """Whether every live next hop has this block; or, `for_all`, every branch."""
-        paths = self._live + self._asleep if for_all else self._counted
+        """Whether every next hop in use has this block; or, `for_all`, every branch."""
+        paths = self._live + self._asleep if for_all else self._in_use
         return all(path.flow.queue.next_hop_has(number) for path in paths)
+
+    def queues_in_use(self) -> list[RepairQueue]:
+        return [path.flow.queue for path in self._in_use]
 
     def latest_begun(self) -> int:
         """The highest block that any next hop has been sent some of."""
         return max(path.flow.queue.latest_begun for path in self.paths)
 
     def holdings(self, with_parts: bool) -> tuple[int, dict[int, PivotSet]]:
-        """What all live next hops have: the blocks below the first result, and these pivots of others."""
-        reports = [path.report for path in self._counted]
+        """What all next hops in use have: the blocks below the first result, and these pivots of others."""
+        reports = [path.report for path in self._in_use]
         complete = min((report.complete for report in reports), default=ALL_BLOCKS)
         behind = next((report for report in reports if report.complete == complete), NOTHING_HEARD)
         pivot_sets = {}
@@ -190,15 +212,11 @@ class Fanout:
                 path.map.root,
                 stamp,
                 path.next_hop.route.name,
-                path.hop_report(now),
+                hop_report_of(path, now),
             )
             for position, path in enumerate(self.paths)
         )
         return NetworkMap.joining(self.node, own, (path.map for path in self.paths))
-
-    @property
-    def _counted(self) -> list[PathFlow]:
-        return self._live or self._asleep
 
     def _marked(self, prefix: Prefix) -> Prefix:
         return prefix._replace(forked=True) if self._forks else prefix
@@ -214,13 +232,28 @@ class Fanout:
             queue.now = now
             is_dry = now >= self._dry_at
             waits = [
-                _patience(path, holder, is_dry) if holder in usable and holder is not path else (0.0, 0.0)
+                _claim_timeouts(path, holder, is_dry)
+                if holder in usable and holder is not path
+                else (0.0, 0.0)
                 for holder in branch
             ]
-            queue.patience = ClaimTimeouts(*np.array([*waits, (0.0, 0.0)]).T)
+            queue.claim_timeouts = ClaimTimeouts(*np.array([*waits, (0.0, 0.0)]).T)
 
 
-def _patience(path: PathFlow, holder: PathFlow, is_dry: bool) -> tuple[float, float]:
+def is_link_down(path: PathFlow, now: float) -> bool:
+    """The link to the next hop itself, whatever lies beyond."""
+    return now - path.next_hop.liveness.asked_since > _DOWN_AFTER + 2 * path.flow.link.rtt
+
+
+def hop_report_of(path: PathFlow, now: float) -> HopReport:
+    report = path.report
+    reach = report.complete << 16 | report.pivots_of(report.complete).start
+    is_full = bool(path.flow.report and not report.room)
+    queue = HopQueue(path.flow.queue.waiting_bytes(), reach, is_link_down(path, now), is_full)
+    return path.hop_report(now)._replace(queue=queue)
+
+
+def _claim_timeouts(path: PathFlow, holder: PathFlow, is_dry: bool) -> tuple[float, float]:
     """How long after `holder` took a row `path` takes it too, when busy and when idle."""
     if not path.flow.report:
         return NEVER, NEVER

@@ -14,6 +14,8 @@ UNKNOWN_NODE = 0
 # What a report gives to the map. The rest of its datagram is for pivot sets.
 _REPORT_ROOM = 760
 
+_BYTES_PER_LINK = 700  # in memory
+
 
 def receiver_of(receipt: bytes) -> int:
     """A receiver's number in the map. It is part of the receipt's nonce, so the seal vouches for it."""
@@ -56,6 +58,10 @@ class NetworkMap:
         # Parts come in any order, so an entry that nothing leads to yet is kept while there is room.
         if max(len(self.receipts), sum(map(len, self._links.values()))) > 2 * MAX_MESH_LINKS:
             self._keep_reachable()
+
+    @property
+    def held_bytes(self) -> int:
+        return _BYTES_PER_LINK * sum(map(len, self._links.values())) + sum(map(len, self.receipts.values()))
 
     def leaving(self, node: int) -> list[MeshLink]:
         """All of a node's links in order, or none while any of them has yet to be heard of."""

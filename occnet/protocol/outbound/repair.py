@@ -20,6 +20,10 @@ from occnet.wire.header import Prefix
 
 _UNSENT = -1
 _MAX_REMEMBERED = 1024
+# What an outgoing block keeps of each row: its latest sequence number, and that it is due.
+BYTES_PER_ROW = 12
+# Before the first report. A link's own first window is smaller, unless the link is known already.
+_FIRST_ROOM = 64 << 10
 _NO_ROWS = np.empty(0, np.int32)
 
 # Early repairs exceed the expected loss by this factor, and the newest chunk gets a few more.
@@ -60,7 +64,7 @@ class RepairQueue:
         self._report_order = (-1, -1)
         self._acknowledged = _UNSENT
         self._repaired = _UNSENT  # rows sent up to this number have had their early repairs
-        self._room = 1
+        self._room = _FIRST_ROOM
         self.latest_begun = -1
         self._flushing = False
         self._credit = 0.0
@@ -70,6 +74,7 @@ class RepairQueue:
         outgoing = self.blocks.get(header.block)
         if outgoing is None:
             outgoing = OutgoingBlock(prefix, header, block)
+            outgoing.delivered = self.next_hop_has(header.block)
             latest = next(reversed(self.blocks), -1)
             self.blocks[header.block] = outgoing
             if header.block < latest:
@@ -79,10 +84,9 @@ class RepairQueue:
         outgoing.agrees_with = None
         if prefix.random_order:
             self._credit += NEVER if pivots is None else len(pivots) * _RANDOM_HEADROOM
-        elif pivots is None:
-            outgoing.due = np.arange(block.layout.k, dtype=np.int32)
         elif not outgoing.delivered:
-            outgoing.due = np.concatenate([outgoing.due, pivots[pivots >= 0]])
+            rows = np.arange(block.layout.k, dtype=np.int32) if pivots is None else pivots[pivots >= 0]
+            outgoing.due = np.concatenate([outgoing.due, rows])
 
     def withdraw(self, number: int) -> None:
         self.blocks.pop(number, None)
@@ -129,7 +133,20 @@ class RepairQueue:
         return None
 
     def may_begin(self, outgoing: OutgoingBlock) -> bool:
-        return outgoing.header.block <= self.latest_begun or self._room > 0
+        """Without room, the next hop takes only what it has begun, or must have before that."""
+        if self._room > 0 or (outgoing.first_sent or _UNSENT) > self._acknowledged:
+            return True
+        if self.report and self.report.takes_below is not None:
+            return outgoing.header.block < self.report.takes_below
+        return outgoing.header.block <= self.latest_begun
+
+    def unbegun_before(self, number: int) -> int:
+        """How many earlier blocks have yet to send their first packet."""
+        return sum(out.first_sent is None and out.header.block < number for out in self._undelivered())
+
+    def waiting_bytes(self) -> int:
+        """Of the blocks that the next hop does not yet have whole."""
+        return sum(out.block.basis.rank * out.block.symbol_size for out in self._undelivered())
 
     def backlog(self) -> int:
         """The bytes that are due."""

@@ -52,7 +52,7 @@ class SharedQueue(RepairQueue):
         super().__init__()
         self.now = 0.0
         self.allowance = NEVER  # bytes of symbols that the rest of the path can take
-        self.patience = ClaimTimeouts(np.zeros(paths + 1), np.zeros(paths + 1))
+        self.claim_timeouts = ClaimTimeouts(np.zeros(paths + 1), np.zeros(paths + 1))
         self._shared = shared  # weak, since one path may be closed while the others still need a block
         self._claims: dict[int, RowClaims] = {}
         self._position = position
@@ -116,7 +116,7 @@ class SharedQueue(RepairQueue):
                 claims.changes += 1
 
     def _search(self, idle: bool) -> OutgoingBlock | None:
-        patience = self.patience.idle if idle else self.patience.busy
+        timeouts = self.claim_timeouts.idle if idle else self.claim_timeouts.busy
         for number, outgoing in self.blocks.items():
             if not len(due := outgoing.due):
                 continue
@@ -124,7 +124,7 @@ class SharedQueue(RepairQueue):
             when, changes = searched.get(idle, (-NEVER, 0))
             if changes == claims.changes and self.now < when + _SEARCH_INTERVAL:
                 continue
-            is_open = claims.times[due] + patience[claims.holders[due]] <= self.now
+            is_open = claims.times[due] + timeouts[claims.holders[due]] <= self.now
             if is_open.any():
                 self._open = is_open
                 return outgoing

@@ -5,6 +5,7 @@ machine in `states`, and `_fire` does whatever entering the next state calls for
 """
 
 from collections import deque
+from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
 from occnet.coding.packets import Packets
@@ -12,31 +13,34 @@ from occnet.coding.solver import Solver
 from occnet.errors import MalformedError, StaleCopyError, TransferError
 from occnet.events import Done, Failed, Progress
 from occnet.protocol.inbound.admission import Arrival
-from occnet.protocol.inbound.memory import BlockStore
-from occnet.protocol.inbound.numbers import NumberSet
 from occnet.protocol.inbound.transfer import ReportingTransfer, TransferHost
-from occnet.protocol.node import NEVER, PROGRESS_INTERVAL, transfer_name
+from occnet.protocol.node import PROGRESS_INTERVAL, transfer_name
+from occnet.protocol.receiver.gathering import Gathering
 from occnet.protocol.receiver.margin import DecodingProgress
 from occnet.protocol.receiver.progress import StorageProgress
+from occnet.protocol.receiver.receipts import ReceiptWriter
 from occnet.protocol.receiver.states import FINAL, OPEN, TRANSITIONS, Purpose, State, Trigger
-from occnet.protocol.timing import silence_of
+from occnet.protocol.timers import Timers
 from occnet.wire.data import BlockHeader
 from occnet.wire.end_seal import EndSeal
-from occnet.wire.end_to_end.receipt import Receipt, Verdict, parse_reason
-from occnet.wire.feedback import ALL_BLOCKS, FULL, PivotSet, TransferReport
+from occnet.wire.end_to_end.receipt import Verdict, parse_reason
+from occnet.wire.feedback import ALL_BLOCKS, TransferReport
 from occnet.wire.header import Kind, Prefix
 
 # Blocks finish out of order all the time, so a gap in a pipe is worth a word only once it has lasted.
 _NOTICE_GAP_AFTER = 5.0
 
-# Parity is handed over in parts, since its first few symbols are usually all that is needed.
-_PARITY_PARTS = 4
-_SMALLEST_PARITY_PART = 128
-
 _NOTHING_KEPT = (
     "it verified everything and kept nothing, since it runs with --discard; "
     "give send --discard too if that is meant"
 )
+
+
+class _Timer(Enum):
+    """These are looked at only as packets come, since they have nothing to say otherwise."""
+
+    PROGRESS = auto()  # the next progress event
+    GAP = auto()  # a word about a gap in a pipe
 
 
 class Job(NamedTuple):
@@ -77,21 +81,15 @@ class ReceiverTransfer(ReportingTransfer):
         self.largest_block = 0  # in bytes
         self._receiver = receiver
         self.verdict = Verdict.RECEIVING
-        self._store: BlockStore[Solver] = BlockStore(receiver.memory, self.id, self.one_way, self._lose)
-        self._headers: dict[int, BlockHeader] = {}  # of the blocks in the store that are under the outer code
+        self._blocks = Gathering(self, self._make_job)
+        self._receipts = ReceiptWriter(self.context, self.id)
         self._salvage: tuple[tuple[str, ...], tuple[str, ...]] | None = None
-        self._silence = NEVER
         self._has_jobs = False
-        self._lacked_memory = False
-        self._handed = NumberSet()  # the blocks that were whole
-        self._settled = 0
         self._in_hand = 0  # jobs that the driver has yet to report on
         self._awaited: int | None = None  # one-way: the first block heard of since the output last moved
-        self._gap_notice_due = NEVER
-        self._data_packets = self._work = self._news = self._receipts = 0
-        self._identity = self.context.draw(64).to_bytes(8)
-        self._seal: EndSeal | None = None
-        self._next_progress = now + PROGRESS_INTERVAL
+        self._data_packets = 0
+        self._timers: Timers[_Timer] = Timers()
+        self._timers.set(_Timer.PROGRESS, now + PROGRESS_INTERVAL)
 
     # What the node's table calls.
 
@@ -103,7 +101,7 @@ class ReceiverTransfer(ReportingTransfer):
         if (
             arrival.prefix.forked
             and arrival.prefix.kind == Kind.PROBE
-            and not (self.one_way or self._store.used)
+            and not (self.one_way or self._blocks.store.used)
         ):
             self.last_progress = now
         return True
@@ -114,34 +112,22 @@ class ReceiverTransfer(ReportingTransfer):
             is_progress = self._keeps_alive(header.block)
             if is_progress and self.one_way:
                 self.last_progress = now  # a further round may take a while to reach the gaps
-            if header.block in self._handed and not header.is_parity:
+            if header.block in self._blocks.whole and not header.is_parity:
                 continue
             key = header.key if header.is_parity else header.block
             self.largest_block = max(self.largest_block, self.block_size(header, packets.symbols.shape[1]))
-            solver = self.block_for(self._store, key, header, packets, Solver, now)
-            self._lacked_memory |= solver is None and key not in self._store.blocks
+            solver = self.block_for(self._blocks.store, key, header, packets, Solver, now)
+            self._blocks.lacked_memory |= solver is None and key not in self._blocks.store.blocks
             if solver:
                 if self.count(solver.absorb(packets)) and is_progress:
                     self._advance(now)
-                if header.membership:
-                    self._gather(key, header, solver, now)
-                elif solver.basis.is_full and self.one_way:
-                    self._hand(key)
-        # With feedback, blocks are handed over in order: a pipe needs that, and a file is hashed only once.
-        while (solver := self._store.blocks.get(self._handed.floor)) and solver.basis.is_full:
-            self._hand(self._handed.floor)
-        if now >= self._gap_notice_due:
-            self._gap_notice_due = NEVER
+                self._blocks.note_growth(key, header, solver, now)
+        if self._timers.expire(_Timer.GAP, now):
             message = f"{self.progress.describe_gap()}; waiting for it until --timeout"
             self.context.notice("gap", message, now, interval=_NOTICE_GAP_AFTER)
 
     def on_timer(self, now: float) -> None:
-        """Blocks that have fallen short go to the driver too, which mends them from the parity."""
-        for key in self._store.untouched_since(now - self._silence):
-            if key in self._headers:
-                self._hand(key)
-        if self._headers:
-            self.node.set_timer(self, now + self._silence / 2)
+        self._blocks.hand_over_short_blocks(now)
 
     def end(self, last_word: bytes, now: float) -> None:
         try:
@@ -175,27 +161,17 @@ class ReceiverTransfer(ReportingTransfer):
         )
 
     def report(self, now: float) -> TransferReport:
-        pivot_sets = {
-            number: FULL if solver.basis.is_full else PivotSet.of(solver.basis.held())
-            for number, solver in self._store.blocks.items()
-            if solver.basis.is_full or solver.layout.order == "sweep"
-        }
-        progress, is_over = self.progress, self.state in FINAL
-        receipt = Receipt(
-            self.verdict,
-            self._settled,
-            self._work,
-            progress.stored_bytes,
-            progress.reused_bytes,
-            progress.held,
-            self.reason if is_over else "",
+        is_over, receipts, store = self.state in FINAL, self._receipts, self._blocks.store
+        return TransferReport(
+            settled=ALL_BLOCKS if is_over else receipts.settled,
+            complete=ALL_BLOCKS if is_over else self._blocks.whole.reach(0),
+            pivot_sets=self._blocks.pivot_sets(),
+            room=store.room,
+            news=receipts.news,
+            hops=(),
+            receipt=receipts.write(self.verdict, self.progress, self.reason if is_over else ""),
+            takes_below=store.takes_below,
         )
-        self._seal = self._seal or EndSeal(self.context.key, self.id, "receipt")
-        self._receipts += 1
-        nonce = self._identity + (self._receipts & 0xFFFF_FFFF).to_bytes(4)
-        settled, complete = (ALL_BLOCKS, ALL_BLOCKS) if is_over else (self._settled, self._handed.floor)
-        sealed = self._seal.seal(nonce, receipt.pack())
-        return TransferReport(settled, complete, pivot_sets, self._store.room, self._news, (), sealed)
 
     # What the driver calls.
 
@@ -208,7 +184,7 @@ class ReceiverTransfer(ReportingTransfer):
     def decoded(self, decoding: DecodingProgress) -> None:
         """Comes before `stored`, for a job that has a header."""
         if self.state not in FINAL:
-            self._store.charge(decoding.retained_bytes - self.decoding.retained_bytes)
+            self._blocks.store.charge(decoding.retained_bytes - self.decoding.retained_bytes)
             self.decoding = decoding
             self.context.counters.symbols_recovered += decoding.recovered
             if decoding.margin:
@@ -216,19 +192,21 @@ class ReceiverTransfer(ReportingTransfer):
 
     def stored(self, job: Job, progress: StorageProgress | None, now: float) -> None:
         """The driver is through with a job's block, whether or not it could store it."""
-        self._store.charge(-job.size)
+        self._blocks.store.charge(-job.size)
         self._in_hand -= 1
         if progress is None or self.state in FINAL:
             return
         earlier, self.progress = self.progress, progress
-        self._store.charge(progress.waiting_bytes - earlier.waiting_bytes)
-        self._settled += 1
-        if self._is_live and progress.gap_bytes and progress.unbroken == earlier.unbroken:
+        self._blocks.store.charge(progress.waiting_bytes - earlier.waiting_bytes)
+        self._receipts.settled += 1
+        if self._is_piped and progress.gap_bytes and progress.unbroken == earlier.unbroken:
             if not earlier.gap_bytes:
-                self._gap_notice_due = now + _NOTICE_GAP_AFTER
+                self._timers.set(_Timer.GAP, now + _NOTICE_GAP_AFTER)
         else:
             self._awaited = None
-            self._gap_notice_due = now + _NOTICE_GAP_AFTER if self._is_live and progress.gap_bytes else NEVER
+            self._timers.stop(_Timer.GAP)
+            if self._is_piped and progress.gap_bytes:
+                self._timers.set(_Timer.GAP, now + _NOTICE_GAP_AFTER)
             self._advance(now)
         self._announce()
         if progress.complete:
@@ -237,8 +215,8 @@ class ReceiverTransfer(ReportingTransfer):
             self._receiver.limit_waiting(now)
 
     def working(self, now: float) -> None:
-        """A commit is getting further, so neither end is to lose patience."""
-        self._work += 1
+        """A commit is getting further, so neither end is to time out."""
+        self._receipts.work += 1
         self.last_progress = now
 
     def committed(self, digest: bytes, progress: StorageProgress, now: float) -> None:
@@ -289,8 +267,8 @@ class ReceiverTransfer(ReportingTransfer):
 
     def released(self, now: float) -> None:
         """The driver has closed the output, and will report on no more jobs."""
-        self._store.clear()
-        self._store.charge(-self._store.used)
+        self._blocks.store.clear()
+        self._blocks.store.charge(-self._blocks.store.used)
         self._fire(Trigger.RELEASE, now)
 
     def _fire(
@@ -308,10 +286,7 @@ class ReceiverTransfer(ReportingTransfer):
         elif self.state == State.FAILED:
             self._report_failure(earlier)
         if earlier in OPEN and self.state not in OPEN:
-            for key in list(self._headers) if self.state == State.DRAINING else ():
-                self._hand(key)
-            self._headers.clear()
-            self._store.clear()
+            self._blocks.close(mendable_too=self.state == State.DRAINING)
             self.node.close(self)
             if self._has_jobs:
                 self._receiver.jobs.append(Job(self))
@@ -323,7 +298,7 @@ class ReceiverTransfer(ReportingTransfer):
         return True
 
     @property
-    def _is_live(self) -> bool:
+    def _is_piped(self) -> bool:
         """Whether a pipe is at either end, so that what comes after a gap is of no use until it closes."""
         return self.one_way and (self._receiver.into_pipe or self.progress.from_pipe)
 
@@ -333,39 +308,21 @@ class ReceiverTransfer(ReportingTransfer):
         A pipe may go on for ever behind a lost block. So only one block counts at a time, and the next does
         not until the output has moved.
         """
-        if self._is_live and self._awaited is None and block not in self._handed:
+        if self._is_piped and self._awaited is None and block not in self._blocks.whole:
             self._awaited = block
-        return not self._is_live or self._awaited in (None, block)
+        return not self._is_piped or self._awaited in (None, block)
 
-    def _gather(self, key: int, header: BlockHeader, solver: Solver, now: float) -> None:
-        if not self._headers:
-            self._silence = silence_of(header, solver.basis.symbol_size)
-            self.node.set_timer(self, now + self._silence)
-        self._headers[key] = header
-        part = max(_SMALLEST_PARITY_PART, header.layout.k // _PARITY_PARTS)
-        if solver.basis.is_full or (header.is_parity and solver.basis.rank >= part):
-            self._hand(key)
-
-    def _hand(self, key: int) -> None:
-        solver, header = self._store.blocks[key], self._headers.pop(key, None)
-        if solver.basis.is_full and not (header and header.is_parity):
-            self._handed.add(key)
+    def _make_job(self, number: int, solver: Solver, size: int, header: BlockHeader | None) -> None:
         self._has_jobs = True
         self._in_hand += 1
-        self._receiver.jobs.append(
-            Job(self, header.block if header else key, solver, self._store.detach(key), header)
-        )
-
-    def _lose(self, key: int) -> None:
-        self._headers.pop(key, None)
-        self._lacked_memory = True
-        self.context.drop_at_limit("evicted_block", 1, self.last_heard, self.one_way)
+        self._receiver.jobs.append(Job(self, number, solver, size, header))
 
     def _advance(self, now: float) -> None:
-        self._work += 1
+        self._receipts.work += 1
         self.last_progress = now
-        if now >= self._next_progress:
-            self._next_progress, progress = now + PROGRESS_INTERVAL, self.progress
+        if self._timers.expire(_Timer.PROGRESS, now):
+            self._timers.set(_Timer.PROGRESS, now + PROGRESS_INTERVAL)
+            progress = self.progress
             self.context.events.append(
                 Progress(
                     transfer=transfer_name(self.id),
@@ -377,13 +334,15 @@ class ReceiverTransfer(ReportingTransfer):
             )
 
     def _announce(self) -> None:
-        self._news = (self._news + 1) & 0xFFFF_FFFF
+        self._receipts.news = (self._receipts.news + 1) & 0xFFFF_FFFF
         self.node.announce(self, urgent=self.state in FINAL)
 
     def _cause_of_stall(self) -> str:
         if self._in_hand and not self.progress.gap_bytes:
             return "the output is not taking data"
-        return self.progress.describe_shortfall(self._store.blocks.values(), decoded_any=bool(self._settled))
+        return self.progress.describe_shortfall(
+            self._blocks.store.blocks.values(), decoded_any=bool(self._receipts.settled)
+        )
 
     def _report_failure(self, earlier: State) -> None:
         self.context.counters.transfers_failed += 1
@@ -391,7 +350,7 @@ class ReceiverTransfer(ReportingTransfer):
         if shortfall:
             self.context.counters.parity_used_ratio = shortfall.ratio
         margin = shortfall or self.decoding.margin
-        if self._lacked_memory and self.one_way and earlier == State.DRAINING:
+        if self._blocks.lacked_memory and self.one_way and earlier == State.DRAINING:
             # What the blocks lack then says little about the links, so there is no advice on those.
             shortfall = None
             self.reason += "; some of it was dropped because --memory was full"

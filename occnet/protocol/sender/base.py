@@ -48,6 +48,9 @@ class Request(NamedTuple):
     until: int | None = None  # where in the stream the block ends at the latest
     rate: float = 0.0  # of the line, which decides how hard the block is compressed
     symbol_size: int | None = None  # if not the transfer's first
+    is_repeatable: bool = False  # it may be asked for again, by its number, and must then be the same
+    settled: int = 0  # no block below this will be asked for again
+    may_rewind: bool = False  # a pipe is to keep what it has given, for a further attempt
 
 
 class SealedBlock(NamedTuple):

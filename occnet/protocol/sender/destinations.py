@@ -32,6 +32,10 @@ class Endpoint(NamedTuple):
         return all(link.hop.state == HopState.ANSWERING and link.hop.rtt for link in self.way)
 
     @property
+    def is_interrupted(self) -> bool:
+        return any(link.hop.is_down for link in self.way)
+
+    @property
     def is_cut_off(self) -> bool:
         """Unlike one that has not answered just yet."""
         return any(link.hop.state != HopState.ANSWERING for link in self.way)
@@ -170,6 +174,7 @@ def _receivers_in(view: list[Endpoint]) -> set[int]:
     return {each.receiver for each in view if each.receiver}
 
 
-def _trouble(destination: Endpoint) -> tuple[bool, bool]:
+def _trouble(destination: Endpoint) -> tuple[bool, bool, bool]:
     """A silent way may yet work, so a refusal is the last thing to go by."""
-    return any(link.hop.state.is_refusal for link in destination.way), not destination.is_reachable
+    is_refused = any(link.hop.state.is_refusal for link in destination.way)
+    return is_refused, not destination.is_reachable, destination.is_interrupted

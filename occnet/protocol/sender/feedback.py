@@ -1,20 +1,17 @@
 """The sender of a network with a return channel.
 
-Hop feedback steers what it sends. Only the receivers' sealed receipts free a block or end the transfer, so
+Hop feedback steers what it sends. Only the receivers' sealed receipts confirm a block or end the transfer, so
 any relay may die and come back empty.
 
-With several receivers, it reads as far ahead as the fastest of them needs, and keeps each block until the
-slowest has it. One that has ended, well or badly, has its link closed while the others go on.
+With several receivers, it reads as far ahead as the fastest of them needs, and answers for each block until
+the slowest has it. One that has ended, well or badly, has its link closed while the others go on.
 """
 
-import math
-from collections import OrderedDict
 from dataclasses import replace
 
 from occnet.datagrams import Datagrams
-from occnet.errors import OlderNodeError, TransferError
+from occnet.errors import OlderNodeError, TransferError, TryAgainError
 from occnet.events import Hop, Statistics
-from occnet.protocol.congestion.extremes import RecentMaximum
 from occnet.protocol.diagnosis import explain_narrow_link, explain_refusal, mtu_advice
 from occnet.protocol.mesh.fanout import Fanout
 from occnet.protocol.mesh.next_hops import NextHops
@@ -22,18 +19,14 @@ from occnet.protocol.node import HURRIED_START, NEVER, Context
 from occnet.protocol.outbound.feedback_flow import FeedbackFlow
 from occnet.protocol.sender.base import Request, SealedBlock, Sender, TransferSpec
 from occnet.protocol.sender.destinations import MapWalk
-from occnet.protocol.sender.roster import PATHS_PATIENCE, Roster
-from occnet.protocol.sender.skipping import (
-    blind_bytes,
-    blind_reach,
-    held_by_all,
-    horizon_of,
-    waits_for_answer,
-)
+from occnet.protocol.sender.line import Line
+from occnet.protocol.sender.roster import PATHS_SHOW_WITHIN, Roster
+from occnet.protocol.sender.skipping import LEAST_BLIND_BYTES, Skipping
 from occnet.protocol.sender.symbol_sizer import SymbolSizer
+from occnet.protocol.sender.transit import Transit
 from occnet.protocol.sender.watchdog import Watchdog
+from occnet.protocol.sender.window import MAX_HELD_BYTES, Window
 from occnet.wire.data import BlockHeader, packet_size
-from occnet.wire.end_to_end.receipt import Receipt
 from occnet.wire.feedback import HopState
 from occnet.wire.probe import MAX_CLOSED_LINKS, Closure
 from occnet.wire.versions import FIRST_VERSION
@@ -51,22 +44,12 @@ _SMALLEST_BLOCK = 32
 _LARGEST_BLOCK = 4096
 # Every link has room for this in its first window, and seldom has to repair it.
 _OPENING_BLOCK = 2
-
-# What may be unconfirmed: enough for several rounds of repair on each link, and no more, or a fast first link
-# would pile the whole file up in front of a slow one.
-_SECONDS_AHEAD = 1.5
-_ROUND_TRIPS_AHEAD = 10
-_RATE_MEMORY = 3.0
-_MAX_UNSETTLED_BYTES = 96 << 20
-_MAX_UNSETTLED_BLOCKS = 256
-_MAX_BLOCKS_FOR_STRAGGLERS = 1024
-_BLOCKS_READ_AHEAD = 3
-# These are read just in time, so that each is compressed for the best guess of the line's rate.
-_FIRST_BLOCKS = 8
+# Blocks that wait at relays cost some work each, so they grow to this share of what waits, up to a limit.
+_STORED_BLOCK_SHARE = 1 / 32
+_LARGEST_STORED_BLOCK = 1536 << 10
 
 # A further attempt gives the relays this long to shut out the receivers that need none.
-_CLOSING_PATIENCE = 2.0
-_HOLDINGS_PATIENCE = 0.3
+_CLOSING_TIME = 2.0
 
 
 class FeedbackSender(Sender):
@@ -80,54 +63,61 @@ class FeedbackSender(Sender):
         self._fanout = Fanout(self._next_hops, self._prefix, now, own_rates=True)
         before = earlier._roster if isinstance(earlier, FeedbackSender) else None
         self._roster: Roster = Roster(context, spec.transfer, now, before)
+        self._line = Line(self._next_hops.own_rate or self._fanout.outlook().rate)
+        self._window = Window(self._fanout, self._line)
+        self._skipping = Skipping(
+            spec, self._roster, self._window, self._line, bool(before and before.furthest)
+        )
         self._watchdog = Watchdog(context, self._roster, timeout)
+        self._transit = Transit(context, self._window)
         self._is_closing_links = any(not member.is_active for member in self._roster.members)
         self._survey = self._take_survey(now)
-        context.hurry(now, HURRIED_START)
-        self._next_number = 0
-        self._first_content = NEVER  # the block that completes the manifest
-        self._is_blind = True  # a receiver has yet to say what it holds
-        self._blind_until = NEVER
-        self._position = 0  # about how far the stream has been read
-        self._supplied_bytes = 0
-        self._unsettled: OrderedDict[int, int] = OrderedDict()  # for each block, the bytes supplied before it
         self._packet_size = 0
         self._symbols = SymbolSizer(spec.symbol_size, spec.code.aperture, context.seal.size)
         self._last: SealedBlock | None = None
-        # What the network carries to the fastest receiver, at its recent best.
-        self._line_rate = self._next_hops.own_rate or self._fanout.outlook().rate
-        self._latest_rate = self._line_rate
-        self._line_rates = RecentMaximum()
-        self._line_rtt = 0.0
-        self._relays = 0  # on a line, as far as it is known
+        context.hurry(now, HURRIED_START)
 
     def request(self) -> Request | None:
-        if self.outcome or self._last or not self._may_read():
+        window = self._window
+        if self.outcome:
             return None
-        self._has_read = True
-        held = held_by_all([member.receipt.held for member in self._roster.active])
+        if (number := window.wanted_again()) is not None:
+            return Request(number, 0, is_repeatable=True, settled=window.settled)
+        if self._last or not self._may_read():
+            return None
+        self._has_read |= not self._is_untried
         # The latest rate, since a shaper's first burst flatters a slow line. But a stall must not put a slow
         # level of compression on a long block.
         k, symbol_size = self._block_size(), self._symbols.size
-        rate = max(self._latest_rate, 8 * k * symbol_size / _LONGEST_BLOCK_SECONDS)
-        return Request(self._next_number, k, held, until=self._until, rate=rate, symbol_size=symbol_size)
+        rate = max(self._line.latest_rate, 8 * k * symbol_size / _LONGEST_BLOCK_SECONDS)
+        return Request(
+            window.next_number,
+            k,
+            self._skipping.held,
+            until=self._skipping.until,
+            rate=rate,
+            symbol_size=symbol_size,
+            is_repeatable=window.is_storing and self.spec.stream_size is not None,
+            settled=window.settled,
+            may_rewind=not self._has_read,
+        )
 
     def supply(self, request: Request, block: SealedBlock, now: float) -> None:
-        if self.outcome:
+        if self.outcome or request.number < self._window.settled:
             return
         coded = self._block_of(block)
         header = BlockHeader(request.number, coded.layout, self._assumptions)
-        self._excuse_the_idle(now)
+        self._roster.note_waiting_for_source(self._window.next_number, now)
         self._fanout.offer(self._prefix._replace(flush=block.flush), header, coded, None, now)
         self._packet_size = packet_size(coded.layout, coded.symbol_size, self.context.seal.size)
         if block.content_end:
-            self._first_content = min(self._first_content, request.number)
-        self._next_number += 1
-        self._position = self.spec.manifest_size + block.content_end
-        self._unsettled[request.number] = self._supplied_bytes
-        self._supplied_bytes += block.symbols.size
+            self._skipping.first_content = min(self._skipping.first_content, request.number)
+        self._window.add(request, block.symbols.size, self.spec.manifest_size + block.content_end)
         if block.last:
-            self._last, self._roster.digest = block, block.content_digest
+            self._last, self._roster.digest = (
+                block._replace(symbols=block.symbols[:0].copy()),
+                block.content_digest,
+            )
 
     def receive(self, batch: Datagrams, now: float) -> None:
         roster, stored = self._roster, self._stored_bytes
@@ -137,16 +127,14 @@ class FeedbackSender(Sender):
             states = [flow.refusal, *(hop.state for hop in (flow.report.hops if flow.report else ()))]
             roster.is_stale |= HopState.OLDER_VERSION in states
             if report := flow.report:
-                self._relays = len(report.hops)
                 for sealed in report.mesh.receipts if report.mesh else filter(None, [report.receipt]):
                     roster.hear(sealed, now)
-                if (outlook := self._fanout.outlook(with_backlog=False)).rate:
-                    self._line_rate = self._line_rates.add(outlook.rate, now, _RATE_MEMORY)
-                    self._latest_rate, self._line_rtt = outlook.rate, outlook.rtt
+                outlook = self._fanout.outlook(with_backlog=False)
+                self._line.follow(outlook.rate, outlook.rtt, now)
         if roster.is_stale and not self.outcome:
             self._review(now)
-        self._free_settled_blocks()
-        self._review_blindness(now)
+        self._settle()
+        self._skipping.review(now - self._started, now)
         if self._stored_bytes and not stored:
             self._next_progress = now  # the rest may take no time at all, if it is zeros or there already
 
@@ -174,7 +162,7 @@ class FeedbackSender(Sender):
         return replace(
             self._next_hops.add_to(self.context.statistics("sender")),
             transfers_open=int(not self.outcome),
-            buffer_bytes=self._bytes_from(0),
+            buffer_bytes=self._window.held_bytes,
             receivers=self.receivers,
         )
 
@@ -187,112 +175,53 @@ class FeedbackSender(Sender):
         return min((each.receipt.stored_bytes for each in self._roster.members if not each.error), default=0)
 
     @property
-    def _awaited(self) -> list[Receipt]:
-        """Of the receivers whose word on what they hold is worth waiting for."""
-        active = self._roster.active
-        return [
-            member.receipt
-            for member in [each for each in active if not each.destination.is_cut_off] or active
-        ]
+    def _is_untried(self) -> bool:
+        """Whether a pipe may yet have to start again in version 1. A mesh has no such fallback."""
+        spec = self.spec
+        is_pipe = spec.stream_size is None
+        return is_pipe and spec.version > FIRST_VERSION and not self._roster.receipts and self._survey.is_line
 
     @property
     def _blind_bytes(self) -> float:
-        """What may be on its way while a receiver has yet to say what it holds."""
-        if self.spec.stream_size is None or not self._is_blind:
-            return math.inf
-        # Among paths, the answer takes the quickest, and the round trip is that of the slowest.
-        in_flight = 0.0 if self._survey.has_paths else self._bytes_per_round_trip
-        return blind_bytes(self.spec.stream_size, self.spec.manifest_size, in_flight, self._relays)
-
-    @property
-    def _bytes_per_round_trip(self) -> float:
-        return self._line_rate / 8 * self._line_rtt
-
-    @property
-    def _until(self) -> int | None:
-        if self.spec.stream_size is None or self.spec.version == FIRST_VERSION:
-            return None
-        if self._is_blind:
-            return blind_reach(self.spec.stream_size, self.spec.manifest_size)
-        if not all(member.receipt.held for member in self._roster.active):
-            return None  # nothing will be skipped anyway
-        horizons = (horizon_of(receipt.held, self._bytes_per_round_trip) for receipt in self._awaited)
-        return min(filter(None, horizons), default=None)
+        relays = max(len(path.report.hops) for path in self._fanout.paths)
+        return self._skipping.blind_bytes(relays, self._survey.has_paths)
 
     def _may_read(self) -> bool:
-        # A pipe cannot be read twice, so a line must first be known to speak this version. A mesh has no
-        # other.
-        is_untried = (
-            self.spec.stream_size is None and self.spec.version > FIRST_VERSION and not self._roster.receipts
-        )
-        if (is_untried and self._survey.is_line) or self._is_closing_links or self._survey.conflict:
+        window = self._window
+        if self._is_closing_links or self._survey.conflict or self._skipping.must_wait(self._blind_bytes):
             return False
-        behind = min((receipt.settled for receipt in self._awaited), default=0)
-        if behind < self._next_number and self._position >= (self._until or math.inf):
+        # What an untried pipe gives is held twice, so it is read only when the answer is held up.
+        if self._is_untried and not (window.is_storing and window.position < MAX_HELD_BYTES // 2):
             return False
-        if len(self._unsettled) < 2:
-            return True
-        if self._bytes_from(0) >= _MAX_UNSETTLED_BYTES or len(self._unsettled) >= _MAX_BLOCKS_FOR_STRAGGLERS:
-            return False
-        if (
-            self._first_content < NEVER
-            and self._next_number - behind >= 2
-            and self._bytes_from(behind) >= self._blind_bytes
-        ):
-            return False
-        ahead = max((member.receipt.settled for member in self._roster.active), default=0)
-        most = self._line_rate / 8 * (_SECONDS_AHEAD + _ROUND_TRIPS_AHEAD * self._line_rtt)
-        read_ahead = _BLOCKS_READ_AHEAD if self._next_number >= _FIRST_BLOCKS else 1
-        return self._next_number - ahead < 2 or (
-            self._next_number - ahead < _MAX_UNSETTLED_BLOCKS
-            and self._bytes_from(ahead) < most
-            and self._next_number - self._fanout.latest_begun() <= read_ahead
-        )
-
-    def _bytes_from(self, number: int) -> int:
-        """In the blocks that are still held, from this one on."""
-        first = next(iter(self._unsettled), 0)
-        return self._supplied_bytes - self._unsettled.get(max(number, first), self._supplied_bytes)
+        return window.has_room(max((member.receipt.settled for member in self._roster.active), default=0))
 
     def _block_size(self) -> int:
         if self.spec.fixed_k:
             return self.spec.code.k
-        if self._first_content == NEVER:  # let the receiver have the manifest soon, and answer it
-            size, manifest = self.spec.stream_size, self.spec.manifest_size
-            if waits_for_answer(size, manifest) and manifest < self._symbols.size and self._survey.is_line:
+        if self._skipping.first_content == NEVER:  # let the receiver have the manifest soon, and answer it
+            manifest = self.spec.manifest_size
+            waits_for_answer = (self.spec.stream_size or 0) > manifest + LEAST_BLIND_BYTES
+            if waits_for_answer and manifest < self._symbols.size and self._survey.is_line:
                 return _OPENING_BLOCK
             return min(_LARGEST_BLOCK, _SMALLEST_BLOCK + manifest // 4096)
-        symbols = int(min(self._usual_block_bytes(), self._blind_bytes / 4) / self._symbols.size)
+        stored = min(_LARGEST_STORED_BLOCK, _STORED_BLOCK_SHARE * self._window.bytes_from(0))
+        size = max(self._usual_block_bytes(), stored * self._window.is_storing)
+        symbols = int(min(size, self._blind_bytes / 4) / self._symbols.size)
         return max(_SMALLEST_BLOCK, min(_LARGEST_BLOCK, 1 << symbols.bit_length() >> 1))
 
     def _usual_block_bytes(self) -> float:
-        per_second = self._line_rate / 8
+        per_second = self._line.rate / 8
         if self._survey.has_paths:
             return per_second * _BLOCK_SECONDS_ON_PATHS
         if len(self._roster.members) > 1:
             return per_second * _LONG_BLOCK_SECONDS
-        to_an_end = min(self._supplied_bytes, (self.spec.stream_size or 0) - self._position)
+        to_an_end = min(self._window.sealed_bytes, (self.spec.stream_size or 0) - self._window.position)
         return max(
             per_second * _SHORT_BLOCK_SECONDS, min(per_second * _LONG_BLOCK_SECONDS, _BLOCK_SHARE * to_an_end)
         )
 
-    def _free_settled_blocks(self) -> None:
-        settled = min((member.receipt.settled for member in self._roster.active), default=NEVER)
-        while self._unsettled and next(iter(self._unsettled)) < settled:
-            self._fanout.withdraw(self._unsettled.popitem(last=False)[0])
-
-    def _review_blindness(self, now: float) -> None:
-        """Once one receiver has said what it holds, the others get about as long again."""
-        if self._is_blind and self._roster.furthest > self._first_content:
-            self._blind_until = min(self._blind_until, now + max(_HOLDINGS_PATIENCE, now - self._started))
-            is_awaited = any(receipt.settled <= self._first_content for receipt in self._awaited)
-            self._is_blind = is_awaited and now < self._blind_until
-
-    def _excuse_the_idle(self, now: float) -> None:
-        """It is the source that keeps waiting those who have everything so far."""
-        for member in self._roster.active:
-            if member.receipt.settled >= self._next_number:
-                member.last_progress = now
+    def _settle(self) -> None:
+        self._window.settle(min((member.receipt.settled for member in self._roster.active), default=NEVER))
 
     def _take_survey(self, now: float) -> MapWalk:
         survey = MapWalk(self._fanout.map(now), self._roster.receipts)
@@ -302,22 +231,36 @@ class FeedbackSender(Sender):
     def _review(self, now: float) -> None:
         """Look at the whole network, and act on what has become of each receiver."""
         self._fanout.review(now)
-        self._review_blindness(now)
         try:
             self._survey = self._take_survey(now)
             self._check_links(now)
+            self._follow_outages(now)
             if not self._last and self._may_read():
-                self._excuse_the_idle(now)
+                self._roster.note_waiting_for_source(self._window.next_number, now)
+            self._transit.review(self._survey, self._roster.active, bool(self._last), now)
             self._watchdog.review(self._survey, now)
         except TransferError as error:
             self.fail(error, now)
             return
         self.receivers = self._roster.statuses(now)
-        self._free_settled_blocks()
+        self._settle()
         if self._roster.active:
             self._close_links(now)
         elif not self._survey.conflict:
             self._conclude(now)
+
+    def _follow_outages(self, now: float) -> None:
+        ways = [member.destination for member in self._roster.active]
+        self._window.note_links(any(way.is_interrupted for way in ways), now)
+        self._skipping.review(now - self._started, now)
+        if self._skipping.has_wasted():
+            raise TryAgainError("the receiver already has most of what waits at the relays")
+        if ways and all(way.is_interrupted for way in ways):
+            # No report tells of a way through, so go by what each link carried when it was last up.
+            rates = (
+                min((link.hop.capacity for link in each.way if link.hop.rtt), default=0) for each in ways
+            )
+            self._line.follow(max(rates), self._line.rtt, now)
 
     def _check_links(self, now: float) -> None:
         survey, route = self._survey, self.context.routes[0]
@@ -347,7 +290,7 @@ class FeedbackSender(Sender):
         for reason, links in orders:
             last_word = self._sealed_reason(self.spec.transfer, reason)
             self._fanout.obey(Closure(tuple(links[:MAX_CLOSED_LINKS]), last_word), now)
-        if now >= self._started + _CLOSING_PATIENCE or (not orders and self._survey.is_complete):
+        if now >= self._started + _CLOSING_TIME or (not orders and self._survey.is_complete):
             self._is_closing_links = False
 
     def _conclude(self, now: float) -> None:
@@ -355,7 +298,7 @@ class FeedbackSender(Sender):
         self.receivers = self._roster.statuses(now)
         if error or not self._last:
             self.fail(error or TransferError("no receiver is left to send to"), now)
-        elif not self._survey.has_unknown_paths or now >= self._started + PATHS_PATIENCE:
+        elif not self._survey.has_unknown_paths or now >= self._started + PATHS_SHOW_WITHIN:
             reused = min(member.receipt.reused_bytes for member in self._roster.members)
             self._succeed(self._last, reused, self._hops(), now)
             self._say_last("", now)
@@ -373,6 +316,7 @@ class FeedbackSender(Sender):
                 start=None if is_line else start or None,
                 to=None if is_line else link.name,
                 branch=link.branch,
+                waiting_bytes=link.hop.queue.waiting if depth > 1 else 0,
             )
             for depth, start, link in self._survey.links
         )

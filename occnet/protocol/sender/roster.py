@@ -22,7 +22,7 @@ from occnet.wire.feedback import HopState, LinkId
 _MAX_ROUTES = 64
 _FAILURES_TO_TELL = 3
 _RESTARTED = "the receiver was restarted and has lost its place"
-PATHS_PATIENCE = 0.5  # for every path to show where it leads
+PATHS_SHOW_WITHIN = 0.5  # seconds for every path to show where it leads
 
 
 @dataclass(eq=False)
@@ -39,6 +39,7 @@ class RosterEntry:
     digest: bytes | None = None  # of what it has confirmed
     error: TransferError | None = None
     ended: float = NEVER
+    way_moved: float = -NEVER  # when a link on the way to it last got further
     refused_since: float = NEVER
     is_slow: bool = False
     is_told_of: bool = False  # whether the user has heard of its failure
@@ -46,6 +47,10 @@ class RosterEntry:
     @property
     def is_active(self) -> bool:
         return self.ended == NEVER
+
+    @property
+    def last_moved(self) -> float:
+        return max(self.last_progress, self.way_moved)
 
     def fail(self, error: TransferError, now: float) -> None:
         if self.is_active:
@@ -68,7 +73,7 @@ class Roster:
         self._seal = EndSeal(context.key, transfer, "receipt")
         self._started: float = earlier._started if earlier else now
         self._last_progress = now
-        self._doubt_until: float = earlier._doubt_until if earlier else now + PATHS_PATIENCE
+        self._doubt_until: float = earlier._doubt_until if earlier else now + PATHS_SHOW_WITHIN
         self._listed: dict[int, RosterEntry] = {}  # by receiver
         self._closable: list[tuple[Endpoint, RosterEntry]] = []
         if earlier and len(earlier.members) > 1:
@@ -97,6 +102,12 @@ class Roster:
             self.is_stale = True
         elif is_news:
             self._take(self._listed[receiver], receipt, now)
+
+    def note_waiting_for_source(self, blocks_read: int, now: float) -> None:
+        """A receiver that has all that has been read is not to blame for the time that passes."""
+        for member in self.active:
+            if member.receipt.settled >= blocks_read:
+                member.last_progress = now
 
     def follow(self, survey: MapWalk, now: float) -> None:
         """Bring the list into line with the map."""

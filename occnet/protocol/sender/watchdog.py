@@ -7,6 +7,7 @@ from occnet.protocol.diagnosis import explain_refusal, explain_stall
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.sender.destinations import MapWalk
 from occnet.protocol.sender.roster import Roster, RosterEntry
+from occnet.protocol.sender.transit import describe_waiting
 from occnet.text import some_of
 from occnet.wire.feedback import HopState, LinkId
 
@@ -15,10 +16,10 @@ _REFUSAL_PATIENCE = {HopState.OTHER_KEY: 1.0, HopState.BUSY: 5.0}
 _NOTICE_SILENCE_AFTER = 10.0
 
 # Paths disagree about their receivers for a moment when one of those is restarted.
-_CONFLICT_PATIENCE = 2.0
+_LONGEST_CONFLICT = 2.0
 
 # How long the other receivers stand still for one that has stopped. Their own timeouts must not come first.
-_HOLD_UP_PATIENCE = 10.0
+_LONGEST_HOLD_UP = 10.0
 _HOLD_UP_SHARE_OF_TIMEOUT = 1 / 3
 
 _SLOW_WHEN_BEHIND_BY = 2.0
@@ -39,11 +40,11 @@ class Watchdog:
 
     def review(self, survey: MapWalk, now: float) -> None:
         self._conflict_since = min(self._conflict_since, now) if survey.conflict else NEVER
-        if survey.conflict and now - self._conflict_since >= min(_CONFLICT_PATIENCE, self._timeout / 2):
+        if survey.conflict and now - self._conflict_since >= min(_LONGEST_CONFLICT, self._timeout / 2):
             raise TransferError(survey.conflict)
         if len(self._roster.members) > 1:
-            self._weigh_the_last(now)
-            self._name_the_slow(now)
+            self._fail_blockers(now)
+            self._mark_slow_receivers(now)
         if not survey.is_line:
             self._tell_of_spare_paths(survey, now)
         for member in self._roster.active:
@@ -51,14 +52,14 @@ class Watchdog:
         self._tell_of_failures(now)
 
     def _judge(self, member: RosterEntry, now: float) -> None:
-        stalled, way = now - member.last_progress, member.destination.way
+        stalled, way = now - member.last_moved, member.destination.way
         refused = next((index for index, link in enumerate(way) if link.hop.state), None)
         if refused is not None and not way[refused].hop.state.is_refusal:
             refused = None  # what was said beyond a silent link may no longer be true
         member.refused_since = NEVER if refused is None else min(member.refused_since, now)
         if refused is not None:
             state, route = way[refused].hop.state, self._context.routes[way[0].id.position]
-            lasted = min(stalled, now - member.refused_since)
+            lasted = min(now - member.last_progress, now - member.refused_since)
             if lasted >= _REFUSAL_PATIENCE.get(state, 0.0) or stalled >= self._timeout:
                 cause = explain_refusal(state, refused, route, bool(self._context.key), way[refused].name)
                 member.fail(TransferError(cause), now)
@@ -66,7 +67,12 @@ class Watchdog:
             member.fail(TransferError(f"no progress for {self._timeout:g} s: {self._cause(member)}"), now)
         elif stalled >= _NOTICE_SILENCE_AFTER and self._timeout > 2 * _NOTICE_SILENCE_AFTER:
             whose = f"{member.name}: " if len(self._roster.members) > 1 else ""
-            message = f"{whose}{self._cause(member)}; trying for up to {self._timeout:g} s"
+            parts = (
+                self._cause(member),
+                describe_waiting(way),
+                f"trying for up to {self._timeout:g} s (--timeout)",
+            )
+            message = whose + "; ".join(filter(None, parts))
             self._context.notice(f"stall {whose}", message, now, self._timeout)
 
     def _cause(self, member: RosterEntry) -> str:
@@ -80,8 +86,8 @@ class Watchdog:
         others = self._troubled.values() if is_alone else ()
         return some_of(list(dict.fromkeys([cause, *others])))
 
-    def _weigh_the_last(self, now: float) -> None:
-        """Blocks stay in memory until the last receiver has them, so in the end all wait for that one.
+    def _fail_blockers(self, now: float) -> None:
+        """When the memory for the last receiver's blocks runs out, all the others wait for that one.
 
         While it gets on, the waiting is not held against the others. If it has stopped, it is given up.
         """
@@ -93,17 +99,17 @@ class Watchdog:
             self._holding_up = last if ahead else [], now
             return
         for member in ahead:
-            member.last_progress = max(member.last_progress, min(each.last_progress for each in last))
+            member.last_progress = max(member.last_progress, min(each.last_moved for each in last))
         since = max(self._holding_up[1], min(member.last_progress for member in ahead))
-        patience = min(_HOLD_UP_PATIENCE, self._timeout * _HOLD_UP_SHARE_OF_TIMEOUT)
+        limit = min(_LONGEST_HOLD_UP, self._timeout * _HOLD_UP_SHARE_OF_TIMEOUT)
         for member in last:
-            if now - max(since, member.last_progress) >= patience:
-                reason = f"it kept the others waiting for {patience:.3g} s: {self._cause(member)}"
+            if now - max(since, member.last_moved) >= limit:
+                reason = f"it kept the others waiting for {limit:.3g} s: {self._cause(member)}"
                 member.fail(TransferError(reason), now)
                 for other in ahead:
                     other.last_progress = now
 
-    def _name_the_slow(self, now: float) -> None:
+    def _mark_slow_receivers(self, now: float) -> None:
         self._leads.append((now, self._roster.furthest))
         lead = 0
         while self._leads[0][0] <= now - _SLOW_WHEN_BEHIND_BY:

@@ -17,6 +17,7 @@ from occnet.wire.varint import Reader, pack_varints
 _HEAD = struct.Struct(">IH")
 _LINK = struct.Struct(">IBBBIIB")
 _LONGEST_NAME = 80
+_USUAL_QUEUE = 7  # bytes of a link's entry among the queues
 
 
 def pack_mesh(mesh: MeshReport) -> bytes:
@@ -46,10 +47,10 @@ def parse_mesh(body: bytes) -> MeshReport:
 
 
 def size_of(entry: MeshLink | bytes) -> int:
-    """The most that a link or a receipt adds to the section."""
+    """About what a link or a receipt adds to a report."""
     if isinstance(entry, bytes):
         return len(entry) + 2
-    return _LINK.size + HOP.size + len(_pack_name(entry.name))
+    return _LINK.size + HOP.size + _USUAL_QUEUE + len(_pack_name(entry.name))
 
 
 def _pack_name(name: str) -> bytes:

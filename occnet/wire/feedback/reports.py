@@ -31,6 +31,15 @@ class HopState(IntEnum):
         return self not in (HopState.ANSWERING, HopState.SILENT, HopState.CLOSED)
 
 
+class HopQueue(NamedTuple):
+    """What waits for a link at its sending end. Older nodes do not tell it."""
+
+    waiting: int = 0  # bytes
+    reach: int = 0  # the far end's first incomplete block, above 16 bits for the first row that it lacks
+    is_down: bool = False  # an answer is a second late, which is sooner than the link counts as silent
+    is_full: bool = False  # the far end has no room
+
+
 class HopReport(NamedTuple):
     """One link further down the line, as its sending end sees it."""
 
@@ -41,6 +50,11 @@ class HopReport(NamedTuple):
     rate: float  # what it has sent, on average
     max_payload: int  # the largest datagram that crosses unfragmented
     rtt: float
+    queue: HopQueue = HopQueue()
+
+    @property
+    def is_down(self) -> bool:
+        return self.state == HopState.SILENT or (self.state == HopState.ANSWERING and self.queue.is_down)
 
 
 class Outlook(NamedTuple):
@@ -164,6 +178,7 @@ class TransferReport(NamedTuple):
     described: range = range(ALL_BLOCKS)
     is_brief: bool = False  # it speaks only of the node's own blocks
     mesh: MeshReport | None = None
+    takes_below: int | None = None  # without room: it still takes these blocks, in place of later ones
 
     @property
     def outlook(self) -> Outlook:
@@ -178,11 +193,16 @@ class TransferReport(NamedTuple):
 
     def brief(self) -> "TransferReport":
         """What the previous hop needs to repair its losses, without what it only passes on."""
-        return TransferReport(0, self.complete, self.pivot_sets, self.room, 0, (), b"", self.described, True)
+        return self._replace(settled=0, news=0, hops=(), receipt=b"", is_brief=True, mesh=None)
 
     def updated_by(self, brief: "TransferReport") -> "TransferReport":
-        return self._replace(
-            complete=brief.complete, pivot_sets=brief.pivot_sets, room=brief.room, described=brief.described
+        return brief._replace(
+            settled=self.settled,
+            news=self.news,
+            hops=self.hops,
+            receipt=self.receipt,
+            is_brief=False,
+            mesh=self.mesh,
         )
 
 

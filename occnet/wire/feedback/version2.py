@@ -11,7 +11,7 @@ from enum import IntEnum
 import numpy as np
 
 from occnet.errors import MalformedError
-from occnet.limits import MAX_HOPS
+from occnet.limits import MAX_BLOCK_SYMBOLS, MAX_HOPS
 from occnet.wire.feedback.fields import (
     HOP,
     MICROSECOND,
@@ -26,6 +26,7 @@ from occnet.wire.feedback.mesh import pack_mesh, parse_mesh
 from occnet.wire.feedback.reports import (
     ALL_BLOCKS,
     FULL,
+    HopQueue,
     HopReport,
     LinkReport,
     PivotSet,
@@ -36,7 +37,7 @@ from occnet.wire.header import PREFIX_SIZE
 from occnet.wire.varint import Reader, pack_section, pack_varints
 
 _OPENING = struct.Struct(">QIHI")  # the nonce, and the highest sequence number in 48 bits
-_LONGEST_CORE = 120  # with the sections on the link, the range, and the heading of the pivot sets
+_LONGEST_CORE = 127  # with the sections on the link, the range, and the heading of the pivot sets
 _LONGEST_BLOCK_NUMBER = 5
 _ROOM_UNIT = 1024
 
@@ -58,6 +59,8 @@ class Section(IntEnum):
     RECEIPT = 7
     MESH = 8
     STRAGGLER = 9
+    QUEUES = 10
+    TAKES_BELOW = 11
 
 
 def pack_parts(link_report: Callable[[], LinkReport], report: TransferReport, tight: bool) -> Iterator[bytes]:
@@ -107,17 +110,26 @@ def parse_feedback(datagram: bytes) -> tuple[LinkReport, TransferReport]:
     receipt = sections.get(Section.RECEIPT, b"")
     if len(receipt) > USUAL_SIZE:
         raise MalformedError("the feedback is too long")
+    hops = _parse_hops(sections.get(Section.HOPS, b""))
+    mesh = parse_mesh(sections[Section.MESH]) if Section.MESH in sections else None
+    if Section.QUEUES in sections:
+        queues = Reader(sections[Section.QUEUES], "the feedback")
+        hops = tuple(_with_queue(hop, queues) for hop in hops)
+        if mesh:
+            links = (link._replace(hop=_with_queue(link.hop, queues)) for link in mesh.links)
+            mesh = mesh._replace(links=tuple(links))
     return link_report, TransferReport(
         settled,
         min(ALL_BLOCKS, complete),
         _parse_pivot_sets(sections.get(Section.PIVOT_SETS, b"")),
         min(MOST, room * _ROOM_UNIT),
         news,
-        _parse_hops(sections.get(Section.HOPS, b"")),
+        hops,
         receipt,
         range(*numbers(Section.DESCRIBED, 0, ALL_BLOCKS)),
         is_brief=Section.PROGRESS not in sections,
-        mesh=parse_mesh(sections[Section.MESH]) if Section.MESH in sections else None,
+        mesh=mesh,
+        takes_below=numbers(Section.TAKES_BELOW, 0)[0] if Section.TAKES_BELOW in sections else None,
     )
 
 
@@ -140,6 +152,9 @@ def _pack_core(link: LinkReport, report: TransferReport) -> bytes:
         + _number_section(Section.REORDERING, microseconds(link.reordering))
         + _number_section(Section.UNFRAGMENTED, link.unfragmented)
         + pack_section(Section.STRAGGLER, _pack_straggler(link))
+        + pack_section(
+            Section.TAKES_BELOW, b"" if report.takes_below is None else pack_varints(report.takes_below)
+        )
     )
 
 
@@ -152,12 +167,26 @@ def _pack_straggler(link: LinkReport) -> bytes:
 
 def _pack_beyond(report: TransferReport) -> bytes:
     """The sections that a brief report leaves out."""
+    hops = [*report.hops[:MAX_HOPS], *(link.hop for link in (report.mesh.links if report.mesh else ()))]
+    queues = [hop.queue for hop in hops]
     return (
         pack_section(Section.PROGRESS, pack_varints(report.settled, report.news))
         + pack_section(Section.HOPS, b"".join(map(pack_hop, report.hops[:MAX_HOPS])))
         + pack_section(Section.RECEIPT, report.receipt)
         + pack_section(Section.MESH, pack_mesh(report.mesh) if report.mesh else b"")
+        + pack_section(Section.QUEUES, b"".join(map(_pack_queue, queues)) if any(map(any, queues)) else b"")
     )
+
+
+def _pack_queue(queue: HopQueue) -> bytes:
+    return pack_varints(
+        -(-queue.waiting // _ROOM_UNIT) << 2 | queue.is_full << 1 | queue.is_down, queue.reach
+    )
+
+
+def _with_queue(hop: HopReport, queues: Reader) -> HopReport:
+    word, reach = queues.varints(2)
+    return hop._replace(queue=HopQueue((word >> 2) * _ROOM_UNIT, reach, bool(word & 1), bool(word & 2)))
 
 
 def _parse_hops(body: bytes) -> tuple[HopReport, ...]:
@@ -208,4 +237,4 @@ def _bits_of(gaps: bytes) -> bytes:
     steps = counts + is_broken
     held = np.ones(steps.sum(), np.bool_)
     held[np.cumsum(steps)[is_broken] - 1] = False
-    return np.packbits(held, bitorder="little").tobytes().rstrip(b"\0")
+    return np.packbits(held[:MAX_BLOCK_SYMBOLS], bitorder="little").tobytes().rstrip(b"\0")

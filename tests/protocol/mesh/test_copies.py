@@ -7,7 +7,7 @@ from occnet.errors import RefusedError, TransferError
 from occnet.events import Done, Failed
 from occnet.limits import MIN_MEMORY
 from occnet.protocol.mesh.network_map import NetworkMap
-from occnet.protocol.sender import feedback
+from occnet.protocol.sender import window
 from occnet.wire.feedback import HopState
 from occnet.wire.keys import Key
 from tests.protocol.mesh.networks import (
@@ -147,7 +147,7 @@ def test_a_slow_receiver_is_named_and_does_not_slow_the_other(where):
 @pytest.mark.parametrize("where", WHERE)
 @SOAK
 def test_a_slow_receiver_holds_the_other_back_only_at_the_bound_of_memory(where, monkeypatch):
-    monkeypatch.setattr(feedback, "_MAX_UNSETTLED_BYTES", 2 * MIB)
+    monkeypatch.setattr(window, "MAX_HELD_BYTES", 2 * MIB)
     net = fork(where)
     last_link(net, "B").change("rate 2mbit limit 50")
     transfer, held = net.send(noise(5 * MIB)), []
@@ -159,7 +159,7 @@ def test_a_slow_receiver_holds_the_other_back_only_at_the_bound_of_memory(where,
 
 @pytest.mark.parametrize("where", WHERE)
 def test_a_dead_receiver_that_fills_the_memory_is_dropped(where, monkeypatch):
-    monkeypatch.setattr(feedback, "_MAX_UNSETTLED_BYTES", 2 * MIB)
+    monkeypatch.setattr(window, "MAX_HELD_BYTES", 2 * MIB)
     net = fork(where)
     last_link(net, "B").outages.append((1.0, 30.0))
     transfer = net.send(noise(5 * MIB))
@@ -170,14 +170,14 @@ def test_a_dead_receiver_that_fills_the_memory_is_dropped(where, monkeypatch):
 
 
 def test_waiting_for_a_slow_receiver_is_not_held_against_the_other(monkeypatch):
-    monkeypatch.setattr(feedback, "_MAX_UNSETTLED_BYTES", MIB // 8)
+    monkeypatch.setattr(window, "MAX_HELD_BYTES", MIB // 8)
     net = network("S A", ("S B", "rate 200kbit limit 10"), tick=0.05)
     net.timeout = 3  # the sender's alone
     run_to_delivery(net, net.send(noise(MIB // 2), code=Code.choose(k=96)))
 
 
 def test_a_receiver_that_is_stuck_behind_a_relay_is_shut_out_and_hears_why(monkeypatch):
-    monkeypatch.setattr(feedback, "_MAX_UNSETTLED_BYTES", MIB // 2)
+    monkeypatch.setattr(window, "MAX_HELD_BYTES", MIB // 2)
     net = network(("S x A", "rate 10mbit"), "x B", timeout=9)
     last_link(net, "B").tap = lambda batch: [] if batch.is_data and net.now > 0.5 else [batch]
     transfer = net.send(noise(2 * MIB))
@@ -189,7 +189,7 @@ def test_a_receiver_that_is_stuck_behind_a_relay_is_shut_out_and_hears_why(monke
 
 
 def test_a_receiver_that_waits_for_a_slow_one_does_not_time_out(monkeypatch):
-    monkeypatch.setattr(feedback, "_MAX_UNSETTLED_BYTES", MIB // 4)
+    monkeypatch.setattr(window, "MAX_HELD_BYTES", MIB // 4)
     net = network(("S A", "rate 10mbit"), ("S B", "rate 500kbit"), timeout=30)
     net.timeout = 2
     net.restart(net.node("A"))
@@ -225,7 +225,7 @@ def test_a_branch_that_returns_gets_what_the_relay_had_to_let_go():
 @pytest.mark.parametrize("where", WHERE)
 def test_a_further_attempt_goes_only_to_the_receiver_that_was_restarted(where):
     net = fork(where)
-    net.at(1.5, lambda: net.restart(net.node("B")))
+    net.at(2.3, lambda: net.restart(net.node("B")))  # with more than is sent before its answer
     transfer = net.send(noise(3 * MIB))
     net.run(until=lambda: transfer.attempts == 2)
     before = net.nodes[net.node("A")].statistics().packets_received

@@ -1,0 +1,148 @@
+"""The blocks that a sender with feedback has read and no receipt has confirmed, and how many there may be.
+
+While every link is up, a short window keeps them all busy. Once a link has been down, the transfer is *stored
+and forwarded*: what a link carries now may wait at a relay for the next link, so the only limit is the room
+that relays report. The sender then holds a block of a file only until its next hops have it, and has it read
+again if a relay loses it. A pipe cannot be read again, so its window stays within the sender's memory.
+"""
+
+from itertools import takewhile
+from typing import NamedTuple
+
+from occnet.protocol.mesh.fanout import Fanout
+from occnet.protocol.node import NEVER
+from occnet.protocol.sender.base import Request
+from occnet.protocol.sender.line import Line
+
+# While every link is up: enough for several rounds of repair on each, and no more.
+_SECONDS_AHEAD = 1.5
+_ROUND_TRIPS_AHEAD = 10
+_MAX_BLOCKS_AHEAD = 256
+
+MAX_HELD_BYTES = 96 << 20
+_MAX_HELD_BLOCKS = 1024
+# The driver keeps a few KiB for each block that it may have to read again.
+_MAX_UNCONFIRMED_BLOCKS = 16_384
+
+_BLOCKS_READ_AHEAD = 3
+# These are read just in time, so that each is compressed for the best guess of the line's rate.
+_FIRST_BLOCKS = 8
+
+# A link that has been down may go down again, so storing goes on for this many times its outage.
+_STORING_PER_OUTAGE = 20
+
+
+class _Start(NamedTuple):
+    """Where a block begins."""
+
+    sealed: int  # the bytes of all blocks before it
+    position: int  # in the stream
+
+
+class Window:
+    """Tell it of each block that is read, and call `settle` after each report."""
+
+    def __init__(self, fanout: Fanout, line: Line) -> None:
+        self.next_number = 0
+        self.with_data = 0  # the blocks from here on are empty, as those of a pipe that has paused
+        self.held_bytes = 0
+        self.is_storing = False
+        self._fanout = fanout
+        self._line = line
+        self._end = _Start(0, 0)  # of the next block
+        self._unconfirmed: dict[int, _Start] = {}
+        self._held: dict[int, int] = {}  # their sizes
+        self._repeatable: set[int] = set()  # of those held, the ones that can be read again
+        self._released: set[int] = set()
+        self._down_since = NEVER
+        self._stores_until = -NEVER
+
+    @property
+    def settled(self) -> int:
+        """Every receiver has confirmed the blocks below this."""
+        return next(iter(self._unconfirmed), self.next_number)
+
+    @property
+    def position(self) -> int:
+        """About how far the stream has been read."""
+        return self._end.position
+
+    @property
+    def settled_position(self) -> int:
+        return self._unconfirmed.get(self.settled, self._end).position
+
+    @property
+    def sealed_bytes(self) -> int:
+        return self._end.sealed
+
+    @property
+    def is_full(self) -> bool:
+        """Whether the sender's own memory keeps it from reading on."""
+        is_heavy = self.held_bytes >= MAX_HELD_BYTES and len(self._held) > 1
+        return (
+            is_heavy
+            or len(self._held) >= _MAX_HELD_BLOCKS
+            or len(self._unconfirmed) >= _MAX_UNCONFIRMED_BLOCKS
+        )
+
+    def bytes_from(self, number: int) -> int:
+        """In the unconfirmed blocks from this one on."""
+        return self._end.sealed - self._unconfirmed.get(max(number, self.settled), self._end).sealed
+
+    def note_links(self, any_is_down: bool, now: float) -> None:
+        self._down_since = min(self._down_since, now) if any_is_down else NEVER
+        if any_is_down:
+            self._stores_until = max(
+                self._stores_until, now + _STORING_PER_OUTAGE * (1 + now - self._down_since)
+            )
+        self.is_storing = now < self._stores_until
+
+    def has_room(self, furthest: int) -> bool:
+        """For a new block, if the furthest receiver has confirmed the blocks below `furthest`."""
+        ahead, line = self.next_number - furthest, self._line
+        if self.is_full or ahead < 2:
+            return not self.is_full
+        read_ahead = _BLOCKS_READ_AHEAD if self.next_number >= _FIRST_BLOCKS else 1
+        most = line.rate / 8 * (_SECONDS_AHEAD + _ROUND_TRIPS_AHEAD * line.rtt)
+        return self.next_number - self._fanout.latest_begun() <= read_ahead and (
+            self.is_storing or (ahead < _MAX_BLOCKS_AHEAD and self.bytes_from(furthest) < most)
+        )
+
+    def wanted_again(self) -> int | None:
+        """The earliest block that was let go, and that a next hop lacks and will soon be ready for."""
+        wanted = []
+        for queue in self._fanout.queues_in_use() if self._released else ():
+            numbers = range(max(self.settled, queue.report.complete if queue.report else 0), self.next_number)
+            lacking = next((n for n in numbers if n in self._released and not queue.next_hop_has(n)), None)
+            if lacking is not None and queue.unbegun_before(lacking) < _BLOCKS_READ_AHEAD:
+                wanted.append(lacking)
+        return min(wanted, default=None)
+
+    def add(self, request: Request, size: int, position: int) -> None:
+        """A block has been read up to `position`, for the first time or again."""
+        if request.number == self.next_number:
+            if position > self.position:
+                self.with_data = request.number + 1
+            self._unconfirmed[request.number] = self._end
+            self._end = _Start(self._end.sealed + size, position)
+            self.next_number += 1
+        self._held[request.number] = size
+        self.held_bytes += size
+        self._released.discard(request.number)
+        if request.is_repeatable:
+            self._repeatable.add(request.number)
+
+    def settle(self, settled: float) -> None:
+        """Forget the blocks below `settled`, and let go of those that have passed and can be read again."""
+        for number in list(takewhile(lambda number: number < settled, self._unconfirmed)):
+            del self._unconfirmed[number]
+            self._released.discard(number)
+            self._let_go(number)
+        for number in [number for number in self._repeatable if self._fanout.has_passed(number)]:
+            self._released.add(number)
+            self._let_go(number)
+
+    def _let_go(self, number: int) -> None:
+        self.held_bytes -= self._held.pop(number, 0)
+        self._repeatable.discard(number)
+        self._fanout.withdraw(number)
