@@ -167,6 +167,7 @@ async def test_a_full_disk_can_be_emptied(nursery, out, tmp_path, mount):
 async def test_another_users_file_stays_while_its_writer_has_paused(nursery, out, how):
     async def start():
         user = ["setpriv", f"--reuid={NOBODY}", f"--regid={NOBODY}", "--clear-groups"]
+        user += ["--inh-caps=+dac_read_search", "--ambient-caps=+dac_read_search"]  # wherever the tests lie
         flags = ["--to", receiver.address, "--remove-sent", *["--watch"] * (how != "once")]
         with log.open("w") as errors:
             return await nursery.start(run, [*user, *occnet_command("send", spool, *flags)], errors)

@@ -5,6 +5,7 @@ system calls. The rule: every content that was ever complete at the source is st
 receiver, or was replaced on purpose. The daemon's own code removes, and real nodes run in virtual time.
 """
 
+import ctypes
 import errno
 import itertools
 import os
@@ -39,6 +40,7 @@ STEPS = 16
 SYSTEM_CALLS = ("open", "stat", "lstat", "fstat", "pread", "preadv", "pwrite")
 SYSTEM_CALLS += ("rename", "link", "unlink", "mkdir", "rmdir")
 NOBODY = 65534
+CAPABILITIES_V3, CAP_FOWNER, CAP_LEASE = 0x20080522, 1 << 3, 1 << 28
 CLOCK_REALTIME_COARSE = 5  # by which files are stamped
 
 
@@ -70,8 +72,7 @@ class Machine:
         monkeypatch.setattr(virtual, "weakref", SimpleNamespace(finalize=lambda *_: None))
         monkeypatch.setattr(trio.to_thread, "run_sync", without_a_thread)
         monkeypatch.setattr(trio.from_thread, "check_cancelled", lambda: None)
-        self.has_users = os.geteuid() == 0
-        if not self.has_users:
+        if os.geteuid():
             monkeypatch.setattr(writers, "set_lease", refusing_the_other_users(writers.set_lease))
 
     def set_trap(self, node, calls, action):
@@ -91,20 +92,6 @@ class Machine:
         finally:
             self._running = earlier
 
-    @contextmanager
-    def user(self, is_other):
-        """occnet runs as nobody, and root is the other user. Without root, modes stand for owners."""
-        earlier = os.geteuid()
-        if self.has_users:
-            os.seteuid(0)
-            os.seteuid(0 if is_other else NOBODY)
-        try:
-            yield
-        finally:
-            if self.has_users:
-                os.seteuid(0)
-                os.seteuid(earlier)
-
     def _wrap(self, call):
         def wrapped(*arguments, **options):
             if trap := self._traps.get(self._running):
@@ -120,7 +107,23 @@ class Machine:
         return wrapped
 
 
+@contextmanager
+def without_privileges():
+    """Root then gets no lease on another user's file, and may make no hard link to it."""
+    libc, header, sets = ctypes.CDLL(None), (ctypes.c_uint32 * 2)(CAPABILITIES_V3), (ctypes.c_uint32 * 6)()
+    assert libc.capget(header, sets) == 0
+    effective = sets[0]
+    sets[0] &= ~(CAP_FOWNER | CAP_LEASE)
+    assert libc.capset(header, sets) == 0
+    try:
+        yield
+    finally:
+        sets[0] = effective
+        libc.capset(header, sets)
+
+
 def is_the_other_users(status):
+    """Only root can give a file away, so its mode says it too."""
     return bool(status.st_mode & 0o100)
 
 
@@ -198,8 +201,8 @@ class Network(virtual.VirtualNetwork):
 class Users:
     """Writes in the folder, and keeps the record by which occnet is judged."""
 
-    def __init__(self, spool, machine, rng):
-        self.spool, self.machine, self.rng = spool, machine, rng
+    def __init__(self, spool, rng):
+        self.spool, self.rng = spool, rng
         self.paused = {}  # by name: the descriptor of a writer that has yet to finish
         self.held = {}  # all that any file has held, complete or not, in the order of its writing
         self.owed = defaultdict(set)  # complete contents, each with the names that it has had
@@ -217,10 +220,7 @@ class Users:
             self._publish,
             self._rotate,
         )
-        with self.machine.user(is_other=True):
-            for folder in reversed(Path(name).parents[:-1]):
-                with suppress(FileExistsError):
-                    (self.spool / folder).mkdir(0o777)
+        (self.spool / name).parent.mkdir(parents=True, exist_ok=True)
         self.rng.choice(actions)(name, is_other)
 
     def finish_all(self):
@@ -268,8 +268,10 @@ class Users:
             self.owed.pop((self.spool / name).read_bytes(), None)
 
     def _open(self, path, is_other, how):
-        with self.machine.user(is_other or path.exists()):
-            return os.open(path, os.O_RDWR | os.O_CREAT | how, 0o744 if is_other else 0o644)
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT | how, 0o744 if is_other else 0o644)
+        if os.geteuid() == 0 and is_the_other_users(os.fstat(descriptor)):
+            os.fchown(descriptor, NOBODY, NOBODY)
+        return descriptor
 
     def _write(self, descriptor):
         size = self.rng.choice((0, 0, 700, 5000))
@@ -287,7 +289,7 @@ class History:
         self.spool = root / "source/spool"
         (self.spool / ARRIVING).parent.mkdir(parents=True)
         (self.spool / ARRIVING).write_text("still arriving")
-        self.users = Users(self.spool, machine, rng)
+        self.users = Users(self.spool, rng)
         self.net = net = Network(self, rng.choice((["SA"], ["Sx", "xA"], ["SA", "SB"], ["Sx", "xA", "xB"])))
         self.outs = {index: root / f"out{index}" for index in net.topology.receivers}
         if rng.random() < 0.08:
@@ -392,7 +394,7 @@ class History:
         net, rng = self.net, self.rng
 
         def crash(index):
-            if net.nodes[index]:
+            if net.nodes[index] and self.is_disturbed:
                 with self.machine.running(None):
                     net.crash(index)
                 if index not in self.outs and rng.random() < 0.5:
@@ -432,16 +434,13 @@ async def test_no_content_that_was_complete_is_ever_lost(soak, monkeypatch):
     machine, tally = Machine(monkeypatch), Counter()
     for seed in range(5000 if soak else 16):
         memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
-        with machine.user(is_other=False), tempfile.TemporaryDirectory(dir=memory) as root:
-            umask = os.umask(0)
+        with without_privileges(), tempfile.TemporaryDirectory(dir=memory) as root:
             try:
                 await History(seed, Path(root), machine, tally).run()
                 assert not descriptors_under(root)
             except BaseException as error:
                 error.add_note(f"seed {seed}")
                 raise
-            finally:
-                os.umask(umask)
         tally["runs"] += 1
     print(dict(tally))
     assert all(tally[what] for what in ("done", "failed", "removed", "removed by a watcher", "sender killed"))
