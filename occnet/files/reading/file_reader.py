@@ -118,5 +118,20 @@ class FileReader:
         return UnsendableError(file.location, f"{os.fsdecode(file.location)} holds less than its size says")
 
 
+def read_small(file: ScannedEntry) -> bytes | None:
+    """The short way, for one of many small files. None if anything is amiss: a FileReader sorts that out."""
+    size = file.entry.size
+    try:
+        descriptor = file.open()
+        try:
+            data, again = os.pread(descriptor, size, 0), os.pread(descriptor, size, 0)
+            is_as_scanned = state_of(os.fstat(descriptor)) == file.signature
+        finally:
+            os.close(descriptor)
+    except OSError:
+        return None
+    return data if is_as_scanned and len(data) == size and data == again else None
+
+
 def changed(file: ScannedEntry) -> UnsendableError:
     return UnsendableError(file.location, f"{os.fsdecode(file.location)} changed while it was being sent")

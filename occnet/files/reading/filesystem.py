@@ -15,6 +15,8 @@ class Filesystem(Enum):
     REMOTE = auto()  # the same, and it may refuse a lease for reasons of its own
 
 
+LOCAL = (Filesystem.DISK, Filesystem.MEMORY, Filesystem.OVERLAY)
+
 # The numbers of statfs(2). What is not listed counts as remote.
 _FUSE = 0x65735546
 _DISKS = {

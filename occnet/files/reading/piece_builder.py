@@ -95,6 +95,10 @@ class PieceBuilder:
         if source.offset >= self._files.content_end:
             self._record(records.WITHDRAWN, self._files.withdraw_marker())
             return 0
+        while self._held and self._held[-1][1] <= source.offset:
+            self._held.pop()
+        if size := self._take_small_files(self._files, room):
+            return size
         start, stop = self._files.next_file()
         try:
             size = self._step_in_file(self._files, room, start, stop)
@@ -110,10 +114,23 @@ class PieceBuilder:
             self._record(records.FILE_DIGEST, 0, self._files.file_digest())
         return size
 
+    def _take_small_files(self, files: FileSource, room: memoryview) -> int:
+        """As many as fit whole, up to the next place in the stream at which anything else is due."""
+        due = min(self._until, *self._copies_due[-1:], *(start for start, _ in self._held[-1:]), math.inf)
+        size, table = 0, self._table
+        spare = len(room) + len(table)
+        while len(table) <= MAX_TABLE_BYTES - 2 * RESERVE and (
+            small := files.take_small_file(int(min(spare - len(table) - size, due - files.offset)))
+        ):
+            data, digest = small
+            room[size : size + len(data)] = data
+            size += len(data)
+            self._unrecorded += len(data)
+            self._record(records.FILE_DIGEST, 0, digest)
+        return size
+
     def _step_in_file(self, files: FileSource, room: memoryview, start: int, stop: int) -> int:
         offset, limit = files.offset, int(min(stop, self._until))
-        while self._held and self._held[-1][1] <= offset:
-            self._held.pop()
         if self._held and self._held[-1][0] <= offset:
             checked = _checked_size(stop - start)
             self._skip(files, min(limit, self._held[-1][1], offset + checked - (offset - start) % checked))

@@ -12,6 +12,7 @@ from occnet.errors import TransferError, UsageError
 from occnet.files.disk import extent_at, open_to_read
 from occnet.files.guard import state_of
 from occnet.files.reading.exclusion import Exclusion
+from occnet.files.reading.filesystem import LOCAL, filesystem_of
 from occnet.files.reading.snapshot import MAX_SNAPSHOT_BYTES, open_snapshot, take_snapshot
 from occnet.files.reading.working_files import identity_of, is_working_name, restore_beside, restore_leftovers
 from occnet.files.trouble import UnsendableError, unreadable
@@ -72,6 +73,7 @@ class Inspector:
     def __init__(self, may_grow: bool = False) -> None:
         self._may_grow = may_grow
         self._room = MAX_SNAPSHOT_BYTES
+        self._has_true_sizes: dict[int, bool] = {}  # by device
 
     def inspect(self, location: bytes, path: bytes, status: os.stat_result) -> ScannedEntry | None:
         """None for what is neither a file, a folder nor a link."""
@@ -95,7 +97,9 @@ class Inspector:
         entry = Entry(EntryKind.FILE, path, mode, status.st_mtime_ns, status.st_size)
         descriptor = open_to_read(location)
         try:
-            if (snapshot := take_snapshot(descriptor, status, self._room)) is not None:
+            if (has_true_size := self._has_true_sizes.get(status.st_dev)) is None:
+                has_true_size = self._has_true_sizes[status.st_dev] = filesystem_of(descriptor) in LOCAL
+            if not has_true_size and (snapshot := take_snapshot(descriptor, status, self._room)) is not None:
                 self._room -= len(snapshot)
                 signature = (int.from_bytes(blake3(snapshot).digest(8)),)
                 return ScannedEntry(entry._replace(size=len(snapshot)), location, signature, snapshot)

@@ -20,7 +20,7 @@ from blake3 import blake3
 from occnet.errors import RefusedError, TransferError
 from occnet.files.disk import Buffer, extent_at
 from occnet.files.reading.exclusion import Exclusion
-from occnet.files.reading.file_reader import FileReader, changed
+from occnet.files.reading.file_reader import FileReader, changed, read_small
 from occnet.files.reading.scan import ScannedEntry, checked_name, is_stream, scan
 from occnet.files.reading.stream import OpenInput, Stream
 from occnet.files.trouble import UnsendableError, unreadable
@@ -31,6 +31,7 @@ from occnet.wire.end_to_end.piece import STREAM_ID_SIZE, Piece
 # A skip is cut up, so that the receiver hashes alongside and neither end seems to have stalled.
 LONGEST_SKIP = 64 << 20
 _SCRATCH_SIZE = 256 << 10
+_LARGEST_SMALL_FILE = 16 << 10
 
 _PIPE_HOLD = 0.2
 _PIPE_HEARTBEAT = 1.0
@@ -203,6 +204,23 @@ class FileSource(Source):
             # The first file's digest is the content's so far, which saves hashing a lone file twice.
             self._file_hash = self._hash if self._start == self.manifest_size else blake3()
         return self._start, self._stop
+
+    def take_small_file(self, most: int) -> tuple[bytes, bytes] | None:
+        """The next file's content and digest in one step, if it is small enough and nothing is amiss."""
+        index = self._index + 1
+        if self.offset != self._stop or index == len(self._files):
+            return None
+        file = self._files[index]
+        if not 0 < file.entry.size <= min(most, _LARGEST_SMALL_FILE) or file.hole_size:
+            return None
+        if (data := read_small(file)) is None:
+            return None
+        self._hash.update(data)
+        self._index, self._digests[index] = index, (digest := blake3(data).digest())
+        self.offset = self._stop = self._stop + len(data)
+        if self.offset == self.content_end:
+            self._pass_empty_files()
+        return data, digest
 
     def file_digest(self) -> bytes:
         """Of the file that the last byte belonged to, up to that byte."""
