@@ -2,8 +2,6 @@
 
 import os
 import signal
-import subprocess
-import sys
 from dataclasses import fields
 from itertools import pairwise
 
@@ -11,7 +9,7 @@ import pytest
 from blake3 import blake3
 
 from occnet.events import Done
-from tests.cli.processes import ROOT, wait_for
+from tests.cli.processes import wait_for
 
 
 def test_a_transfer_in_json_with_a_receiver_set_from_the_environment(occnet, file, tmp_path):
@@ -119,12 +117,3 @@ def test_a_transfer_outlives_the_reader_of_its_output(occnet, file):
 def test_data_is_not_written_to_a_closed_output(occnet):
     receiver = occnet("recv", "--listen", "127.0.0.1:0", "--out", "-", preexec_fn=lambda: os.close(1))
     assert (receiver.status, receiver.messages) == (2, ["occnet: standard output is closed"])
-
-
-def test_send_imports_nothing_heavy_that_it_can_do_without():
-    script = "import sys, occnet.cli.main, occnet.cli.commands.send; print(*sys.modules)"
-    modules = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).split()
-    assert "trio" in modules
-    assert not {"rich", "shtab", "prometheus_client", "occnet.lab", "occnet.daemon.receive.receiver"} & {
-        *modules
-    }

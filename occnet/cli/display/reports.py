@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from occnet.cli.display.bars import Bars
 
 _JSON_INTERVAL = 1.0
+# Loading rich would hold a short transfer up, for a bar that nobody has time to read.
+_FIRST_BAR = 0.5
 
 # A log gets a line about a transfer at 10 s, 20 s, 40 s and so on, until they are ten minutes apart.
 _FIRST_LOG_LINE = 10.0
@@ -107,6 +109,8 @@ class HumanDisplay:
     def _show_progress(self, gauge: Gauge) -> None:
         if self._sending:  # each attempt is a new transfer, and replaces the last
             self._gauges = _Gauges({gauge.latest.transfer: gauge})
+        if gauge.latest.seconds < _FIRST_BAR and not self._bars:
+            return
         if self._on_terminal and _in_foreground():
             with suppress(OSError):
                 self._draw()

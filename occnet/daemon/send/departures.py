@@ -7,13 +7,15 @@ from occnet.daemon.runtime import Runtime
 from occnet.daemon.send.refusals import RefusalGauge
 from occnet.errors import TransferError
 from occnet.events import Done
+from occnet.protocol.sender.base import Sender
 from occnet.protocol.sender.one_way import OneWaySender
 
 
 class Departures:
     """Call `update` after each step of the sender, and `confirm` once it has an outcome."""
 
-    def __init__(self, runtime: Runtime, sender: OneWaySender, rounds: int, timeout: float) -> None:
+    def __init__(self, runtime: Runtime, sender: Sender, rounds: int, timeout: float) -> None:
+        assert isinstance(sender, OneWaySender)
         self._driver = runtime.driver
         self._sender = sender
         self._timeout = timeout

@@ -3,18 +3,20 @@
 import os
 from collections.abc import AsyncIterator, Callable, Container, Sequence
 from contextlib import asynccontextmanager
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import trio
 
 from occnet.errors import TransferError
 from occnet.events import Done, Failed, Notice
 from occnet.files.markers import KEPT_PREFIX
-from occnet.files.reading.removal import KeptError, Removal
 from occnet.files.reading.source import FileSource, Source
 from occnet.files.trouble import UnsendableError
 from occnet.text import some_of
 from occnet.units import format_size
+
+if TYPE_CHECKING:  # a sender that removes nothing starts sooner without it
+    from occnet.files.reading.removal import Removal
 
 _OWN_FOLDER = "a receiver stores into the sender's own folder, so --remove-sent would remove the only copy"
 
@@ -23,18 +25,20 @@ class Removed(NamedTuple):
     """What became of the files that `remove_sent` was to remove."""
 
     gone: set[bytes]  # locations
-    kept: list[KeptError]
+    kept: list[UnsendableError]
     failures: list[TransferError]
 
 
 @asynccontextmanager
 async def preparing_removal(
     source: Source, removes: bool, on_event: Callable[[Notice], None], seen_to_end: Container[bytes] = ()
-) -> AsyncIterator[Removal | None]:
+) -> AsyncIterator["Removal | None"]:
     """Keep the source's folders marked while it is sent, if its files are to be removed."""
     if not (removes and isinstance(source, FileSource)):
         yield None
         return
+    from occnet.files.reading.removal import Removal
+
     warnings: list[str] = []
     removal = Removal(source, warnings.append, seen_to_end)
     try:
@@ -51,19 +55,19 @@ async def preparing_removal(
             on_event(Notice(message=warning))
 
 
-async def remove_sent(removal: Removal | None) -> Removed:
+async def remove_sent(removal: "Removal | None") -> Removed:
     """Call this only once every receiver has confirmed the transfer."""
     return await trio.to_thread.run_sync(_remove_sent, removal) if removal else Removed(set(), [], [])
 
 
-def _remove_sent(removal: Removal) -> Removed:
+def _remove_sent(removal: "Removal") -> Removed:
     removed = Removed(set(), [], [])
     for sent, digest in removal.source.sent_whole():
         trio.from_thread.check_cancelled()
         try:
             removal.remove(sent, digest)
             removed.gone.add(sent.location)
-        except KeptError as error:
+        except UnsendableError as error:
             removed.kept.append(error)
         except TransferError as error:
             removed.failures.append(error)
@@ -87,7 +91,7 @@ class Ending:
             shortfall = "was interrupted while removing the files" if self._removes else None
             self.event = self._judge(end, shortfall)
 
-    async def finish(self, removal: Removal | None) -> Done:
+    async def finish(self, removal: "Removal | None") -> Done:
         """Call this if the transfer has arrived."""
         assert self._done
         if removal:

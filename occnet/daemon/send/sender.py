@@ -1,4 +1,7 @@
-"""The sending daemon: one source, in as many attempts as it takes."""
+"""The sending daemon: one source, in as many attempts as it takes.
+
+Imports are most of the time that a small transfer takes, so each mode's code is loaded only for that mode.
+"""
 
 import os
 from collections.abc import Callable
@@ -13,7 +16,6 @@ from occnet.coding.code import Code, layout_of
 from occnet.daemon.checks import needing_latest_wire
 from occnet.daemon.runtime import LAST_WORDS_PATIENCE, OnEvent, Runtime, open_runtime
 from occnet.daemon.send.clock import start_time_ns
-from occnet.daemon.send.departures import Departures
 from occnet.daemon.send.outcome import Ending, preparing_removal
 from occnet.daemon.send.packer import Packer
 from occnet.daemon.settings import SendSettings
@@ -24,8 +26,6 @@ from occnet.files.reading.source import Source, open_source
 from occnet.files.state import state_folder
 from occnet.limits import MAX_BLOCK_BYTES
 from occnet.protocol.sender.base import Sender, TransferSpec
-from occnet.protocol.sender.feedback import FeedbackSender
-from occnet.protocol.sender.one_way import OneWaySender
 from occnet.protocol.sender.symbol_sizer import SMALLEST_SYMBOL
 from occnet.units import format_size
 from occnet.wire.data import LinkAssumptions, symbol_size_for
@@ -153,7 +153,11 @@ def _new_sender(
     settings: SendSettings, runtime: Runtime, spec: TransferSpec, earlier: Sender | None
 ) -> Sender:
     if settings.one_way:
+        from occnet.protocol.sender.one_way import OneWaySender
+
         return OneWaySender(runtime.context, spec, settings.rounds, trio.current_time())
+    from occnet.protocol.sender.feedback import FeedbackSender
+
     return FeedbackSender(runtime.context, spec, settings.timeout, trio.current_time(), earlier)
 
 
@@ -174,7 +178,9 @@ async def _attempt(settings: SendSettings, runtime: Runtime, source: Source, sen
     is_pipe = source.stream_size is None
     wanted = trio.lowlevel.ParkingLot()
     departures = None
-    if isinstance(sender, OneWaySender):
+    if settings.one_way:
+        from occnet.daemon.send.departures import Departures
+
         departures = Departures(runtime, sender, settings.rounds, settings.timeout)
 
     async def read() -> None:

@@ -30,11 +30,12 @@ _CLASSES = {
     b"xdigit": string.hexdigits,
 }
 
-_WITHOUT_TRAILING_SPACES = re.compile(rb"(?:\\.|.)*?(?= *\Z)", re.DOTALL)
+# These are compiled on first use, so that a sender without patterns starts sooner.
+_WITHOUT_TRAILING_SPACES = rb"(?:\\.|.)*?(?= *\Z)"
 # In brackets: a class, or a byte and perhaps the end of its range.
-_MEMBER = re.compile(rb"\[:(?P<name>[^\]]*):\]|\\?(?P<low>.)(?:-(?!\])\\?(?P<high>.))?", re.DOTALL)
+_MEMBER = rb"\[:(?P<name>[^\]]*):\]|\\?(?P<low>.)(?:-(?!\])\\?(?P<high>.))?"
 # Some versions of git let these stars cross folders, and others do not.
-_DISPUTED = re.compile(rb"[^*?\[\\]*[^*?\[\\/]\*\*+(?:\\?/|\Z)")
+_DISPUTED = rb"[^*?\[\\]*[^*?\[\\/]\*\*+(?:\\?/|\Z)"
 
 
 class _Rule(NamedTuple):
@@ -72,14 +73,14 @@ def _lines_of(text: str) -> list[bytes]:
 
 
 def _parse(line: bytes) -> _Rule | None:
-    trimmed = _WITHOUT_TRAILING_SPACES.match(line)
+    trimmed = re.match(_WITHOUT_TRAILING_SPACES, line)
     if not (trimmed and (pattern := trimmed[0])) or pattern.startswith(b"#"):
         return None
     excludes, only_folders = not pattern.startswith(b"!"), pattern.endswith(b"/")
     pattern = pattern.removeprefix(b"!").removesuffix(b"/")
     is_anchored = b"/" in pattern
     try:
-        if is_anchored and _DISPUTED.match(pattern):
+        if is_anchored and re.match(_DISPUTED, pattern):
             raise ValueError("versions of git differ on ** after part of a name; write * or /**")
         expression = _translate(pattern.removeprefix(b"/"))
     except ValueError as error:
@@ -120,7 +121,7 @@ def _translate_brackets(pattern: bytes, at: int) -> tuple[bytes, int]:
     first = at = at + is_negated
     members: set[int] = set()
     while at == first or not pattern.startswith(b"]", at):
-        if not (member := _MEMBER.match(pattern, at)):
+        if not (member := re.compile(_MEMBER).match(pattern, at)):
             raise ValueError("a [ is not closed; write \\[ for the character")
         name, low, high = member.groups()
         if name is None and (high or low) < low:

@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import accumulate
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from blake3 import blake3
 
@@ -22,11 +23,13 @@ from occnet.files.disk import Buffer, extent_at
 from occnet.files.reading.exclusion import Exclusion
 from occnet.files.reading.file_reader import FileReader, changed, read_small
 from occnet.files.reading.scan import ScannedEntry, checked_name, is_stream, scan
-from occnet.files.reading.stream import OpenInput, Stream
 from occnet.files.trouble import UnsendableError, unreadable
 from occnet.limits import MAX_ENTRIES, MAX_MANIFEST_BYTES
 from occnet.wire.end_to_end.manifest import Entry, EntryKind, pack_manifest, stream_id_of, title_of
 from occnet.wire.end_to_end.piece import STREAM_ID_SIZE, Piece
+
+if TYPE_CHECKING:  # a sender of files starts sooner without it
+    from occnet.files.reading.stream import OpenInput
 
 # A skip is cut up, so that the receiver hashes alongside and neither end seems to have stalled.
 LONGEST_SKIP = 64 << 20
@@ -296,7 +299,9 @@ class FileSource(Source):
 class _Pipe(Source):
     """Bytes wait only a moment for company, and silence gives an empty piece that shows we are alive."""
 
-    def __init__(self, source: Path | OpenInput, name: str) -> None:
+    def __init__(self, source: "Path | OpenInput", name: str) -> None:
+        from occnet.files.reading.stream import Stream
+
         super().__init__([Entry(EntryKind.PIPE, checked_name(name))], os.urandom(STREAM_ID_SIZE), None)
         self._stream = Stream(source)
         self._deadline = 0.0
@@ -346,7 +351,7 @@ class _Pipe(Source):
 
 
 def open_source(
-    source: tuple[Path, ...] | OpenInput,
+    source: "tuple[Path, ...] | OpenInput",
     name: str | None,
     warn: Callable[[str], None],
     keep_going: bool = False,
@@ -363,6 +368,6 @@ def open_source(
     return files
 
 
-def is_pipe(source: tuple[Path, ...] | OpenInput) -> bool:
+def is_pipe(source: "tuple[Path, ...] | OpenInput") -> bool:
     """Whether it can be read only once."""
     return not isinstance(source, tuple) or (len(source) == 1 and is_stream(source[0]))
