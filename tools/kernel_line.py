@@ -120,9 +120,17 @@ class KernelNetwork:
                 process.kill()
 
     def occnet(
-        self, out: Path | None, flags: Sequence[object] = (), routers: Collection[int] = (), **options: Any
+        self,
+        out: Path | None,
+        flags: Sequence[object] = (),
+        routers: Collection[int] = (),
+        prefix: Sequence[str] = (),
+        **options: Any,
     ) -> Network:
-        """A daemon in each namespace but the `routers`, which only forward IP and get no number."""
+        """A daemon in each namespace but the `routers`, which only forward IP and get no number.
+
+        `prefix` is a command that runs each daemon.
+        """
         topology = self.topology
         nodes = [node for node in topology.nodes if node not in routers]
         links: list[Link] = []
@@ -138,7 +146,8 @@ class KernelNetwork:
             Topology(tuple(topology.names[node] for node in nodes), tuple(links)),
             out,
             places=[
-                Place(self.inside(node), f"{host}:{PORT}") for node, host in zip(nodes, hosts, strict=True)
+                Place([*self.inside(node), *prefix], f"{host}:{PORT}")
+                for node, host in zip(nodes, hosts, strict=True)
             ],
             addresses=addresses,
             flags=["--insecure", *flags],

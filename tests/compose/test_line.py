@@ -101,13 +101,23 @@ def test_the_papers_order(transfer):
     assert all(node["packets_recoded"] == node["packets_sent"] > 0 for node in nodes[:-1])
 
 
-def test_a_replayed_schedule(transfer, tmp_path):
+def test_a_replay_keeps_to_one_clock_and_reports_its_share_of_the_capacity(tmp_path, variables):
+    """The second link begins 3 s late, which a node with a clock of its own would not notice."""
     rows = [
-        f"{link},{n / 2000},{'' if n % 4 == 1 else n / 2000 + 0.005}" for link in (1, 2) for n in range(4000)
+        f"{link},{sent},{'' if n % 4 == 1 else sent + 0.005}"
+        for link in (1, 2)
+        for n in range(30_000)
+        for sent in [n / 1000 + 3 * (link - 1)]
     ]
-    (tmp_path / "schedule.csv").write_text("\n".join(["link,sent,arrived", *rows]))
-    for node in transfer([Impairment(schedule=tmp_path / "schedule.csv")] * 2)[1:]:
-        assert node["inbound_loss"] == pytest.approx(0.25, abs=0.03)
+    (path := tmp_path / "schedule.csv").write_text("\n".join(["link,sent,arrived", *rows]))
+    with ComposeLine(line_of([Impairment(schedule=path)] * 2), variables) as line:
+        line.start()
+        assert set(line.wait().values()) == {0}
+        events = {event["event"]: event for event in line.events("receiver")}
+    assert (tmp_path / "out/a $file").read_bytes() == (tmp_path / "a $file").read_bytes()
+    assert events["statistics"]["inbound_loss"] == pytest.approx(0.25, abs=0.03)
+    assert events["result"]["seconds"] > 3 + 2 * MIB / 1472 / 750
+    assert 0 < events["result"]["share_of_min_cut"] < 1
 
 
 def test_eight_links(transfer):

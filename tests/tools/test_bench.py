@@ -6,8 +6,11 @@ import sys
 
 import pytest
 
+from occnet.cli.main import main
+from occnet.errors import OccnetError
 from occnet.lab.testbed.line import Line, write_noise
 from tests.cli.processes import ROOT
+from tools.bench.cases import compare, daemons_from
 
 
 def results(*arguments):
@@ -36,6 +39,40 @@ def test_a_topology_is_measured_beside_its_min_cut(name, nodes, min_cut):
     (row,) = results("bench", "--topology", ROOT / f"examples/{name}.toml", "--size=1MiB", "--repeat=1")
     assert (len(row["cpu_seconds"]), row["min_cut_bps"]) == (nodes, min_cut)
     assert 0 < row["share_of_min_cut"] < 1
+
+
+def test_a_schedule_is_replayed_from_one_start_and_measured_beside_its_capacity(tmp_path, capsys):
+    rows = (f"{link},{n / 500 + link},{n / 500 + link}\n" for link in (1, 2) for n in range(10_000))
+    (tmp_path / "s.csv").write_text("link,sent,arrived\n" + "".join(rows))
+    (path := tmp_path / "line.toml").write_text(
+        'version = 1\nsender = "a"\nrelays = ["b"]\nreceivers = ["c"]\nlinks = ['
+        '{ from = "b", to = "c", schedule = "s.csv" }, { from = "a", to = "b", schedule = "s.csv" }]'
+    )
+    (row,) = results("bench", "--topology", path, "--size=300KB", "--repeat=1")
+    seconds = 8 * 300_000 / row["goodput_bps"]
+    assert row["min_cut_bps"] == pytest.approx(8 * 1514 * 500 * (seconds - 1) / seconds, rel=0.02)
+    assert 0 < row["share_of_min_cut"] < 1
+    assert main(["bench", "--topology", str(path), "--size=20MB"]) == 2
+    assert "can carry no more than 14.4 MiB" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "ratio"),
+    [
+        (["40 Mbit/s, 80%", "99 Mbit/s", "1 Mbit/s"], ["32.0 Mbit/s"] * 3, "1.250 (40 to 32 Mbit/s)"),
+        (["5.0 and 1,000 ms (of 7)"], ["occnet 4.0 and 9 ms"], "0.800 (5 to 4 ms)"),
+        (["572 MiB in 14.7 s"], ["572 MiB in 29.4 s"], "2.000 (14.7 to 29.4 s)"),
+        (["40 Mbit/s", "FAILED: no progress for 10 s"], ["10 Mbit/s"] * 2, "-"),
+        (["all arrived"], ["all arrived"], "-"),
+    ],
+)
+def test_two_checkouts_are_compared_by_the_median_of_the_main_figure(ours, theirs, ratio):
+    assert compare(ours, theirs)[2] == ratio
+
+
+def test_a_folder_that_is_no_built_checkout_is_not_compared_with(tmp_path):
+    with pytest.raises(OccnetError, match="no built checkout"), daemons_from(tmp_path):
+        pass
 
 
 def test_a_sweep_reports_each_case_and_node(tmp_path):

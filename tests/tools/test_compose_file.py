@@ -37,6 +37,7 @@ def test_each_node_has_its_own_links_and_only_the_ends_have_the_key(tmp_path):
     assert services["relay1"]["environment"]["OCCNET_NETEM"] == "${LINK2-delay 3ms}"
     assert services["relay1"]["volumes"][1]["source"] == str(trace).replace("$", "$$")
     assert services["relay2"]["environment"]["OCCNET_LINK"] == "3"
+    assert services["receiver"]["volumes"][1]["target"] == "/schedules/3"
 
 
 def test_one_service_builds_the_image_and_none_pulls_it():

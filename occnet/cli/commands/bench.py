@@ -19,6 +19,8 @@ from occnet.lab.results import check_picture, check_writable, write_file
 from occnet.lab.testbed import bench
 from occnet.lab.testbed.bench import Case, Run, Setup
 from occnet.lab.testbed.capacities import mean_loss
+from occnet.lab.testbed.scheduled_line import ScheduledLine
+from occnet.lab.testbed.topology import Topology
 from occnet.lab.testbed.topology_file import read_topology
 from occnet.limits import MAX_HOPS
 from occnet.units import parse_loss, parse_rate, parse_size, parse_time
@@ -40,6 +42,7 @@ examples:
   occnet bench --to relay.example:9000 --key occnet.key --size 100MiB"""
 
 _DEFAULT_RATE = 50e6
+_DEFAULT_SIZE = 32 << 20
 _ROW = "{:>4} {:>5} {:<15} {:>7} {:>13} {:>7} {:>8} {:>6} {:>7}"
 
 
@@ -69,9 +72,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--size",
         type=checked(parse_size),
-        default=32 << 20,
         metavar="SIZE",
-        help="of a transfer (default: 32MiB)",
+        help="of a transfer (default: 32MiB, or half of what a schedule can carry)",
     )
     add("--repeat", type=checked(whole_number), default=3, metavar="N", help="runs of each case (default: 3)")
     add("--timeout", type=checked(parse_time), default=15.0, metavar="TIME", help="of a stall (default: 15s)")
@@ -91,10 +93,19 @@ def run(arguments: argparse.Namespace) -> int:
     )
     if arguments.one_way and not rate:
         raise UsageError("--one-way needs --rate")
-    setup = Setup(arguments.size, rate, arguments.one_way, arguments.timeout, topology)
+    scheduled = ScheduledLine(topology.schedules) if topology and topology.schedules else None
+    size = scheduled.sample_size(arguments.size) if scheduled else arguments.size
+    setup = Setup(
+        _DEFAULT_SIZE if size is None else size,
+        rate,
+        arguments.one_way,
+        arguments.timeout,
+        topology,
+        scheduled,
+    )
     lines = arguments.hops or [4], arguments.loss or [0.2]
     if topology:
-        lines = [topology.longest_path], [max(mean_loss(link.forward.netem) for link in topology.links)]
+        lines = [topology.longest_path], [_worst_loss(topology, scheduled)]
     codes = arguments.order, arguments.k, arguments.aperture, arguments.chunks
     for code in itertools.product(*codes):
         Code.choose(*code)
@@ -111,6 +122,8 @@ def run(arguments: argparse.Namespace) -> int:
         print_json("result", **rows[-1]) if arguments.json else print(_table_row(rows[-1]), flush=True)
     if not arguments.json:
         print("\nCPU and memory are the busiest node's; --json and --csv give each node's.")
+        if scheduled:
+            print("Time counts from the schedule's start, and the min-cut is its capacity in that time.")
     _write_files(rows, arguments.csv, arguments.plot)
     return int(any(row["failures"] for row in rows))
 
@@ -133,6 +146,13 @@ def _check(arguments: argparse.Namespace) -> None:
     if arguments.plot:
         check_picture(arguments.plot)
         require("matplotlib", "--plot")
+
+
+def _worst_loss(topology: Topology, scheduled: ScheduledLine | None) -> float:
+    return max(
+        scheduled.worst_loss if scheduled else 0.0,
+        *(mean_loss(link.forward.netem) for link in topology.links),
+    )
 
 
 def _repeat(

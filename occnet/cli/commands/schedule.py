@@ -56,7 +56,7 @@ def _describe(link: JoinedLink) -> list[str]:
     ]
     if clocks.basis is not Basis.CLOCKS:
         lines.append(f"the far clock is off by {clocks.offset:+.3f} s")
-    if abs(gained := clocks.drift * np.ptp(sent)) >= 0.001:
+    if gained := clocks.drift * np.ptp(sent):
         lines.append(
             f"a drift of {1e6 * clocks.drift:+.0f} ppm, {1e3 * gained:+.0f} ms in all, was taken out"
         )

@@ -15,6 +15,7 @@ from occnet.lab.testbed.compose_line import ComposeLine
 from occnet.lab.testbed.daemon import Daemon, Event
 from occnet.lab.testbed.line import min_cut, write_noise
 from occnet.lab.testbed.network import Network
+from occnet.lab.testbed.scheduled_line import ScheduledLine
 from occnet.lab.testbed.topology import Impairment, Topology
 
 _FEED_SIZE = 1 << 20
@@ -39,6 +40,7 @@ class Setup(NamedTuple):
     one_way: bool
     timeout: float
     topology: Topology | None = None  # in place of the case's line
+    scheduled: ScheduledLine | None = None  # if the topology's links replay schedules
 
 
 class Run(NamedTuple):
@@ -77,6 +79,8 @@ def run_on_containers(case: Case, setup: Setup) -> Run:
                 node["failed"]["reason"] if "failed" in node else "a container ended without a word"
             )
     slowest = min(node["done"]["goodput_bps"] for node in ends)
+    if topology.schedules:
+        slowest = ends[-1]["result"]["goodput_bps"]
     return Run(slowest, [node["statistics"] for node in events], events[0]["done"])
 
 
@@ -112,6 +116,8 @@ def summarise(
     cut = min_cut(setup.rate, case.loss) if setup.rate and not standing else None
     if setup.topology:
         cut = shim_min_cut(setup.topology, setup.rate or math.inf)
+    if setup.scheduled and runs:
+        cut = setup.scheduled.capacity(8 * setup.size / median(goodputs))
     if standing and runs:
         hops = runs[-1].sent["hops"]
         row |= {"hops": max(hop["link"] for hop in hops), "loss": max(hop["loss"] for hop in hops)}

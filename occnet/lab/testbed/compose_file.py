@@ -81,7 +81,12 @@ def _service(topology: Topology, node: int, build_context: str | None) -> dict[s
             topology, f"LINK{entering + 1}_BACK", topology.links[entering].back
         )
         listening = ["CMD", "grep", "-q", f":{PORT:04X} ", "/proc/net/udp"]
-        service["healthcheck"] = {"test": listening, "interval": "1s", "retries": 60}
+        # One that replays a schedule listens only once the sender has set the start.
+        check = ["CMD", "true"] if topology.link_number(node) in topology.schedules else listening
+        service["healthcheck"] = {"test": check, "interval": "1s", "retries": 60}
+    if role != "relay":
+        for number, file in topology.schedules.items():
+            volumes.append(_read_only(_literal(str(file)), f"/schedules/{number}"))
     if role != "receiver":
         _add_next_hops(topology, node, environment, volumes)
     if node != first_receiver:
@@ -117,7 +122,7 @@ def _add_next_hops(topology: Topology, node: int, environment: dict[str, str], v
         environment["OCCNET_TRACE" if shim.trace else "OCCNET_SCHEDULE"] = "/link"
         volumes.append(_read_only(_literal(str(file)), "/link"))
     if shim.schedule:
-        environment["OCCNET_LINK"] = str(leaving + 1)
+        environment["OCCNET_LINK"] = str(topology.link_number(node))
 
 
 def _spec(topology: Topology, variable: str, spec: str) -> str:

@@ -8,6 +8,7 @@ from typing import IO, NamedTuple, Self
 
 from occnet.errors import OccnetError
 from occnet.lab.testbed.daemon import START_PATIENCE, Daemon, Event
+from occnet.lab.testbed.scheduled_line import start_after
 from occnet.lab.testbed.topology import SENDER, Topology
 
 
@@ -21,7 +22,7 @@ class Place(NamedTuple):
 class Measurement(NamedTuple):
     """How long one transfer took."""
 
-    seconds: float  # from starting `send` until the last receiver has the verified file
+    seconds: float  # from starting `send`, or the schedule, until the last receiver has the verified file
     size: int
     sender: Daemon
     seconds_each: Sequence[float] = ()  # for each receiver
@@ -29,6 +30,12 @@ class Measurement(NamedTuple):
     @property
     def goodput(self) -> float:
         return 8 * self.size / self.seconds
+
+    @property
+    def start_up(self) -> float:
+        """How long `send` took to begin the transfer."""
+        began = min(event["at"] - event["seconds"] for event in self.sender.all("progress", "done"))
+        return float(began - self.sender.started)
 
 
 class Network:
@@ -52,6 +59,7 @@ class Network:
     ) -> None:
         self.topology = topology.with_forwarders()
         self.nodes: dict[int, Daemon] = {}
+        self.schedule_start: float | None = None  # Unix time, if links replay schedules
         self._out = out
         self._places = list(places or [Place()] * len(self.topology.names))
         self._addresses = addresses or {}
@@ -117,6 +125,9 @@ class Network:
         earlier = [len(receiver.all("done", "failed")) for receiver in self.receivers]
         deadline = time.monotonic() + timeout
         sender = self.send(*arguments, stdin=stdin)
+        began = (
+            self.schedule_start - time.time() + time.monotonic() if self.schedule_start else sender.started
+        )
         sender.wait_for("done", timeout=timeout)
         seconds = []
         for receiver, skip in zip(self.receivers, earlier, strict=True):
@@ -124,7 +135,7 @@ class Network:
             end = receiver.wait_for("done", "failed", skip=skip, timeout=left)
             if end["event"] == "failed":
                 raise OccnetError(end["reason"])
-            seconds.append(end["at"] - sender.started)
+            seconds.append(end["at"] - began)
         sender.wait()
         return Measurement(max(seconds), end["bytes"], sender, seconds)
 
@@ -147,7 +158,7 @@ class Network:
                 self._addresses.get(link) or self.address(self.topology.links[link].end) for link in paths
             )
             flags += ["--copy-to" if flags else "--to", ",".join(hops)]
-        return flags
+        return flags + self._schedule_flags(node)
 
     def _shim_flags(self, node: int) -> list[object]:
         links = self.topology.links
@@ -157,6 +168,15 @@ class Network:
         for link in self.topology.entering(node)[:1]:
             given["netem-back"] = links[link].back
         return [word for name, value in given.items() if value for word in (f"--{name}", value)]
+
+    def _schedule_flags(self, node: int) -> list[str]:
+        """The start is set for the first node that needs it. The receiver has shown how long one takes."""
+        if self.topology.link_number(node) not in self.topology.schedules:
+            return []
+        if self.schedule_start is None:
+            start_up = self.receiver.wait_for("listening")["at"] - self.receiver.started
+            self.schedule_start = start_after(start_up, self.topology.link_number(node))
+        return [f"--link={self.topology.link_number(node)}", f"--schedule-start={self.schedule_start:.6f}"]
 
     def _spawn(
         self, node: int, arguments: list[object], stdin: int | IO[bytes] = subprocess.DEVNULL

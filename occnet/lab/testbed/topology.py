@@ -66,6 +66,10 @@ class Topology:
                 raise UsageError(f"{count} links leave {self.names[node]}, and the limit is {MAX_NEXT_HOPS}")
         if self.longest_path > MAX_HOPS:
             raise UsageError(f"a path has {self.longest_path} links, and the limit is {MAX_HOPS}")
+        if not self.is_line and any(link.forward.schedule for link in self.links):
+            raise UsageError(
+                "a schedule describes a line, so it cannot be used with several paths or receivers"
+            )
 
     @property
     def longest_path(self) -> int:
@@ -99,6 +103,17 @@ class Topology:
         except graphlib.CycleError as error:
             loop = " > ".join(self.names[node] for node in reversed(error.args[1]))
             raise UsageError(f"the links make a loop: {loop}") from None
+
+    @cached_property
+    def schedules(self) -> dict[int, Path]:
+        """The files that the links of a line replay, by the link's number from 1 at the sender."""
+        nodes = reversed(self.last_first[1:]) if self.is_line else ()
+        files = (self.links[self.leaving(node)[0]].forward.schedule for node in nodes)
+        return {number: file for number, file in enumerate(files, 1) if file}
+
+    def link_number(self, node: int) -> int:
+        """Of the link that a node of a line sends on."""
+        return len(self.names) - self.last_first.index(node)
 
     def role(self, node: int) -> str:
         return "sender" if node == SENDER else "receiver" if node in self.receivers else "relay"

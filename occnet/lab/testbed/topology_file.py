@@ -21,7 +21,7 @@ FORMAT_VERSION = 1
 MAX_LINKS = 128
 
 _KEYS = ("version", "sender", "relays", "receivers", "links")
-_LINK_KEYS = ("from", "to", "netem", "back", "trace")
+_LINK_KEYS = ("from", "to", "netem", "back", "trace", "schedule")
 # Names become host names, folders and Compose's services.
 _NAME = re.compile(r"(?!localhost$)[a-z][\w-]{0,23}(?<!-)", re.ASCII | re.IGNORECASE)
 _EXAMPLE_LINK = '{ from = "a", to = "b", netem = "loss 5%" }'
@@ -130,18 +130,22 @@ def _link(table: object, names: tuple[str, ...], folder: Path) -> Link:
     back: str = table.get("back", netem)
     for spec in (netem, back):
         parse_netem(spec)
-    trace = _trace(folder, table["trace"]) if "trace" in table else None
-    forward = Impairment(" ".join(netem.split()), trace)
+    trace, schedule = (
+        _file(folder, table[key], key) if key in table else None for key in ("trace", "schedule")
+    )
+    if schedule and (trace or netem):
+        raise UsageError("a schedule already decides every packet's fate; leave out `netem` and `trace`")
+    forward = Impairment(" ".join(netem.split()), trace, schedule)
     return Link(names.index(table["from"]), names.index(table["to"]), forward, " ".join(back.split()))
 
 
-def _trace(folder: Path, name: str) -> Path:
+def _file(folder: Path, name: str, kind: str) -> Path:
     try:
         if (folder / name).is_file():
             return (folder / name).resolve()
     except OSError:
         pass
-    raise UsageError(f"there is no trace file {shown(folder / name)}")
+    raise UsageError(f"there is no {kind} file {shown(folder / name)}")
 
 
 def _check_roles(names: tuple[str, ...], receivers: list[str], links: tuple[Link, ...]) -> None:

@@ -16,6 +16,8 @@ from occnet.netem.ticks import Floats
 
 # Four times what NTP corrects. A steeper line comes from the link, whose queue has grown or drained.
 MAX_DRIFT = 2e-3
+# A line that rises or falls by less than this in all, in seconds, shows only noise.
+_LEAST_GAIN = 0.005
 # Without a round trip to go by, clocks count as agreeing if they make the least delay no longer than this.
 LONGEST_LIKELY_DELAY = 1.0
 
@@ -49,7 +51,7 @@ def fit_clocks(sent: Floats, arrived: Floats, round_trips: Floats) -> ClockFit:
     origin = sent.item(0)
     elapsed, apparent = sent - origin, arrived - sent
     drift = _slope_from_below(elapsed, apparent)
-    drift = drift if abs(drift) <= MAX_DRIFT else 0.0
+    drift = drift if abs(drift) <= MAX_DRIFT and abs(drift) * elapsed.item(-1) >= _LEAST_GAIN else 0.0
     level = apparent - drift * elapsed
     height = float(level.min())
     noted = np.isfinite(round_trips)

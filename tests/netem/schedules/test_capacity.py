@@ -1,6 +1,7 @@
 import argparse
 import itertools
 import json
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -10,8 +11,9 @@ from hypothesis import strategies as st
 
 from occnet.cli.commands import capacity as command
 from occnet.errors import UsageError
+from occnet.lab.plots.schedule_chart import schedule_chart
 from occnet.netem.schedules.capacity import capacity, flow_arrivals
-from occnet.netem.schedules.schedule import LinkSchedule
+from occnet.netem.schedules.schedule import LinkSchedule, read_line
 from tests.netem.driving import seeded
 
 
@@ -78,3 +80,21 @@ def test_a_record_left_out_or_given_twice(records):
         run_command(records[1])
     with pytest.raises(UsageError, match="link 1 is also in"):
         run_command(*records, records[0])
+
+
+def test_the_picture_shows_the_passes_the_bottleneck_and_the_capacity():
+    links = read_line([Path(__file__).parents[3] / "examples/passes.csv"])
+    figure = schedule_chart(links, flow_arrivals(links))
+    passes, rates, *_, totals = figure.axes
+    assert figure.get_suptitle().endswith("542 packets in 24.5 s. Link 2 delivers the fewest")
+    assert [len(bars.get_paths()) for bars in passes.collections] == [1, 5, 1, 5]
+    per_second, edges, _ = rates.patches[1].get_data()
+    assert (per_second * np.diff(edges)).sum() == pytest.approx(542)
+    assert [line.get_ydata()[-1] for line in totals.lines] == [676, 542]
+
+
+@pytest.mark.parametrize("rows", ["1,5,", "1,5,5\n2,5,\n"])
+def test_even_a_schedule_of_one_instant_is_drawn(tmp_path, rows):
+    (tmp_path / "s.csv").write_text(f"link,sent,arrived\n{rows}")
+    assert run_command(tmp_path / "s.csv", "--plot", tmp_path / "s.svg") == 0
+    assert "<svg" in (tmp_path / "s.svg").read_text()
