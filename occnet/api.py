@@ -150,6 +150,7 @@ async def receive(
     task_status: trio.TaskStatus[Listening] = trio.TASK_STATUS_IGNORED,
     salvage: bool = False,
     memory: int = DEFAULT_MEMORY,
+    backup: bool = False,
 ) -> Done:
     """Store transfers in a folder until cancelled. With `once`, or into a pipe, return after the first."""
     settings = ReceiveSettings(
@@ -158,6 +159,7 @@ async def receive(
         out=None,
         once=once,
         overwrite=overwrite,
+        backup=backup,
         salvage=salvage,
         max_size=max_size,
         netem_back=_netem(netem_back),
@@ -168,7 +170,7 @@ async def receive(
     )
     # Opened last, since a pump's thread would outlive a refusal of the arguments above.
     output = Path(out) if isinstance(out, str | os.PathLike) else open_for_writing(out)
-    settings = replace(settings, out=output.descriptor if isinstance(output, Pump) else output)
+    settings = replace(settings, out=output)
     if not isinstance(output, Pump):
         return await run_receiver(settings, on_event, task_status=task_status)
     with closing(output):

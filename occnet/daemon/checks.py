@@ -32,6 +32,10 @@ from occnet.limits import (
     MIN_RATE,
 )
 from occnet.units import format_rate, format_size
+from occnet.wire.end_seal import EndSeal
+from occnet.wire.header import NONCE, NONCE_SIZE
+from occnet.wire.hop_seal import hop_seal, sealed
+from occnet.wire.keys import Key
 from occnet.wire.versions import FIRST_VERSION, LATEST_VERSION, VERSIONS
 
 _MAX_RATE = 1e15
@@ -86,6 +90,10 @@ def check_settings(settings: NodeSettings) -> None:
             isinstance(settings.out, Path) or not settings.salvage,
             "--salvage delivers files, so it needs a folder as --out",
         )
+        _require(
+            not settings.backup or (settings.overwrite and isinstance(settings.out, Path)),
+            "--backup keeps the files that are replaced, so it needs --overwrite and a folder as --out",
+        )
     if isinstance(settings, EntrySettings):
         _require(
             settings.schedule is None, "--schedule replays the packets of a file, and cannot pace a tunnel"
@@ -95,6 +103,8 @@ def check_settings(settings: NodeSettings) -> None:
     if isinstance(settings, SendSettings):
         _check_source(settings)
         _check_sending(settings)
+    if settings.key is not None:
+        _check_cipher(is_end=not isinstance(settings, RelaySettings))
 
 
 def needing_latest_wire(settings: SendSettings) -> str | None:
@@ -119,6 +129,23 @@ def _check_kinds(settings: NodeSettings) -> None:
             kind, wanted = _KINDS[name]
             for value in given if isinstance(field.default, tuple) else (given,):
                 _require(isinstance(value, kind), f"{name} must be {wanted}, not {value!r}")
+
+
+def _check_cipher(is_end: bool) -> None:
+    """OpenSSL's configuration can rule AES out, which would otherwise show only with the first packet."""
+    key = Key.generate()
+    try:
+        sealed(hop_seal(key), bytes(NONCE.stop))
+        if is_end:
+            EndSeal(key, 0, "end").seal(bytes(NONCE_SIZE), b"")
+    except Exception as error:
+        if not (isinstance(error, RuntimeError) or type(error).__module__.startswith("cryptography")):
+            raise
+        configuration = os.environ.get("OPENSSL_CONF", "its configuration")
+        raise UsageError(
+            "--key needs AES-GCM, and OpenSSL will not provide it; "
+            f"does {configuration} ask for FIPS without a FIPS provider?"
+        ) from error
 
 
 def _check_next_hops(settings: MeshSettings) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from occnet.coding.code import Code
+from occnet.files.file_objects import Pump
 from occnet.files.reading.stream import OpenInput
 from occnet.limits import DEFAULT_MEMORY, DEFAULT_TIMEOUT
 from occnet.wire.versions import LATEST_VERSION
@@ -108,9 +109,10 @@ class ExitSettings(NodeSettings, UpstreamSettings):
 class ReceiveSettings(NodeSettings, UpstreamSettings):
     """The options of `occnet recv`."""
 
-    out: Path | int | None  # a folder, the descriptor of a pipe, or None to store nothing
+    out: Path | int | Pump | None  # a folder, a pipe by its descriptor or its pump, or None to store nothing
     once: bool = False
     overwrite: bool = False
+    backup: bool = False  # keep what is replaced
     salvage: bool = False  # deliver the whole files of a transfer that fails
     max_size: int | None = None
     state_dir: Path | None = None  # None: under XDG_STATE_HOME

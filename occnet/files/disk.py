@@ -88,6 +88,15 @@ def write_back(descriptor: int, size: int) -> Iterator[None]:
         yield
 
 
+def sync_if_possible(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        # Read-only filesystems have no such call, and nor have the folders of some on a network.
+        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP):
+            raise
+
+
 def sync_filesystem(descriptor: int) -> None:
     """One call in place of an fsync for each of thousands of files."""
     if _libc.syncfs(descriptor) != 0:

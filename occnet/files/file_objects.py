@@ -45,12 +45,6 @@ def is_readable(source: object) -> TypeGuard[HasDescriptor | Reader]:
     return hasattr(source, "fileno") or hasattr(source, "read")
 
 
-class PumpedDescriptor(int):
-    """A pump's descriptor. What is written to it has not reached the file object until `finish` returns."""
-
-    finish: Callable[[], None]
-
-
 class Pump:
     """A thread that copies between a file object and `descriptor`."""
 
@@ -62,10 +56,9 @@ class Pump:
         self._thread.start()
 
     @property
-    def descriptor(self) -> PumpedDescriptor:
-        descriptor = PumpedDescriptor(self._near.fileno())
-        descriptor.finish = self.finish
-        return descriptor
+    def descriptor(self) -> int:
+        """What is written to it has not reached the file object until `finish` returns."""
+        return self._near.fileno()
 
     def check(self) -> None:
         """The far end closes after a failure too, so ask this before believing an end of file."""

@@ -30,7 +30,7 @@ class Tap:
     """A NAT on loopback that keeps what passes downstream. `rebind` gives it a new outside port."""
 
     def __init__(self, to):
-        self.seen = []
+        self.seen, self.is_up = [], True
         self._to = endpoint(to)
         self._inside, self._outside = self._socket(), self._socket()
         self.address = f"127.0.0.1:{self._inside.getsockname()[1]}"
@@ -64,6 +64,8 @@ class Tap:
                 old.close()
             for ready in select.select([self._inside, self._outside], [], [], 0.05)[0]:
                 datagram, source = ready.recvfrom(65536)
+                if not self.is_up:
+                    continue
                 if ready is self._inside:
                     sender = source
                     self.seen.append(datagram)

@@ -6,8 +6,10 @@ import subprocess
 
 import pytest
 
+from occnet.errors import RefusedError
 from occnet.lab.testbed.line import Line, write_noise
-from tests.files.attempts import contents, write_files
+from tests.files.attempts import Attempt, contents, send, write_files
+from tests.files.storing.test_refusals import refused
 from tests.system.helpers import MIB
 
 pytestmark = [
@@ -67,3 +69,68 @@ def test_plain_files_arrive_are_not_sent_twice_and_leave_nothing_behind(tmp_path
         assert line.measure(tree).sender.wait_for("done")["reused_bytes"] > 5 * MIB
     assert contents(card) == contents(tree.parent)
     assert os.listdir(card) == ["tree"]
+
+
+@pytest.mark.parametrize("backup", [False, True])
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("Report.txt", "report.txt"),
+        ("Été", "éTÉ"),
+        ("Docs/a", "docs/b"),
+        ("Docs", "docs/b"),
+        ("same", "SAME"),
+    ],
+)
+def test_a_name_is_never_replaced_or_merged_into_by_another_spelling(tmp_path, card, first, second, backup):
+    def send_alone(path):
+        (file := tmp_path / "in" / path).parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(path.lower() if first == "same" else path)
+        send(
+            tmp_path / "in" / path.partition("/")[0],
+            card,
+            overwrite=True,
+            **{"backup": True} if backup else {},
+        )
+
+    send_alone(first)
+    before = contents(card)
+    with pytest.raises(RefusedError, match=f"cannot tell it from {first.partition('/')[0]}"):
+        send_alone(second)
+    assert contents(card) == before
+
+
+def test_of_two_transfers_that_overlap_in_time_only_one_gets_the_name(tmp_path, card):
+    attempts = []
+    for name in ("Report.txt", "report.txt"):
+        (tmp_path / name).write_text(name)
+        attempts.append(Attempt(tmp_path / name, card, overwrite=True).advance())
+    # The second has decided everything, and is about to rename.
+    attempts[1].unpacker.sink._admit = lambda *_: attempts[0].finish() and set()
+    with pytest.raises(RefusedError, match="cannot tell it from"):
+        attempts[1].finish()
+    assert contents(card) == {"Report.txt": b"Report.txt"}
+
+
+def test_with_salvage_what_it_cannot_hold_costs_only_itself(tmp_path, card):
+    (tree := tmp_path / "tree").mkdir()
+    (tree / "readme").write_text("readme")
+    send(tree, card)
+    for path in ("README", "Docs/a", "docs/b", "log-12:00", "what?/c", "plain"):
+        (tree / path).parent.mkdir(exist_ok=True)
+        (tree / path).write_text(path)
+    (tree / "link").symlink_to("plain")
+    _, _, salvaged = refused(tree, card, overwrite=True)
+    assert salvaged.missing == [
+        f"tree/{path}" for path in ("README", "docs/b", "link", "log-12:00", "what?/c")
+    ]
+    assert contents(card / "tree") == {path: path.encode() for path in ("Docs/a", "plain", "readme")}
+
+
+def test_a_card_that_is_mounted_below_out_is_judged_by_its_own_rules(tmp_path, card):
+    tree = write_files(tmp_path / "in/card", 2, 10)
+    send(tree, tmp_path)
+    assert contents(card) == contents(tree)
+    (tree / "0000:").touch()
+    with pytest.raises(RefusedError, match="does not allow that name"):
+        send(tree, tmp_path)

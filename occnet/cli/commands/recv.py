@@ -33,6 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--discard", **SWITCH, help="verify and store nothing, instead of --out")
     parser.add_argument("--once", **SWITCH, help="exit after one transfer")
     parser.add_argument("--overwrite", **SWITCH, help="replace files that exist and differ")
+    parser.add_argument("--backup", **SWITCH, help="with --overwrite, keep a replaced file as NAME.~N~")
     parser.add_argument("--salvage", **SWITCH, help="when a transfer fails, deliver the files that are whole")
     parser.add_argument("--max-size", **SIZE, help="refuse larger transfers, such as 10GiB")
     options.add_memory(parser)

@@ -110,10 +110,10 @@ class _Session:
         ended = self._ended
         if ended is None or _has_no_listener(ended):
             return -NEVER
-        heard = (
-            ended.last_heard if isinstance(self.outcome, Failed) else max(ended.last_heard, self._ended_at)
-        )
-        return min(heard + _LINGER, self._ended_at + max(_LINGER, self._storage.timeout))
+        latest = self._ended_at + max(_LINGER, self._storage.timeout)
+        if isinstance(self.outcome, Done) and ended.last_heard <= self._ended_at:
+            return latest  # the last link may be down, and the receipt would end with this process
+        return min(ended.last_heard + _LINGER, latest)
 
     def _report(self, event: Event) -> None:
         if self.outcome:

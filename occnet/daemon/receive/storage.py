@@ -11,6 +11,7 @@ from occnet.daemon.receive.replays import ReplayGuard
 from occnet.daemon.receive.unpacker import Unpacker
 from occnet.daemon.receive.worker import Worker, in_thread
 from occnet.daemon.settings import ReceiveSettings
+from occnet.files.file_objects import Pump
 from occnet.files.storing.destination import Destination
 from occnet.files.storing.journal import PIPE_SCOPE, ReplayJournal
 from occnet.protocol.node import Context
@@ -23,7 +24,7 @@ class Storage:
     """All that the transfers of one receiver share on their way to the output."""
 
     def __init__(self, settings: ReceiveSettings, context: Context, wake: Callable[[], None]) -> None:
-        self.into_pipe = isinstance(settings.out, int)
+        self.into_pipe = isinstance(settings.out, int | Pump)
         self.folder = settings.out if isinstance(settings.out, Path) else None
         self.only_one = settings.once or self.into_pipe
         self.salvage = settings.salvage
@@ -34,9 +35,13 @@ class Storage:
         self.wake = wake
         self._keeps = settings.out is not None
         self._destination = Destination(
-            settings.out, overwrite=settings.overwrite, max_size=settings.max_size
+            settings.out,
+            overwrite=settings.overwrite,
+            backup=settings.backup,
+            salvage=settings.salvage,
+            max_size=settings.max_size,
         )
-        self._nowhere = Destination(None, overwrite=False, max_size=settings.max_size)
+        self._nowhere = Destination(None, max_size=settings.max_size)
         self._replays = None
         if context.key and self._keeps:
             scope = os.fsencode(settings.out.resolve()) if isinstance(settings.out, Path) else PIPE_SCOPE

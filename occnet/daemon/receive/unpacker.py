@@ -30,6 +30,7 @@ class Unpacker:
     def __init__(self, key: Key | None, transfer_id: int, one_way: bool, version: int) -> None:
         self.sink: Sink | None = None
         self.version = version
+        self.warnings: list[str] = []  # those of the sink, which outlast it
         self._one_way = one_way
         self._seal = EndSeal(key, transfer_id, "block")
         self._from_pipe = False
@@ -53,6 +54,7 @@ class Unpacker:
         with self._busy:
             self._from_pipe = first.stream_size is None
             self.sink = destination.open_sink(first, admit, one_way=self._one_way)
+            self.warnings = self.sink.warnings
 
     def store(self, piece: Piece) -> StorageProgress:
         with self._busy:

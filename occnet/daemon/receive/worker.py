@@ -88,7 +88,9 @@ class Worker:
                     self._moved_at = trio.current_time()
                 del job  # it must not pin its block while the next one is awaited
             if transfer.state == State.COMMITTING:
-                transfer.committed(*await in_thread(self._unpacker.commit), trio.current_time())
+                digest, progress = await in_thread(self._unpacker.commit)
+                self._pass_warnings_on()
+                transfer.committed(digest, progress, trio.current_time())
         except UnwantedError as error:
             transfer.reject(str(error), trio.current_time())
         except TransferError as error:
@@ -112,6 +114,14 @@ class Worker:
             context.drop("internal_error")
             message = f"could not close a transfer's output: {describe_fault(error)}"
             context.notice("closing", message, trio.current_time(), interval=10)
+        self._pass_warnings_on()
+
+    def _pass_warnings_on(self) -> None:
+        transfer, warnings = self._transfer, self._unpacker.warnings
+        for warning in dict.fromkeys(warnings):
+            if warning not in transfer.reason:
+                transfer.context.notice("storing", warning, trio.current_time(), interval=0)
+        warnings.clear()
 
     async def _take(self, job: Job, solver: Solver) -> StorageProgress | None:
         if not job.header:

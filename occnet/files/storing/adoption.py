@@ -34,9 +34,9 @@ class Adoption:
     """With `grown`, a file that has become longer is also taken to have kept its start."""
 
     def __init__(
-        self, out: int, partial: Partial, layout: StreamLayout, grown: bool, progress: Callable[[], None]
+        self, out: int, staging: Staging, layout: StreamLayout, grown: bool, progress: Callable[[], None]
     ) -> None:
-        self._out, self._partial, self._layout = out, partial, layout
+        self._out, self._staging, self._partial, self._layout = out, staging, staging.areas.top, layout
         self._grown = grown
         self._progress = progress
         self._open_attempts: dict[bytes, int] = {}  # the length of each one's log when it was visited
@@ -46,6 +46,7 @@ class Adoption:
         others = [stream_id for stream_id, _ in found if stream_id != self._partial.stream_id]
         ours = {slot.entry.path: slot for slot in self._layout.filled} if others else {}
         for stream_id in others[:_MOST_VISITED]:
+            # What cannot be taken over is sent again.
             with suppress(OSError, MalformedError, TransferError), self._visit(stream_id) as other:
                 self._take_from(other, ours)
 
@@ -84,13 +85,13 @@ class Adoption:
     def _take_file(self, other: Partial, old: Slot, new: Slot, move: bool) -> None:
         partial, shift = self._partial, new.start - old.start
         stretches = other.have.within(old.start, old.stop)
-        if move and not partial.have.within(new.start, new.stop):
+        if move and self._staging.areas.of(new) is partial and not partial.have.within(new.start, new.stop):
             os.rename(old.staged_name, new.staged_name, src_dir_fd=other.folder, dst_dir_fd=partial.folder)
             for start, stop in stretches:
                 partial.note_have(start + shift, stop + shift)
             return
         name, origin = (old.staged_name, old.start) if other.placed else (SPOOL, 0)
-        with _reading(other, name) as source, Staging(partial).opened(new, "write") as target:
+        with _reading(other, name) as source, self._staging.opened(new, "write") as target:
             for start, stop in stretches:
                 for low, high in partial.have.gaps(start + shift, stop + shift):
                     there = low - shift - origin

@@ -6,6 +6,7 @@ bytes came in this attempt, and are then fresh, or were kept from an earlier one
 
 import os
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -33,7 +34,7 @@ class Content:
     def __init__(
         self,
         layout: StreamLayout,
-        partial: Partial,
+        staging: Staging,
         survey: Survey,
         *,
         reusable: RangeSet,
@@ -41,10 +42,11 @@ class Content:
         progress: Callable[[], None],
     ) -> None:
         self.progress = progress  # to be called at each step of long work
-        self.layout, self.partial, self.survey = layout, partial, survey
-        self.staging = Staging(partial)
+        self.layout, self.staging, self.survey = layout, staging, survey
+        self.partial = partial = staging.areas.top
         self.fresh = RangeSet(fresh.within(layout.start, layout.stop))
         self.withdrawn: list[Slot] = []
+        self.unneeded: set[Slot] = set()  # withdrawn, or refused
         self.delivered: set[Slot] = set()
         for stretch in partial.rejected:
             reusable.remove(*stretch)
@@ -57,13 +59,16 @@ class Content:
         self._in_hand: list[Record] = []
         self._starts_in_hand: list[int] = []
 
-    def space_needed(self) -> int:
-        """A file that is put together from an old one and new pieces needs room for all of it."""
-        have, missing = self.partial.have, self.layout.stop - self.layout.start - self.stored.total
-        for slot, (_, size, _, _) in self.survey.found.items():
-            if size == slot.size and self.available.covers(slot.start, slot.stop):
-                missing -= slot.size - have.count(slot.start, slot.stop)
-        return missing
+    def space_needed(self) -> Counter[Partial]:
+        """By area. A file that is put together from an old one and new pieces needs room for all of it."""
+        needed: Counter[Partial] = Counter()
+        for slot in self.layout.filled:
+            found = self.survey.found.get(slot)
+            is_there = found and found[1] == slot.size and self.available.covers(slot.start, slot.stop)
+            if not (is_there or slot in self.unneeded):
+                staged = self.stored.count(slot.start, slot.stop) if self.stored.total else 0
+                needed[self.staging.areas.of(slot)] += slot.size - staged
+        return needed
 
     def hold(self, records: Sequence[Record]) -> None:
         """Read from these while they are at hand, and not from the disk."""
@@ -129,11 +134,11 @@ class Content:
             self.stored.remove(*gap)
             self.available.remove(*gap)
 
-    def withdraw(self, slot: Slot) -> None:
+    def do_without(self, slot: Slot) -> None:
         self.drop(slot.start, slot.stop)
-        self.partial.remove_file(slot.staged_name)
+        self.staging.remove(slot)
         self.available.add(slot.start, slot.stop)
-        self.withdrawn.append(slot)
+        self.unneeded.add(slot)
 
     def _note_written(self, start: int, stop: int) -> None:
         self.partial.note_have(start, stop)

@@ -12,22 +12,24 @@ that is there and wrong does not, and nor does one that was only found there and
 import errno
 import os
 import stat
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from contextlib import suppress
-from functools import cached_property
+from functools import cache
 from itertools import zip_longest
 
 from blake3 import blake3
 
 from occnet.errors import StaleCopyError, TransferError
-from occnet.files.disk import READ_SIZE, copy_at, read_at, sync_filesystem, write_back
+from occnet.files.disk import READ_SIZE, copy_at, read_at, sync_filesystem, sync_if_possible, write_back
 from occnet.files.guard import State, state_of
 from occnet.files.storing.content import Content, changed_here
+from occnet.files.storing.filesystem.attributes import Attributes, group_handed_down, make_folder
+from occnet.files.storing.filesystem.tree import APPEARED, Tree
+from occnet.files.storing.filesystem.volume import has_true_ctime
 from occnet.files.storing.layout import Slot
 from occnet.files.storing.partial import FILE_FLAGS
+from occnet.files.storing.refusals import Refusals
 from occnet.files.storing.survey import differs, may_be_the_same
-from occnet.files.storing.tree import APPEARED, Tree
-from occnet.files.storing.volume import has_true_ctime
 from occnet.files.trouble import trouble, trying_to
 from occnet.wire.end_to_end.manifest import PERMISSIONS, Entry, EntryKind
 
@@ -35,54 +37,66 @@ from occnet.wire.end_to_end.manifest import PERMISSIONS, Entry, EntryKind
 _FEW = 16
 
 _NOTHING = blake3().digest()
-# A filesystem may have no modes or times, and an existing file or folder may be someone else's.
-_CANNOT = (errno.EPERM, errno.EACCES, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL, errno.EOVERFLOW)
 
 
 class Delivery:
-    """With `each_alone`, an entry that cannot be delivered is left out; otherwise it stops them all."""
+    """An entry that cannot be delivered goes to `refusals`, which decides whether it stops the others."""
 
     def __init__(
-        self, content: Content, tree: Tree, slots: list[Slot], digests: dict[Slot, bytes], *, each_alone: bool
+        self, content: Content, tree: Tree, slots: list[Slot], digests: dict[Slot, bytes], refusals: Refusals
     ) -> None:
         self.slots = slots  # those that have not failed
-        self._content, self._partial, self._tree = content, content.partial, tree
+        self.attributes = Attributes()
+        self._content, self._partial, self._areas = content, content.partial, content.staging.areas
+        self._tree, self._policy = tree, tree.policy
         self._digests = digests
-        self._overwrite = tree.overwrite
-        self._each_alone = each_alone
-        self._few = len(slots) <= _FEW
+        self._refusals = refusals
+        # Syncing a whole filesystem does not reach the program behind a FUSE mount.
+        self._syncs_each = len(slots) <= _FEW or any(tree.mounts.is_fuse(area.folder) for area in self._areas)
+        self._has_true_ctime = cache(has_true_ctime)
         self._states: dict[Slot, State] = {}  # of each file or link, when it was last known to be right
         self._kept: set[Slot] = set()  # those that are there already
         self._to_refresh: set[Slot] = set()  # kept files that are to get another mode or time
         self._new_folders: set[bytes] = set()
+        self._groups = {b"": group_handed_down(os.fstat(tree.out))}  # what each folder gives its files
+        self._entered: list[Slot] = []  # the folders that have been made, or found, under their own names
         self._modes: dict[bytes, int] = {}  # of read-only folders that have been opened for now
 
     def prepare(self) -> None:
         self._for_each(self._prepare, tries_all=True)
-        if not self._few:
-            with trying_to("write", "the files"):
-                sync_filesystem(self._partial.folder)
+        if not self._syncs_each:
+            self._sync_filesystems()
 
-    def move_in(self) -> None:
+    def move_in(self, outdated: Set[bytes]) -> None:
+        """The names in `outdated` have gone to a later transfer."""
         try:
-            self._for_each(self._move_in)
+            self._for_each(
+                lambda slot: self._set_aside(slot) if slot.entry.path in outdated else self._move_in(slot)
+            )
             self._for_each(self._look_again)
         finally:
             self._finish_folders()
 
     def sync(self) -> None:
-        with trying_to("write", "the folders"):
-            if self._few:
-                _if_possible(os.fsync, self._tree.out)
-            else:
-                sync_filesystem(self._partial.folder)
+        if self._syncs_each:
+            with trying_to("write", "the folders"):
+                sync_if_possible(self._tree.out)
+        else:
+            self._sync_filesystems()
+
+    def _sync_filesystems(self) -> None:
+        with trying_to("write", "the files"):
+            for area in self._areas:
+                sync_filesystem(area.folder)
 
     def _for_each(self, step: Callable[[Slot], None], tries_all: bool = False) -> None:
         """`tries_all` goes on after damage, so that one further attempt can mend all of it."""
         self._tree.forget()
-        passed, damage = [], None
+        refusals, passed, damage = self._refusals, [], None
         for slot in self.slots:
             self._content.progress()
+            if refusals.reasons and slot.entry.path in refusals:
+                continue
             try:
                 try:
                     step(slot)
@@ -92,37 +106,59 @@ class Delivery:
                     raise trouble("write", slot.entry.path, error) from None
                 passed.append(slot)
             except TransferError as error:
-                if not (self._each_alone or (tries_all and isinstance(error, StaleCopyError))):
-                    raise
-                damage = damage or error
+                if tries_all and isinstance(error, StaleCopyError) and not refusals.each_alone:
+                    damage = damage or error
+                else:
+                    refusals.add(slot.entry.path, error)
         self.slots = passed
-        if damage and not self._each_alone:
+        if damage:
             raise damage
 
     def _prepare(self, slot: Slot) -> None:
-        entry = slot.entry
-        status = (
-            None if entry.path.rpartition(b"/")[0] in self._new_folders else self._tree.status(entry.path)
-        )
-        if not status and entry.kind == EntryKind.FOLDER:
+        entry, parent = slot.entry, slot.entry.path.rpartition(b"/")[0]
+        status = None if parent in self._new_folders else self._tree.existing(entry.path)
+        alike = status is not None and may_be_the_same(entry, status, self._tree)
+        if entry.kind == EntryKind.FOLDER:
+            if status and alike:
+                self._groups[entry.path] = group_handed_down(status)
+                return
+            self._groups[entry.path] = self._groups[parent]
             self._new_folders.add(entry.path)
-        if status and may_be_the_same(entry, status, self._tree):
-            if entry.kind == EntryKind.FOLDER:
-                return
-            if entry.kind == EntryKind.LINK or self._is_already_there(slot, status):
-                self._kept.add(slot)
-                self._states[slot] = state_of(status)
-                if self._overwrite and entry.kind == EntryKind.FILE and not _is_stamped(status, entry):
-                    self._to_refresh.add(slot)
-                return
-        if status and not self._overwrite:
-            if slot in self._content.survey.found:
-                raise differs(entry.path)
-            raise FileExistsError(errno.EEXIST, APPEARED)
+        elif status and alike and (entry.kind == EntryKind.LINK or self._is_already_there(slot, status)):
+            self._keep(slot, status)
+            return
+        if status:
+            self._check_replaceable(slot)
         if entry.kind == EntryKind.LINK:
             self._stage_link(slot)
         elif entry.kind != EntryKind.FOLDER:
             self._finish_staged(slot)
+
+    def _keep(self, slot: Slot, status: os.stat_result) -> None:
+        self._kept.add(slot)
+        self._states[slot] = state_of(status)
+        if (
+            self._policy.overwrite
+            and slot.entry.kind == EntryKind.FILE
+            and not _is_stamped(status, slot.entry)
+        ):
+            self._to_refresh.add(slot)
+        if self._syncs_each and slot.entry.kind != EntryKind.LINK:
+            # Whoever wrote it may not have, and the sender is about to hear that it is safe.
+            with self._tree.file(slot.entry.path) as descriptor:
+                if descriptor is not None:
+                    sync_if_possible(descriptor)
+
+    def _check_replaceable(self, slot: Slot) -> None:
+        """Whatever would stop its rename must come to light before any file has its name."""
+        path, survey = slot.entry.path, self._content.survey
+        if not self._policy.overwrite:
+            raise differs(path) if slot in survey.found else FileExistsError(errno.EEXIST, APPEARED)
+        if slot in survey.irreplaceable:
+            raise survey.irreplaceable[slot]
+        if self._policy.backup:
+            with trying_to("keep a backup of", path):  # the name may be too long
+                self._tree.status(os.path.join(os.path.dirname(path), self._tree.next_backup(path)))
 
     def _is_already_there(self, slot: Slot, status: os.stat_result) -> bool:
         if status.st_size != slot.size:
@@ -132,7 +168,7 @@ class Delivery:
     def _was_verified_in_place(self, slot: Slot, status: os.stat_result) -> bool:
         """What was skipped was verified from this very file. What was sent has yet to be compared with it."""
         content = self._content
-        if not (content.survey.is_unchanged(slot, status) and self._has_true_ctime):
+        if not (content.survey.is_unchanged(slot, status) and self._has_true_ctime(self._areas.of(slot))):
             return False
         if self._partial.dropped.within(slot.start, slot.stop):
             return False  # it may be those bytes that were verified, and not this file's
@@ -150,15 +186,15 @@ class Delivery:
             pass
         return guard.is_intact
 
-    @cached_property
-    def _has_true_ctime(self) -> bool:
-        return has_true_ctime(self._partial)
-
     def _stage_link(self, slot: Slot) -> None:
-        name, folder = slot.staged_name, self._partial.folder
-        self._partial.remove_file(name)
+        name, folder = slot.staged_name, self._areas.of(slot).folder
+        self._content.staging.remove(slot)
         os.symlink(slot.entry.target, name, dir_fd=folder)
-        _if_possible(os.utime, name, ns=(slot.entry.mtime_ns,) * 2, dir_fd=folder, follow_symlinks=False)
+        self.attributes.set_time(name, slot.entry, dir_fd=folder, follow_symlinks=False)
+        if (
+            group := self._group_lacking(slot, os.stat(name, dir_fd=folder, follow_symlinks=False))
+        ) is not None:
+            self.attributes.set_group(name, slot.entry, group, dir_fd=folder, follow_symlinks=False)
         self._states[slot] = state_of(os.stat(name, dir_fd=folder, follow_symlinks=False))
         if os.readlink(name, dir_fd=folder) != slot.entry.target:
             raise changed_here(slot)
@@ -167,7 +203,7 @@ class Delivery:
         content, guard = self._content, self._content.staging.guard(slot)
         have = self._partial.have
         gaps = [] if have.covers(slot.start, slot.stop) else have.gaps(slot.start, slot.stop)
-        if not (gaps or guard.is_intact or self._few) and self._finish_small(slot):
+        if not (gaps or guard.is_intact or self._syncs_each) and self._finish_small(slot):
             return
         with content.staging.opened(slot, "write") as descriptor:
             if gaps or not guard.has_begun:
@@ -175,18 +211,20 @@ class Delivery:
             if gaps:
                 self._fill_from_existing(slot, gaps, descriptor)
             with guard.holding(descriptor):
-                if os.fstat(descriptor).st_size != slot.size:
+                if (status := os.fstat(descriptor)).st_size != slot.size:
                     os.ftruncate(descriptor, slot.size)
+                if (group := self._group_lacking(slot, status)) is not None:
+                    self.attributes.set_group(descriptor, slot.entry, group)
                 if slot.entry.kind == EntryKind.FILE:
-                    _stamp(descriptor, slot.entry)
+                    self.attributes.stamp_file(descriptor, slot.entry)
                 self._states[slot] = state_of(os.fstat(descriptor))
             if not (guard.is_intact or self._matches(slot, descriptor)):
                 content.drop(slot.start, slot.stop)
-                self._partial.remove_file(slot.staged_name)
+                content.staging.remove(slot)
                 raise changed_here(slot)
             for _ in write_back(descriptor, slot.size):
                 content.progress()
-            if self._few:
+            if self._syncs_each:
                 os.fsync(descriptor)
 
     def _finish_small(self, slot: Slot) -> bool:
@@ -195,11 +233,13 @@ class Delivery:
             return False
         try:
             # A new access time or a needless chmod would each cost a write to the filesystem's journal.
-            descriptor = os.open(slot.staged_name, FILE_FLAGS | os.O_NOATIME, dir_fd=self._partial.folder)
+            descriptor = os.open(
+                slot.staged_name, FILE_FLAGS | os.O_NOATIME, dir_fd=self._areas.of(slot).folder
+            )
             try:
-                _if_possible(os.utime, descriptor, ns=(slot.entry.mtime_ns,) * 2)
+                self.attributes.set_time(descriptor, slot.entry)
                 if stat.S_IMODE((status := os.fstat(descriptor)).st_mode) != slot.entry.mode:
-                    _if_possible(os.fchmod, descriptor, slot.entry.mode)
+                    self.attributes.set_mode(descriptor, slot.entry)
                     status = os.fstat(descriptor)
                 self._states[slot] = state_of(status)
                 data = os.pread(descriptor, slot.size + 1, 0)
@@ -207,7 +247,12 @@ class Delivery:
                 os.close(descriptor)
         except OSError:
             return False
-        return blake3(data).digest() == self._digest_of(slot)
+        return self._group_lacking(slot, status) is None and blake3(data).digest() == self._digest_of(slot)
+
+    def _group_lacking(self, slot: Slot, status: os.stat_result) -> int | None:
+        """The group that a staged file would have if it had been made in its place, unless it has that."""
+        group = self._groups[slot.entry.path.rpartition(b"/")[0]]
+        return None if group == status.st_gid else group
 
     def _fill_from_existing(self, slot: Slot, gaps: list[tuple[int, int]], staged: int) -> None:
         with self._tree.file(slot.entry.path) as existing:
@@ -225,8 +270,17 @@ class Delivery:
         elif slot in self._to_refresh:
             self._refresh(slot)
 
+    def _set_aside(self, slot: Slot) -> None:
+        """A file that came too late for its name is missing, but with --backup its content is not lost."""
+        path = slot.entry.path
+        reason = f"a later transfer has delivered {os.fsdecode(path)}"
+        if self._policy.backup and slot.entry.kind != EntryKind.FOLDER and slot not in self._kept:
+            backup = self._tree.move_to_backup(self._areas.of(slot).folder, slot.staged_name, path)
+            reason += f", so this one's is kept as {os.fsdecode(backup)}"
+        raise TransferError(reason)
+
     def _rename(self, slot: Slot) -> None:
-        path, name, staged = slot.entry.path, slot.staged_name, self._partial.folder
+        path, name, staged = slot.entry.path, slot.staged_name, self._areas.of(slot).folder
         if state_of(os.stat(name, dir_fd=staged, follow_symlinks=False)) != self._states[slot]:
             self._content.staging.guard(slot).is_intact = False
             (self._stage_link if slot.entry.kind == EntryKind.LINK else self._finish_staged)(slot)
@@ -247,21 +301,23 @@ class Delivery:
         """A new mode or time changes the file's state, so the last look will read it again."""
         with self._tree.file(slot.entry.path) as descriptor:
             if descriptor is not None and state_of(os.fstat(descriptor)) == self._states[slot]:
-                _stamp(descriptor, slot.entry)
+                self.attributes.stamp_file(descriptor, slot.entry)
 
     def _make_folder(self, slot: Slot) -> None:
-        path, tree = slot.entry.path, self._tree
-        if (status := tree.status(path)) and stat.S_ISDIR(status.st_mode):
-            return
-        self._partial.note_made(slot.index)
-        self._partial.flush()
-        parent, name = tree.place_of(path)
-        if status and self._overwrite:
-            self._in_folder_of(path, lambda: os.unlink(name, dir_fd=parent))
-        with suppress(FileExistsError):  # then it is another receiver's folder, or cannot be opened as one
-            self._in_folder_of(path, lambda: os.mkdir(name, 0o700, dir_fd=parent))
-        # At once, since an attempt with other files would take it for the user's folder and leave it so.
-        _set_folder_mode(tree.folder(path), slot.entry.mode | stat.S_IRWXU)
+        path, tree, mode = slot.entry.path, self._tree, slot.entry.mode | stat.S_IRWXU
+        if not ((status := tree.existing(path)) and stat.S_ISDIR(status.st_mode)):
+            self._partial.note_made(slot.index)
+            self._partial.flush()
+            if status and self._policy.overwrite:
+                self._in_folder_of(path, lambda: tree.clear(path))
+            try:
+                self._in_folder_of(path, lambda: make_folder(*tree.place_of(path), mode))
+            except FileExistsError:
+                tree.existing(path)  # another program's, which will do if it is spelt the same
+            # At once, since an attempt with other files would take it for the user's folder and leave it so.
+            if group_handed_down(os.fstat(folder := tree.folder(path))) is None:
+                self.attributes.set_folder_mode(folder, path, mode)
+        self._entered.append(slot)
 
     def _in_folder_of(self, path: bytes, change: Callable[[], None]) -> None:
         """A read-only folder of our own is opened for the change, and closed again in the end."""
@@ -272,7 +328,7 @@ class Delivery:
                 raise
             descriptor = self._tree.folder(folder)
             self._modes[folder] = os.fstat(descriptor).st_mode & PERMISSIONS
-            _set_folder_mode(descriptor, self._modes[folder] | stat.S_IRWXU)
+            self.attributes.set_folder_mode(descriptor, folder, self._modes[folder] | stat.S_IRWXU)
             change()
 
     def _look_again(self, slot: Slot) -> None:
@@ -307,41 +363,19 @@ class Delivery:
 
     def _finish_folders(self) -> None:
         """Innermost first, since a folder's own mode may shut us out of it."""
-        for slot in reversed(self.slots):
-            if (entry := slot.entry).kind != EntryKind.FOLDER:
-                continue
+        for slot in reversed(self._entered):
+            entry, is_ours = slot.entry, slot.index in self._partial.made
+            # One that has been taken away has nothing left to finish.
             with trying_to("write", entry.path), suppress(FileNotFoundError, NotADirectoryError):
                 descriptor = self._tree.folder(entry.path)
-                if self._overwrite or slot.index in self._partial.made:
-                    _stamp(descriptor, entry)
+                if self._policy.overwrite or is_ours:
+                    self.attributes.set_folder_mode(descriptor, entry.path, entry.mode, at_any_price=is_ours)
+                    self.attributes.set_time(descriptor, entry)
                 elif entry.path in self._modes:
-                    _set_folder_mode(descriptor, self._modes[entry.path])
-                if self._few:
-                    _if_possible(os.fsync, descriptor)
+                    self.attributes.set_folder_mode(descriptor, entry.path, self._modes[entry.path])
+                if self._syncs_each:
+                    sync_if_possible(descriptor)
 
 
 def _is_stamped(status: os.stat_result, entry: Entry) -> bool:
     return (status.st_mode & PERMISSIONS, status.st_mtime_ns) == (entry.mode, entry.mtime_ns)
-
-
-def _stamp(descriptor: int, entry: Entry) -> None:
-    if entry.kind == EntryKind.FOLDER:
-        _set_folder_mode(descriptor, entry.mode)
-    else:
-        _if_possible(os.fchmod, descriptor, entry.mode)
-    _if_possible(os.utime, descriptor, ns=(entry.mtime_ns,) * 2)
-
-
-def _set_folder_mode(descriptor: int, mode: int) -> None:
-    """Its setgid and sticky bits are the receiver's own business, and stay."""
-    _if_possible(os.fchmod, descriptor, mode | stat.S_IMODE(os.fstat(descriptor).st_mode) & ~PERMISSIONS)
-
-
-def _if_possible(call: Callable[..., None], *arguments: object, **options: object) -> None:
-    try:
-        call(*arguments, **options)
-    except OverflowError:  # a time that this machine cannot hold
-        pass
-    except OSError as error:
-        if error.errno not in _CANNOT:
-            raise

@@ -7,25 +7,28 @@ the stream is known. If the whole stream has gone by and it is not, the attempt 
 """
 
 import os
-import threading
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence, Set
+from contextlib import closing, contextmanager
+from itertools import islice
 
 from occnet.errors import RefusedError, StaleCopyError, TransferError
 from occnet.files.homes import is_home_of
 from occnet.files.storing.adoption import Adoption
 from occnet.files.storing.content import Content, WholeFile
 from occnet.files.storing.delivery import Delivery
-from occnet.files.storing.layout import Slot, StreamLayout
+from occnet.files.storing.filesystem.areas import Areas
+from occnet.files.storing.filesystem.tree import Tree
+from occnet.files.storing.filesystem.volume import check_entries, check_space
+from occnet.files.storing.layout import Slot, StreamLayout, stands_for_marker
 from occnet.files.storing.partial import WHOLE, Partial
+from occnet.files.storing.policy import Policy
+from occnet.files.storing.refusals import Refusals
 from occnet.files.storing.sink import CONTRADICTION, Admit, Salvaged, Sink
-from occnet.files.storing.staging import WORTH_GUARDING, Spool
-from occnet.files.storing.survey import Survey
-from occnet.files.storing.tree import Tree
+from occnet.files.storing.staging import WORTH_GUARDING, Spool, Staging
+from occnet.files.storing.survey import SENDERS_OWN, Survey
 from occnet.files.storing.verification import Verification
-from occnet.files.storing.volume import check_entries, check_space
-from occnet.files.trouble import trying_to
+from occnet.files.trouble import trouble, trying_to
 from occnet.limits import MAX_ENTRIES
 from occnet.ranges import RangeSet
 from occnet.wire.end_to_end.manifest import EntryKind, manifest_matches
@@ -37,41 +40,38 @@ _MAX_STRETCHES = 1 << 16
 # Skipping a stretch costs a place in a receipt, and in version 1 a short block, so a shorter one is sent.
 _SHORTEST_SKIP = 8 << 10
 
+# A salvage lists every file that is missing, and says why of so many.
+_MAX_REASONS = 100
+
 _OUT = "the receiver's folder"
 
 
 class FolderSink(Sink):
-    """`open_out` opens what has the name --out now. Sinks that share it take turns by `renaming`."""
+    """`open_out` opens what has the name --out now."""
 
     ordered = False
 
     def __init__(
-        self,
-        open_out: Callable[[], int],
-        first: Piece,
-        *,
-        overwrite: bool,
-        max_size: int | None,
-        admit: Admit | None,
-        one_way: bool,
-        renaming: threading.Lock,
+        self, open_out: Callable[[], int], first: Piece, policy: Policy, admit: Admit | None, *, one_way: bool
     ) -> None:
-        super().__init__(first, max_size, admit)
-        self._open_out, self._renaming = open_out, renaming
-        self._overwrite, self._one_way = overwrite, one_way
+        super().__init__(first, policy.max_size, admit)
+        self._open_out, self._policy = open_out, policy
+        self._one_way = one_way
         self._is_pipe = first.stream_size is None
         self._per_file = first.has_table and not self._is_pipe
         self._hole_size = first.hole_size
         self._tree = self._open_tree()
         try:
             if is_home_of(first.stream_id, self._tree.out):
-                raise RefusedError(f"{_OUT} is the sender's own, so --remove-sent would remove the only copy")
+                raise RefusedError(SENDERS_OWN)
             with self._sorting_failures(), trying_to("write in", _OUT):
                 self._partial = Partial(self._tree.out, first.stream_id)
         except BaseException:
             self._tree.close()
             raise
+        self._areas = Areas(self._partial)
         self._spool = Spool(self._partial)
+        self._refusals = Refusals(each_alone=policy.salvage and not self._is_pipe)
         self._worth_keeping = not self._is_pipe
         self._has_salvaged = self._is_closed = False
         self._content: Content | None = None
@@ -105,9 +105,11 @@ class FolderSink(Sink):
 
     def commit(self) -> bytes:
         assert self._content and self._end, "only a complete transfer is committed"  # noqa: PT018
-        withdrawn = set(self._content.withdrawn)
         with self._sorting_failures():
-            self._deliver([slot for slot in self._content.layout.slots if slot not in withdrawn], False)
+            if self._refusals:  # the transfer has failed, and the salvage delivers the rest
+                raise self._refusals.summary()
+            slots = [slot for slot in self._content.layout.slots if slot not in self._content.unneeded]
+            self._deliver(slots, Refusals(each_alone=False))
         if self._adoption:
             self._adoption.remove_dead_attempts()
         self._worth_keeping = False
@@ -115,39 +117,40 @@ class FolderSink(Sink):
         return self._end[1]
 
     def salvage(self) -> Salvaged | None:
-        content, verification = self._content, self._verification
-        if not (content and verification) or self._is_pipe:
+        if not self._entries or self._is_pipe:
             return None
         self._has_salvaged = True
-        delivered: list[Slot] = []
-        with suppress(TransferError, OSError):
-            verification.check_what_was_kept(None)
-        with suppress(TransferError, OSError), closing(self._open_tree()) as tree:
-            # A failure comes late, and must not undo what a later transfer has delivered meanwhile.
-            whole = [
-                slot
-                for slot in content.layout.slots
-                if (not slot.size or slot in verification.digests)
-                and (slot in content.delivered or not content.survey.has_been_replaced(slot, tree))
-            ]
-            delivered = self._deliver(whole, True)
-            for slot in delivered:
-                self._partial.remove_file(slot.staged_name)
-        done = set(delivered)
-        files = [slot for slot in content.layout.slots if slot.entry.kind != EntryKind.FOLDER]
+        self._refusals.each_alone = True
+        try:
+            delivered = {slot.entry.path for slot in self._deliver_what_is_whole()}
+        except (TransferError, OSError) as error:
+            delivered = set()
+            self.warnings.append(
+                f"could not salvage {self.name}: {getattr(error, 'strerror', None) or error}"
+            )
+        self.warnings += islice(self._refusals.reasons.values(), _MAX_REASONS)
+        files = [
+            each.path
+            for each in self._entries
+            if each.kind != EntryKind.FOLDER and not stands_for_marker(each)
+        ]
         return Salvaged(
-            [os.fsdecode(slot.entry.path) for slot in files if slot in done],
-            [os.fsdecode(slot.entry.path) for slot in files if slot not in done],
+            [os.fsdecode(path) for path in files if path in delivered],
+            [os.fsdecode(path) for path in files if path not in delivered],
         )
 
     def abandon(self) -> None:
         if self._is_closed:
             return
         self._is_closed = True
-        if self._worth_keeping and self._partial.have and not self._is_superseded():
-            self._partial.close()
-        else:
-            self._partial.remove()
+        keep = self._worth_keeping and self._partial.have and not self._is_superseded()
+        for area in self._areas:
+            try:
+                area.close() if keep else area.remove()
+            except OSError as error:
+                self.warnings.append(
+                    str(trouble("remove the partial data of", self.name or "a transfer", error))
+                )
         self._tree.close()
 
     @contextmanager
@@ -218,32 +221,52 @@ class FolderSink(Sink):
     def _begin(self) -> None:
         """The manifest is whole: look at what is there, and give each entry a staged file of its own."""
         partial, layout = self._partial, StreamLayout(self._entries, self._manifest_size)
-        check_entries(partial, self._entries)
-        survey = Survey(layout, self._tree)
-        self._spool.place(layout, self._progress)
+        survey, staging = self._survey(layout), Staging(self._areas)
+        self._spool.place(layout, staging, self._progress)
         finds_differences = self._per_file and not self._one_way
         if not self._is_pipe:
-            self._adoption = Adoption(self._tree.out, partial, layout, finds_differences, self._progress)
+            self._adoption = Adoption(self._tree.out, staging, layout, finds_differences, self._progress)
             self._adoption.take_over()
         distrust = 0 if self._per_file else partial.distrust
         content = Content(
             layout,
-            partial,
+            staging,
             survey,
             reusable=survey.reusable(distrust, any_size=finds_differences),
             fresh=RangeSet(each for seen in self._seen for each in partial.have.within(*seen)),
             progress=self._progress,
         )
-        self._offers = [each for each in content.available if each[1] - each[0] >= _SHORTEST_SKIP]
         patient = not self._is_pipe and (self._per_file or self._one_way)
         verification = Verification(
-            content, per_file=self._per_file, patient=patient, overwrite=self._overwrite
+            content,
+            self._refusals,
+            per_file=self._per_file,
+            patient=patient,
+            overwrite=self._policy.overwrite,
         )
-        if not self._is_pipe:
-            check_space(partial, self.name or "", content.space_needed(), self._hole_size)
+        for slot in layout.filled if self._refusals else ():
+            if slot.entry.path in self._refusals:
+                verification.do_without(slot)
+        self._offers = [each for each in content.available if each[1] - each[0] >= _SHORTEST_SKIP]
+        for area, needed in () if self._is_pipe else content.space_needed().items():
+            check_space(area, self.name or "", needed, self._hole_size)
         self._content, self._verification = content, verification
         for record in self._early_withdrawals:
             verification.withdraw(layout.slot_before(record.stop))
+
+    def _survey(self, layout: StreamLayout) -> Survey:
+        """Find the names that cannot be stored. The transfer goes on only if it has others."""
+        areas, refusals = self._areas, self._refusals
+        areas.assign(layout, self._tree)
+        for area in areas:
+            check_entries(area, [slot.entry for slot in layout.slots if areas.of(slot) is area], refusals)
+        survey = Survey(layout, self._tree, areas, refusals)
+        if refusals and all(
+            slot.entry.kind == EntryKind.FOLDER or slot in layout.markers or slot.entry.path in refusals
+            for slot in layout.slots
+        ):
+            raise refusals.summary()
+        return survey
 
     def _stage(
         self, piece: Piece, records: Sequence[Record], content: Content, verification: Verification
@@ -316,9 +339,10 @@ class FolderSink(Sink):
             self.complete = self._end is not None and not verification.unverified
             self.stored_bytes = content.stored.total
             self.reused_bytes = content.stored.total - content.fresh.total
-            self.withdrawn += (
-                os.fsdecode(slot.entry.path) for slot in content.withdrawn[len(self.withdrawn) :]
-            )
+            if self.complete:
+                self.withdrawn = [
+                    os.fsdecode(slot.entry.path) for slot in content.withdrawn if slot not in layout.markers
+                ]
             first = bisect_right(self._offers, piece.end, key=lambda offer: offer[1])
             offers = self._offers[first : first + MAX_RANGES]
             self.held = tuple((max(start, piece.end), stop) for start, stop in offers)
@@ -329,16 +353,44 @@ class FolderSink(Sink):
             setback = verification and verification.setback
             raise setback or StaleCopyError("what the sender skipped is no longer at the receiver")
 
-    def _deliver(self, slots: list[Slot], each_alone: bool) -> list[Slot]:
+    def _deliver_what_is_whole(self) -> list[Slot]:
+        content, verification = self._content, self._verification
+        if not (content and verification):
+            return []
+        try:
+            verification.check_what_was_kept(None)
+        except TransferError as error:
+            self.warnings.append(str(error))
+        whole = [slot for slot in content.layout.slots if not slot.size or slot in verification.digests]
+        with closing(self._open_tree()) as tree:
+            # A failure comes late, and must not undo what a later transfer has delivered meanwhile.
+            outdated = {
+                slot.entry.path
+                for slot in whole
+                if slot not in content.delivered
+                and slot.entry.path not in self._refusals
+                and content.survey.has_been_replaced(slot, tree)
+            }
+        delivered = self._deliver(whole, self._refusals, outdated)
+        for slot in delivered:
+            content.staging.remove(slot)
+        return delivered
+
+    def _deliver(
+        self, slots: list[Slot], refusals: Refusals, outdated: Set[bytes] = frozenset()
+    ) -> list[Slot]:
         assert self._content and self._verification  # noqa: PT018
         self._content.hold(())
         with closing(self._open_tree()) as tree:
-            delivery = Delivery(self._content, tree, slots, self._verification.digests, each_alone=each_alone)
-            delivery.prepare()
-            if outdated := self._ask_admission([slot.entry for slot in delivery.slots], each_alone):
-                delivery.slots = [slot for slot in delivery.slots if slot.entry.path not in outdated]
-            with self._renaming:
-                delivery.move_in()
+            delivery = Delivery(self._content, tree, slots, self._verification.digests, refusals)
+            try:
+                delivery.prepare()
+                entries = [slot.entry for slot in delivery.slots if slot.entry.path not in outdated]
+                outdated = outdated | self._ask_admission(entries, refusals.each_alone)
+                with self._partial.turn_to_deliver():
+                    delivery.move_in(outdated)
+            finally:
+                self.warnings += delivery.attributes.warnings()
             with closing(self._open_tree()) as now:
                 if not os.path.sameopenfile(tree.out, now.out):
                     raise StaleCopyError(f"{_OUT} was moved away meanwhile")
@@ -357,7 +409,7 @@ class FolderSink(Sink):
             return False
 
     def _open_tree(self) -> Tree:
-        return Tree(self._open_out(), self._overwrite)
+        return Tree(self._open_out(), self._policy)
 
     def _progress(self) -> None:
         self.work += 1

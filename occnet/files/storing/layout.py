@@ -3,10 +3,16 @@
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
 
+from occnet.files.markers import is_marker
 from occnet.wire.end_to_end.manifest import Entry, EntryKind
 
 # Beyond any real stream, and within what the system calls take.
 ENDLESS = 1 << 62
+
+
+def stands_for_marker(entry: Entry) -> bool:
+    """Such an entry is no file of the user's. It says that the sender will remove what is confirmed."""
+    return entry.size == 1 and is_marker(entry.path)
 
 
 @dataclass(slots=True, eq=False)
@@ -32,6 +38,7 @@ class StreamLayout:
             self.slots.append(Slot(index, entry, start, stop, stop - start, b"%d" % index))
             start = stop
         self.filled = [slot for slot in self.slots if slot.size]
+        self.markers = {slot for slot in self.filled if stands_for_marker(slot.entry)}
         self._starts = [slot.start for slot in self.filled]
 
     @property

@@ -12,7 +12,8 @@ import shutil
 import stat
 import struct
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
 from blake3 import blake3
 
@@ -46,11 +47,12 @@ class Partial:
     def __init__(self, out: int, stream_id: bytes, *, visit: bool = False) -> None:
         self.stream_id = stream_id
         self._forget()
-        self._out, self._name = out, stream_id.hex()
+        self._name = stream_id.hex()
         self._unwritten = bytearray()
-        self._log = -1
-        self.folder = _open_folder(out, self._name) if visit else _make_folder(out, self._name)
+        self._log = self.folder = -1
+        self._out = os.dup(out)
         try:
+            self.folder = _open_folder(out, self._name) if visit else _make_folder(out, self._name)
             self._log = os.open(_LOG, FILE_FLAGS, dir_fd=self.folder) if visit else self.open_file(_LOG)
             if not (visit or self.lock()):
                 raise TransferError("another receiver is storing the same files in this folder")
@@ -68,6 +70,16 @@ class Partial:
         except OSError as error:
             return not isinstance(error, BlockingIOError)
         return True
+
+    @contextmanager
+    def turn_to_deliver(self) -> Iterator[None]:
+        """Transfers into one folder take turns to give names, even those of different receivers."""
+        with ExitStack() as held:
+            # Without the folder there is nothing to deliver, and without locks each look at a name must do.
+            with suppress(OSError):
+                held.callback(os.close, shared := os.open("..", FOLDER_FLAGS, dir_fd=self.folder))
+                fcntl.flock(shared, fcntl.LOCK_EX)
+            yield
 
     def open_file(self, name: bytes, flags: int = 0) -> int:
         """One of our files, made if need be. Whatever else has taken its name is removed."""
@@ -146,28 +158,31 @@ class Partial:
         self._continue_log(0)
 
     def close(self) -> None:
-        with suppress(OSError):
+        with suppress(OSError):  # what the log lacks is sent again
             self.flush()
-        for descriptor in (self._log, self.folder):
-            if descriptor >= 0:
-                with suppress(OSError):
-                    os.close(descriptor)
-        self._log = self.folder = -1
+        self._close(self._log, self.folder, self._out)
+        self._log = self.folder = self._out = -1
         self._unwritten.clear()
 
     def remove(self) -> None:
         """The log holds the lock, so it goes last; and closed, or NFS and FUSE would only rename it."""
-        with suppress(OSError):
+        self._unwritten.clear()
+        try:
             for name in self.file_names() - {_LOG}:
                 self.remove_file(name)
-        self._unwritten.clear()
-        log, self._log = self._log, -1
-        with suppress(OSError):
-            os.close(log)
-        with suppress(OSError):
+            log, self._log = self._log, -1
+            self._close(log)
             self.remove_file(_LOG)
-        self.close()
-        _remove_folder(self._out, self._name)
+            _remove_folder(self._out, self._name)
+        finally:
+            self.close()
+
+    @staticmethod
+    def _close(*descriptors: int) -> None:
+        for descriptor in descriptors:
+            if descriptor >= 0:
+                with suppress(OSError):  # no file that is delivered was written through these
+                    os.close(descriptor)
 
     def _forget(self) -> None:
         self.have = RangeSet()
@@ -252,7 +267,7 @@ def remove_stale(out: int) -> None:
     """Remove what no attempt has touched for a week."""
     for stream_id, status in list_partials(out):
         if time.time() - status.st_mtime > STALE_AFTER:
-            with suppress(OSError, TransferError):
+            with suppress(OSError, TransferError):  # it is in use after all, or is another user's
                 Partial(out, stream_id).remove()
 
 
@@ -298,11 +313,15 @@ def _remove(parent: int, name: bytes) -> None:
 
 
 def _remove_folder(out: int, name: str) -> None:
-    with suppress(OSError):
+    """Either folder may have gone, or be in use by another transfer."""
+    try:
         root = os.open(PARTIAL_FOLDER, FOLDER_FLAGS, dir_fd=out)
         try:
-            os.rmdir(name, dir_fd=root)
+            with suppress(FileNotFoundError):
+                os.rmdir(name, dir_fd=root)
         finally:
             os.close(root)
-    with suppress(OSError):
         os.rmdir(PARTIAL_FOLDER, dir_fd=out)
+    except OSError as error:
+        if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.ENOTEMPTY, errno.EEXIST, errno.EBUSY):
+            raise

@@ -10,8 +10,8 @@ from blake3 import blake3
 
 from occnet.errors import MalformedError, RefusedError, TransferError
 from occnet.files.disk import Buffer, zeros
-from occnet.files.file_objects import PumpedDescriptor
-from occnet.files.storing.layout import ENDLESS, StreamLayout
+from occnet.files.file_objects import Pump
+from occnet.files.storing.layout import ENDLESS, StreamLayout, stands_for_marker
 from occnet.files.trouble import trying_to
 from occnet.limits import MAX_MANIFEST_BYTES
 from occnet.units import format_size
@@ -26,6 +26,8 @@ Admit = Callable[[list[Entry], bool], set[bytes]]
 
 FAILED_VERIFICATION = "the content failed verification: it was altered on the way"
 CONTRADICTION = "the sender's blocks contradict each other"
+
+_SHORTEST_MARKER_ENTRY = 62  # bytes of a manifest
 
 
 class Salvaged(NamedTuple):
@@ -46,11 +48,14 @@ class Sink(ABC):
         self.total_bytes = None if first.stream_size is None else first.stream_size - first.manifest_size
         self.held: Ranges = ()  # stretches of the stream that need not be sent
         self.withdrawn: list[str] = []  # files that the sender has taken back
+        self.warnings: list[str] = []  # of what went wrong without being the reason for a failure
         self.complete = False
         self.work = 0  # grows as a commit gets further; another thread reads it, to tell slow from hung
         self._stream = first.stream_id, first.manifest_size, first.stream_size
         self._manifest_size = first.manifest_size
         self._max_size = max_size
+        # What the stream counts for markers is no content. This is an upper bound until the names are known.
+        self._marker_bytes = first.manifest_size // _SHORTEST_MARKER_ENTRY if first.stream_size else 0
         self._admit = admit
         self._expander = Expander()
         self._entries: list[Entry] = []
@@ -84,7 +89,11 @@ class Sink(ABC):
             or ((piece.last or piece.stream_size is not None) and size < piece.manifest_size)
         ):
             raise TransferError(CONTRADICTION)
-        if self._max_size is not None and size - piece.manifest_size > self._max_size:
+        self._check_size(size)
+
+    def _check_size(self, stream_size: int) -> None:
+        size = stream_size - self._manifest_size - self._marker_bytes
+        if self._max_size is not None and size > self._max_size:
             raise TransferError(
                 f"the transfer is larger than the receiver's --max-size, {format_size(self._max_size)}"
             )
@@ -104,7 +113,10 @@ class Sink(ABC):
         size = len(manifest) + sum(entry.size for entry in entries)
         if (None if entries[0].kind == EntryKind.PIPE else size) != self._stream[2]:
             raise RefusedError("the list of names is refused: its sizes do not add up")
-        self._entries, self.name = entries, title_of(entries)
+        named = [entry for entry in entries if not stands_for_marker(entry)]
+        self._entries, self.name = entries, title_of(named or entries)
+        self._marker_bytes = len(entries) - len(named)
+        self._check_size(size)
 
     def _ask_admission(self, entries: list[Entry], each_alone: bool = False) -> set[bytes]:
         """Only once: to the journal, a salvage after a commit that failed would look like a replay."""
@@ -114,15 +126,16 @@ class Sink(ABC):
 
 
 class PipeSink(Sink):
-    """Writes each piece once it has verified. Without a descriptor, it only verifies."""
+    """Writes each piece once it has verified. Without an output, it only verifies."""
 
     ordered = True
 
     def __init__(
-        self, descriptor: int | None, first: Piece, max_size: int | None, admit: Admit | None
+        self, output: int | Pump | None, first: Piece, max_size: int | None, admit: Admit | None
     ) -> None:
         super().__init__(first, max_size, admit)
-        self._descriptor = descriptor
+        self._pump = output if isinstance(output, Pump) else None
+        self._descriptor = output.descriptor if isinstance(output, Pump) else output
         self._manifest = bytearray()
         self._layout: StreamLayout | None = None
         self._hash = blake3()
@@ -151,8 +164,8 @@ class PipeSink(Sink):
         self.complete = piece.last
 
     def commit(self) -> bytes:
-        if isinstance(self._descriptor, PumpedDescriptor):
-            self._descriptor.finish()
+        if self._pump:
+            self._pump.finish()
         return self._hash.digest()
 
     def abandon(self) -> None:
@@ -171,10 +184,15 @@ class PipeSink(Sink):
         self._layout = self._layout or StreamLayout(self._entries, self._manifest_size)
         slot = self._layout.slot_before(record.stop)
         self.stored_bytes -= record.start - slot.start
-        self.withdrawn.append(os.fsdecode(slot.entry.path))
+        if slot not in self._layout.markers:
+            self.withdrawn.append(os.fsdecode(slot.entry.path))
 
     def _begin(self) -> None:
         self._learn(bytes(self._manifest))
+        if self._descriptor is not None and self._marker_bytes:
+            raise RefusedError(
+                "the receiver writes to a pipe, which is no lasting copy, so it cannot serve --remove-sent"
+            )
         is_one_file = len(self._entries) == 1 and self._entries[0].kind in (EntryKind.FILE, EntryKind.PIPE)
         if self._descriptor is not None and not is_one_file:
             raise TransferError(

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 from occnet.files.disk import Buffer, copy_at, read_at, write_at, write_hole
 from occnet.files.guard import Guard
+from occnet.files.storing.filesystem.areas import Areas
 from occnet.files.storing.layout import Slot, StreamLayout
 from occnet.files.storing.partial import SPOOL, Partial
 from occnet.files.trouble import trouble
@@ -19,8 +20,8 @@ _UNGUARDED = Guard(worthwhile=False)
 class Staging:
     """Opens a file anew for each use, so that what it works on is what has the name now."""
 
-    def __init__(self, partial: Partial) -> None:
-        self._partial = partial
+    def __init__(self, areas: Areas) -> None:
+        self.areas = areas
         self._guards: dict[Slot, Guard] = {}
 
     def guard(self, slot: Slot) -> Guard:
@@ -47,13 +48,16 @@ class Staging:
     def write_whole(self, slot: Slot, data: Buffer) -> None:
         """Write a file that is too small for a guard. There may be many, so this takes the shortest way."""
         try:
-            descriptor = self._partial.create_file(slot.staged_name, slot.entry.mode)
+            descriptor = self.areas.of(slot).create_file(slot.staged_name, slot.entry.mode)
             try:
                 write_at(descriptor, data, 0)
             finally:
                 os.close(descriptor)
         except OSError as error:
             raise trouble("write", slot.entry.path, error) from None
+
+    def remove(self, slot: Slot) -> None:
+        self.areas.of(slot).remove_file(slot.staged_name)
 
     def read(self, slot: Slot, start: int, stop: int) -> Iterator[bytes]:
         """Bytes that are gone are left out, which the digest then shows."""
@@ -69,10 +73,10 @@ class Staging:
         if guard.is_intact:
             try:
                 # To the guard, a new access time means that someone else has opened the file.
-                return self._partial.open_file(slot.staged_name, os.O_NOATIME)
+                return self.areas.of(slot).open_file(slot.staged_name, os.O_NOATIME)
             except PermissionError:
                 guard.is_intact = False
-        return self._partial.open_file(slot.staged_name)
+        return self.areas.of(slot).open_file(slot.staged_name)
 
 
 class Spool:
@@ -90,21 +94,24 @@ class Spool:
         with self._opened() as spool:
             return b"".join(read_at(spool, 0, size))
 
-    def place(self, layout: StreamLayout, progress: Callable[[], None]) -> None:
+    def place(self, layout: StreamLayout, staging: Staging, progress: Callable[[], None]) -> None:
         """Leave the log true of the staged files, whether this attempt or an earlier one made them."""
         partial, have = self._partial, self._partial.have
         if partial.placed:
             # A delivery has moved some of them away, or another program has.
-            present = partial.file_names()
+            present = {area: area.file_names() for area in staging.areas}
             for slot in layout.filled:
-                if slot.staged_name not in present and have.within(slot.start, slot.stop):
+                if (
+                    have.within(slot.start, slot.stop)
+                    and slot.staged_name not in present[staging.areas.of(slot)]
+                ):
                     partial.note_dropped(slot.start, slot.stop)
             return
         with self._opened() as spool:
             for start, stop in have.within(layout.start, layout.stop):
                 for slot in layout.slots_in(start, stop):
                     low, high = max(start, slot.start), min(stop, slot.stop)
-                    with Staging(partial).opened(slot, "write") as staged:
+                    with staging.opened(slot, "write") as staged:
                         for _ in copy_at(spool, low, high, staged, low - slot.start):
                             progress()
             partial.note_placed()

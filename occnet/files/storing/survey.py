@@ -8,8 +8,10 @@ from collections.abc import Iterator
 from occnet.errors import RefusedError
 from occnet.files.disk import read_at
 from occnet.files.guard import TICK_NS, State, state_of
+from occnet.files.storing.filesystem.areas import Areas
+from occnet.files.storing.filesystem.tree import Tree
 from occnet.files.storing.layout import Slot, StreamLayout
-from occnet.files.storing.tree import Tree
+from occnet.files.storing.refusals import Refusals
 from occnet.files.trouble import trouble, trying_to
 from occnet.ranges import RangeSet
 from occnet.wire.end_to_end.manifest import Entry, EntryKind
@@ -17,34 +19,35 @@ from occnet.wire.end_to_end.manifest import Entry, EntryKind
 # Finding out that a file of another size differs early on costs a further attempt, so small ones are sent.
 _SHORTEST_COMMON_START = 128 << 10
 
+SENDERS_OWN = "the receiver's folder is the sender's own, so --remove-sent would remove the only copy"
+
 
 class Survey:
-    """Raises RefusedError if something is in the way."""
+    """Refuses each name that has something in its way."""
 
-    def __init__(self, layout: StreamLayout, tree: Tree) -> None:
+    def __init__(self, layout: StreamLayout, tree: Tree, areas: Areas, refusals: Refusals) -> None:
         self.found: dict[Slot, State] = {}  # regular files, where files are to go
-        self._tree = tree
+        self.irreplaceable: dict[Slot, RefusedError] = {}  # what may be the same, and had better be
+        self._tree, self._areas = tree, areas
         self._began_ns = time.time_ns()
-        device = os.fstat(tree.out).st_dev
+        self._removes_source = bool(layout.markers)
         # The folders that exist, each with the reason why nothing can be put in it, if there is one.
-        folders: dict[bytes, str | None] = {b"": None}
+        self._folders: dict[bytes, str | None] = {b"": None}
         for slot in layout.slots:
-            entry, parent = slot.entry, slot.entry.path.rpartition(b"/")[0]
-            if parent not in folders:
+            path = slot.entry.path
+            if path.rpartition(b"/")[0] not in self._folders or path in refusals:
+                continue
+            if slot in layout.markers:
+                with trying_to("inspect", path):
+                    if tree.status(path):
+                        raise RefusedError(SENDERS_OWN)
                 continue
             try:
-                status = tree.status(entry.path)
-                alike = status is not None and may_be_the_same(entry, status, tree)
-                if status and alike and entry.kind == EntryKind.FOLDER:
-                    folders[entry.path] = _obstacle(entry.path, status, tree, device)
+                self._inspect(slot)
             except OSError as error:
-                raise trouble("inspect", entry.path, error) from None
-            if status and not (alike or tree.overwrite):
-                raise differs(entry.path)
-            if not alike and folders[parent]:
-                raise RefusedError(f"cannot store {os.fsdecode(entry.path)}: {folders[parent]}")
-            if status and stat.S_ISREG(status.st_mode) and entry.kind in (EntryKind.FILE, EntryKind.PIPE):
-                self.found[slot] = state_of(status)
+                refusals.add(path, trouble("inspect", path, error))
+            except RefusedError as error:
+                refusals.add(path, error)
 
     def reusable(self, distrust: int, any_size: bool) -> RangeSet:
         """With `any_size`, also the start of a file that has grown or shrunk."""
@@ -81,6 +84,31 @@ class Survey:
             if descriptor is not None:
                 yield from read_at(descriptor, start - slot.start, stop - slot.start)
 
+    def _inspect(self, slot: Slot) -> None:
+        entry, tree = slot.entry, self._tree
+        if entry.path in self._areas.reserved:
+            raise _cannot_store(entry.path, "that name is the receiver's own")
+        status = tree.existing(entry.path)
+        alike = status is not None and may_be_the_same(entry, status, tree)
+        if status and alike and entry.kind == EntryKind.FOLDER:
+            self._folders[entry.path] = self._areas.unserved.get(entry.path) or _obstacle(
+                entry.path, status, tree
+            )
+            return
+        if status and not (alike or tree.policy.overwrite):
+            raise differs(entry.path)
+        obstacle = self._folders[entry.path.rpartition(b"/")[0]]
+        if status and tree.mounts.is_mount_point(entry.path):
+            if self._removes_source:
+                raise _cannot_store(entry.path, "it is a mount point, and so may be the sender's only copy")
+            obstacle = "it is a mount point, which cannot be replaced"
+        if obstacle and not alike:
+            raise _cannot_store(entry.path, obstacle)
+        if obstacle:
+            self.irreplaceable[slot] = _cannot_store(entry.path, obstacle)
+        if status and stat.S_ISREG(status.st_mode) and entry.kind in (EntryKind.FILE, EntryKind.PIPE):
+            self.found[slot] = state_of(status)
+
 
 def differs(path: bytes) -> RefusedError:
     return RefusedError(
@@ -101,9 +129,11 @@ def may_be_the_same(entry: Entry, status: os.stat_result, tree: Tree) -> bool:
     return entry.kind == EntryKind.PIPE and stat.S_ISREG(status.st_mode)
 
 
-def _obstacle(path: bytes, status: os.stat_result, tree: Tree, device: int) -> str | None:
-    if status.st_dev != device:
-        return f"{os.fsdecode(path)} is another filesystem than the receiver's --out"
+def _cannot_store(path: bytes, why: str) -> RefusedError:
+    return RefusedError(f"cannot store {os.fsdecode(path)}: {why}")
+
+
+def _obstacle(path: bytes, status: os.stat_result, tree: Tree) -> str | None:
     parent, name = tree.place_of(path)
     # A read-only folder of our own is opened for the moment of delivery.
     if status.st_uid != os.geteuid() and not os.access(name, os.W_OK, dir_fd=parent, effective_ids=True):

@@ -20,6 +20,7 @@ from blake3 import blake3
 from occnet.errors import StaleCopyError, TransferError
 from occnet.files.storing.content import Content, WholeFile, changed_here
 from occnet.files.storing.layout import Slot
+from occnet.files.storing.refusals import Refusals
 from occnet.files.storing.sink import FAILED_VERIFICATION
 from occnet.files.storing.survey import differs
 from occnet.wire.end_to_end.records import Record, check_of
@@ -45,13 +46,17 @@ class _Span:
 class Verification:
     """With `patient`, a setback is noted; without, it is raised."""
 
-    def __init__(self, content: Content, *, per_file: bool, patient: bool, overwrite: bool) -> None:
+    def __init__(
+        self, content: Content, refusals: Refusals, *, per_file: bool, patient: bool, overwrite: bool
+    ) -> None:
         self.digests: dict[Slot, bytes] = {}  # of the files that have been verified
         self.unverified = dict.fromkeys(content.layout.filled)
         self.setback: TransferError | None = None
         self._content = content
         self._patient = patient
-        self._overwrite = overwrite
+        self._refusals = refusals
+        # With one digest for all, a file that differs must be sent before the others can be verified.
+        self._wants_differences = overwrite or (refusals.each_alone and not per_file)
         self._whole = None if per_file else _Span(content.layout.start, content.layout.start)
         self._spans: dict[Slot, _Span] = {}
         self._checkpoints = self._trials = 0
@@ -84,7 +89,8 @@ class Verification:
         failed = self._advance(span, position, digest, slot.stop)
         wrong = [skip for skip in skips if skip.stop > span.position and not self._matches(slot, skip)]
         for skip in wrong:
-            self._blame_skip(slot, skip.start, skip.stop)
+            if slot in self.unverified:
+                self._blame_skip(slot, skip.start, skip.stop)
         if failed and not wrong:
             self._blame(*failed)
 
@@ -99,10 +105,17 @@ class Verification:
             self._spans.pop(slot, None)
 
     def withdraw(self, slot: Slot) -> None:
-        if slot in self.unverified and not self._whole:
-            del self.unverified[slot]
-            self._spans.pop(slot, None)
-            self._content.withdraw(slot)
+        if self.do_without(slot):
+            self._content.withdrawn.append(slot)
+
+    def do_without(self, slot: Slot) -> bool:
+        """False if it is too late, or if the file's bytes are needed for the whole content's digest."""
+        if slot not in self.unverified or self._whole:
+            return False
+        del self.unverified[slot]
+        self._spans.pop(slot, None)
+        self._content.do_without(slot)
+        return True
 
     def check_what_was_kept(self, whole_digest: bytes | None) -> None:
         """Verify the files that this attempt has not reached, by digests that came in an earlier one.
@@ -120,7 +133,7 @@ class Verification:
             and whole_digest
             and self._trials < _MAX_TRIALS
             and content.available.covers(layout.start, layout.stop)
-            and not content.withdrawn
+            and not content.unneeded
         ):
             self._trials += 1
             span = replace(self._whole) if self._whole else _Span(layout.start, layout.start)
@@ -193,7 +206,7 @@ class Verification:
             suspects = [slot for gap in reused for slot in content.layout.slots_in(*gap)]
             touched = [slot for slot in suspects if not content.survey.has_same_time(slot)]
             likeliest, *others = dict.fromkeys(touched or suspects)
-            if self._whole and self._overwrite:
+            if self._whole and self._wants_differences:
                 content.partial.note_distrust(1 if touched else 2)
             name = likeliest.entry.path + b" (or a file beside it)" * bool(others)
             self._blame_existing(likeliest, name, reused, all(map(content.survey.is_there, suspects)))
@@ -211,10 +224,11 @@ class Verification:
             self._content.reject(*stretch)
         if not (others_are_there and self._content.survey.is_there(slot)):
             self._set_back(changed_here(slot))
-        elif self._overwrite:
+        elif self._wants_differences:
             self._set_back(StaleCopyError(f"its copy of {os.fsdecode(name)} differs"))
         else:
-            raise differs(name)
+            self._refusals.add(slot.entry.path, differs(name))
+            self.do_without(slot)
 
     def _set_back(self, error: TransferError) -> None:
         if not self._patient:

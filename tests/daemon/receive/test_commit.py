@@ -26,7 +26,8 @@ class Disk:
 
 
 @pytest.fixture
-def disk(monkeypatch):
+def disk(monkeypatch, out):
+    out.mkdir()  # or the receiver would sync as it starts
     disk = Disk(monkeypatch)
     yield disk
     disk.answers.set()

@@ -1,13 +1,17 @@
 """No transfer speaks for another, and nobody takes "verified" for "stored"."""
 
 import os
+import time
 
 import pytest
 import trio
 
 import occnet
+from occnet.daemon.receive import receiver as receiving
+from occnet.daemon.receive.unpacker import Unpacker
 from occnet.lab.testbed.line import Daemon, write_noise
 from tests.daemon.helpers import Running, open_pipe, start_receiver, until
+from tests.system.helpers import Tap
 
 
 async def measure(tmp_path, address):
@@ -63,3 +67,23 @@ async def test_a_sender_hears_that_nothing_was_kept(tmp_path, wire):
         assert (await occnet.send(file, address, wire=wire, discard=True)).discarded
     finally:
         receiver.stop()
+
+
+async def test_the_receipt_outlasts_a_link_that_goes_down_during_the_commit(
+    nursery, tmp_path, out, monkeypatch
+):
+    def commit(unpacker, real=Unpacker.commit):
+        tap.is_up = False
+        time.sleep(0.1)  # for what was on its way
+        return real(unpacker)
+
+    monkeypatch.setattr(Unpacker, "commit", commit)
+    monkeypatch.setattr(receiving, "_LINGER", 0.2)
+    receiver = await start_receiver(nursery, out, once=True)
+    with Tap(receiver.address) as tap:
+        sender = Running(nursery, occnet.send, write_noise(tmp_path / "file", 1000), tap.address, timeout=20)
+        await receiver.events.wait_for(occnet.Done)
+        await trio.sleep(0.6)
+        tap.is_up = True
+        assert isinstance(await sender.end(), occnet.Done)
+        assert (await receiver.end()).name == "file"

@@ -7,8 +7,8 @@ import pytest
 from occnet.daemon.receive.replays import ReplayGuard
 from occnet.errors import TransferError
 from occnet.files.storing import survey
+from occnet.files.storing.filesystem.tree import Tree
 from occnet.files.storing.journal import ReplayJournal
-from occnet.files.storing.tree import Tree
 from tests.files.attempts import Attempt, contents, send, send_one_way, write_files
 from tests.files.storing import meddling
 

@@ -7,13 +7,14 @@ Only what is in doubt is tried: plain names that differ in more than case are sa
 import errno
 import os
 import re
-import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from occnet.errors import RefusedError, TransferError
 from occnet.files.guard import backdate
+from occnet.files.storing.filesystem.tree import folded
 from occnet.files.storing.partial import FOLDER_FLAGS, Partial
+from occnet.files.storing.refusals import Refusals
 from occnet.units import format_size
 from occnet.wire.end_to_end.manifest import PARTIAL_FOLDER, Entry, EntryKind
 
@@ -31,26 +32,34 @@ _LARGEST_EVERYWHERE = 2**31 - 1
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 
 
-def check_entries(partial: Partial, entries: list[Entry]) -> None:
-    """Raises RefusedError for the first entry that cannot be stored."""
+def check_entries(partial: Partial, entries: list[Entry], refusals: Refusals) -> None:
+    """Refuse each entry that cannot be stored."""
     groups = _doubtful_names(entries)
-    link = next((entry for entry in entries if entry.kind == EntryKind.LINK), None)
-    largest = max(entries, key=lambda entry: entry.size)
-    if not (groups or link or largest.size > _LARGEST_EVERYWHERE):
+    links = [entry for entry in entries if entry.kind == EntryKind.LINK]
+    large = [entry for entry in entries if entry.size > _LARGEST_EVERYWHERE]
+    if not (groups or links or large):
         return
+    refused: list[tuple[bytes, str]] = []
     with _scratch_folder(partial) as scratch:
-        if link:
-            with _refusing(link.path, "has no symbolic links"):
-                os.symlink(link.target, b"link", dir_fd=scratch)
+        if links and not _succeeds(os.symlink, links[0].target, b"link", dir_fd=scratch):
+            refused += ((entry.path, "has no symbolic links") for entry in links)
+        elif links:
             os.unlink(b"link", dir_fd=scratch)
-        with (
-            _scratch_file(partial) as descriptor,
-            _refusing(largest.path, f"holds no file of {format_size(largest.size)}"),
-        ):
-            os.lseek(descriptor, largest.size, os.SEEK_SET)
+        with _scratch_file(partial) as descriptor:
+            for entry in large:
+                if not _succeeds(os.lseek, descriptor, entry.size, os.SEEK_SET):
+                    refused.append((entry.path, f"holds no file of {format_size(entry.size)}"))
         if groups and not _takes_any_name(scratch):
             for paths in groups:
-                _try_side_by_side(scratch, paths)
+                # If only one of two is refused, it must not be one that is there already. Delivery sees that.
+                apart = refusals.each_alone and paths[0] != PARTIAL_FOLDER
+                for together in [[path] for path in paths] if apart else [paths]:
+                    refused += _try_side_by_side(scratch, together)
+        if refused:
+            # Some filesystems answer a bad name with ENOENT, as all do when the folder has been removed.
+            os.stat(_SCRATCH, dir_fd=partial.folder)
+    for path, why in refused:
+        refusals.add(path, RefusedError(f"cannot store {os.fsdecode(path)}: the receiver's filesystem {why}"))
 
 
 def check_space(partial: Partial, name: str, needed: int, in_holes: int) -> None:
@@ -81,8 +90,8 @@ def _doubtful_names(entries: list[Entry]) -> list[list[bytes]]:
     doubtful = {}
     for entry in entries:
         parent, _, name = entry.path.rpartition(b"/")
-        text, is_plain = name.decode("utf-8", "replace"), _PLAIN.fullmatch(name)
-        key = parent, (text if is_plain else unicodedata.normalize("NFKD", text).upper().rstrip(". ")).lower()
+        is_plain = _PLAIN.fullmatch(name)
+        key = parent, name.decode().lower() if is_plain else folded(name)
         (group := groups.setdefault(key, [])).append(entry.path)
         if not is_plain or len(group) > 1:
             doubtful[key] = group
@@ -90,42 +99,36 @@ def _doubtful_names(entries: list[Entry]) -> list[list[bytes]]:
 
 
 def _takes_any_name(scratch: int) -> bool:
-    try:
-        _try_side_by_side(scratch, list(_AWKWARD))
-    except RefusedError:
-        return False
-    return True
+    return not list(_try_side_by_side(scratch, _AWKWARD))
 
 
-def _try_side_by_side(scratch: int, paths: list[bytes]) -> None:
+def _try_side_by_side(scratch: int, paths: Sequence[bytes]) -> Iterator[tuple[bytes, str]]:
+    """Each path whose last name the folder would not take beside the others, and why."""
     made: list[bytes] = []
-    try:
-        for path in paths:
-            name = path.rpartition(b"/")[2]
-            with _refusing(path, "does not allow that name"):
-                try:
-                    os.close(os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=scratch))
-                except FileExistsError:
-                    raise _refusal(path, f"cannot tell it from {os.fsdecode(paths[0])}") from None
+    for path in paths:
+        name = path.rpartition(b"/")[2]
+        try:
+            os.close(os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=scratch))
             made.append(name)
-    finally:
-        for name in made:
-            with suppress(FileNotFoundError):
-                os.unlink(name, dir_fd=scratch)
+        except FileExistsError:
+            yield path, f"cannot tell it from {os.fsdecode(paths[0])}"
+        except OSError as error:
+            if error.errno in _NO_ROOM:
+                raise
+            yield path, "does not allow that name"
+    for name in made:
+        with suppress(FileNotFoundError):
+            os.unlink(name, dir_fd=scratch)
 
 
-@contextmanager
-def _refusing(path: bytes, why: str) -> Iterator[None]:
+def _succeeds(call: Callable[..., object], *arguments: object, **options: object) -> bool:
     try:
-        yield
+        call(*arguments, **options)
     except OSError as error:
         if error.errno in _NO_ROOM:
             raise
-        raise _refusal(path, why) from None
-
-
-def _refusal(path: bytes, why: str) -> RefusedError:
-    return RefusedError(f"cannot store {os.fsdecode(path)}: the receiver's filesystem {why}")
+        return False
+    return True
 
 
 @contextmanager
@@ -135,10 +138,6 @@ def _scratch_folder(partial: Partial) -> Iterator[int]:
     scratch = os.open(_SCRATCH, FOLDER_FLAGS, dir_fd=partial.folder)
     try:
         yield scratch
-    except RefusedError:
-        # Some filesystems answer a bad name with ENOENT, as all do when the folder has been removed.
-        os.stat(_SCRATCH, dir_fd=partial.folder)
-        raise
     finally:
         os.close(scratch)
         partial.remove_file(_SCRATCH)
