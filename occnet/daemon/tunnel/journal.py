@@ -19,7 +19,7 @@ import trio
 from occnet.errors import TransferError
 from occnet.files.state import state_folder
 from occnet.limits import MAX_REMEMBERED_TUNNELS
-from occnet.protocol.tunnel.one_way import HighWaterMark
+from occnet.protocol.tunnel.one_way import HighWaterMark, Journal
 from occnet.wire.keys import Key
 
 _RECORD = (
@@ -31,7 +31,7 @@ _FLOOR = "floor"
 _SYNC_INTERVAL = 1.0
 
 
-class TunnelJournal:
+class TunnelJournal(Journal):
     """One key's marks. Its calls do not wait for the disk; `keep_synced` does that in a thread."""
 
     def __init__(self, key: Key, state_dir: Path | None) -> None:

@@ -10,8 +10,8 @@ import math
 from occnet.limits import BASE_WINDOW, MAX_WINDOW
 from occnet.protocol.node import NEVER
 from occnet.protocol.tunnel.budget import BOOKKEEPING, Budget
-from occnet.protocol.tunnel.payload import RecordWriter
 from occnet.wire.stream.frames import Data
+from occnet.wire.stream.writer import RecordWriter
 
 # A program may write ahead by about what was sent in this long. More would only delay what it writes next.
 _WRITE_AHEAD, _WRITE_AHEAD_GAIN, _MOST_UNSENT = 0.015, 1.5, 2 << 20

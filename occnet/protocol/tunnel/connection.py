@@ -16,9 +16,9 @@ from occnet.protocol.node import NEVER
 from occnet.protocol.tunnel.budget import Budget
 from occnet.protocol.tunnel.buffers import ReceiveBuffer, SendBuffer
 from occnet.protocol.tunnel.diagnosis import GAP, OVERRUN, RESET_CAUSES
-from occnet.protocol.tunnel.payload import RecordWriter
 from occnet.protocol.tunnel.states import SENDING, USE, Sending, Trigger, Use
 from occnet.wire.stream.frames import ConnectionFrame, Data, Release, Reset, ResetCause, Stop, Window
+from occnet.wire.stream.writer import RecordWriter
 
 _UNLIMITED = 1 << 62
 

@@ -10,11 +10,12 @@ from occnet.protocol.timers import Timers
 from occnet.protocol.tunnel.budget import Budget
 from occnet.protocol.tunnel.connection import Connection, Direction
 from occnet.protocol.tunnel.diagnosis import GAP, SHORT_OF_WINDOWS, warn
-from occnet.protocol.tunnel.payload import LossCounter, Payload, RecordWriter
+from occnet.protocol.tunnel.payload import LossCounter, Payload
 from occnet.ranges import RangeSet
 from occnet.wire.stream.acks import Ack
 from occnet.wire.stream.frames import Census, ConnectionFrame, Data, Frame, Release, Reset, ResetCause, Window
 from occnet.wire.stream.records import Track
+from occnet.wire.stream.writer import RecordWriter
 
 _LEAST_TURN = 4  # records
 _MOST_GAPS_IN_CENSUS = 40

@@ -12,11 +12,12 @@ from occnet.limits import MAX_LATENCY
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.tunnel.budget import BOOKKEEPING, Budget
 from occnet.protocol.tunnel.diagnosis import DATAGRAM_DROPS, warn
-from occnet.protocol.tunnel.payload import LossCounter, Payload, RecordWriter
+from occnet.protocol.tunnel.payload import LossCounter, Payload
 from occnet.protocol.tunnel.timeliness import DueTimes, OrderingBuffer, SendQueue
 from occnet.wire.stream.acks import Ack
 from occnet.wire.stream.frames import Census, Fragment, Frame, room_for_fragment
 from occnet.wire.stream.records import Track
+from occnet.wire.stream.writer import RecordWriter
 
 _LATE_AFTER = 1.5  # without a latency
 

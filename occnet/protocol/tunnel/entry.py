@@ -22,17 +22,12 @@ from occnet.protocol.tunnel.budget import Budget
 from occnet.protocol.tunnel.connection import Direction
 from occnet.protocol.tunnel.connections import Connections
 from occnet.protocol.tunnel.datagrams import DatagramFlows
-from occnet.protocol.tunnel.diagnosis import (
-    NO_ORDER,
-    NOTICE_INTERVAL,
-    explain_mismatch,
-    warn,
-)
+from occnet.protocol.tunnel.diagnosis import NO_ORDER, NOTICE_INTERVAL, explain_mismatch, warn
 from occnet.protocol.tunnel.keepalive import KEEPALIVE
-from occnet.protocol.tunnel.session import Session
+from occnet.protocol.tunnel.session import EndSink, Session
 from occnet.wire.data import LinkAssumptions
 from occnet.wire.header import NONCE_SIZE, Kind, Prefix
-from occnet.wire.stream.packets import MAX_SPAN, Lane, TunnelTraits, record_size_for
+from occnet.wire.stream.packets import Lane, TunnelTraits, record_size_for
 from occnet.wire.stream.records import (
     REVISION,
     Greeting,
@@ -43,7 +38,6 @@ from occnet.wire.stream.records import (
     open_greeting,
     seal_greeting,
 )
-from occnet.wire.stream.status import TunnelOutlook
 from occnet.wire.versions import LATEST_VERSION
 
 _FIRST_HELLO_WAIT = 0.25
@@ -121,7 +115,7 @@ class EntryNode(Node):
         return Prefix(Kind.STREAM, 0, self.context.draw(64), one_way=one_way, version=LATEST_VERSION)
 
 
-class FeedbackEntry(EntryNode):
+class FeedbackEntry(EntryNode, EndSink):
     """The entry of a tunnel with feedback."""
 
     def __init__(self, context: Context, spec: EntrySpec, now: float) -> None:
@@ -177,13 +171,6 @@ class FeedbackEntry(EntryNode):
             elif not self.session or self.session.take([record], lane is None, now):
                 self.context.drop("bad_record")
 
-    def room(self, lane: Lane, rtt: float) -> int:
-        """The connections' windows bound what comes."""
-        return MAX_SPAN
-
-    def outlook(self, now: float) -> TunnelOutlook:
-        return TunnelOutlook()
-
     def _held_bytes(self) -> int:
         return self._side.held_bytes + (self.session.held_bytes if self.session else 0)
 
@@ -226,10 +213,8 @@ class FeedbackEntry(EntryNode):
             context.drop("bad_record")
             return
         if word == GreetingKind.UNKNOWN and self.session:
-            # One about a damaged record means nothing. Datagrams are too many to remember, and lose little.
-            if spec.transport == Transport.UDP or self.session.has_sent(detail):
-                self.session.failure = "the exit has restarted, or has given this tunnel up"
-                self.session.is_disowned = True
+            self.session.failure = "the exit has restarted, or has given this tunnel up"
+            self.session.is_disowned = True
         elif word == GreetingKind.WELCOME and transport != spec.transport:
             self._mismatch = explain_mismatch(spec.transport, transport)
         elif word == GreetingKind.WELCOME and not (self.session or self._is_stopping):
@@ -245,10 +230,8 @@ class FeedbackEntry(EntryNode):
     def _step_session(self, session: Session, now: float) -> None:
         payload = max(MIN_MTU - _IPV6_AND_UDP_HEADERS, self._side.outlook(now).max_payload)
         if payload <= self._narrowest or now >= self._narrowest_until:
-            self._narrowest, self._narrowest_until = (
-                min(payload, self._spec.max_payload),
-                now + _NARROWEST_LASTS,
-            )
+            self._narrowest = min(payload, self._spec.max_payload)
+            self._narrowest_until = now + _NARROWEST_LASTS
         session.set_record_size(record_size_for(self._narrowest, False, self.context.seal.size))
         session.step(now)
         if session.failure:

@@ -2,28 +2,28 @@
 
 from collections import deque
 from dataclasses import replace
+from functools import partial
 
 from occnet.datagrams import Datagrams
 from occnet.errors import MalformedError
 from occnet.events import Statistics
 from occnet.protocol.inbound.admission import Admission, Arrival
 from occnet.protocol.node import NEVER, Context, Node
-from occnet.protocol.stream.one_way import OneWayDecoder
 from occnet.protocol.stream.table import TunnelTable
 from occnet.protocol.stream.upstream import UpstreamSide
 from occnet.protocol.tunnel.budget import Budget
 from occnet.protocol.tunnel.connection import Connection, Direction
 from occnet.protocol.tunnel.connections import Connections
 from occnet.protocol.tunnel.datagrams import DatagramFlows, Delivery
-from occnet.protocol.tunnel.diagnosis import NOT_A_RECEIVER, OLDER_RELAY, explain_mismatch
+from occnet.protocol.tunnel.diagnosis import NOT_A_RECEIVER, OLDER_RELAY, explain_mismatch, warn
 from occnet.protocol.tunnel.keepalive import longest_silence
-from occnet.protocol.tunnel.one_way import Journal, MemoryJournal, OneWaySession
+from occnet.protocol.tunnel.one_way import Journal, OneWayTunnel
 from occnet.protocol.tunnel.payload import Payload
-from occnet.protocol.tunnel.session import Session
+from occnet.protocol.tunnel.session import EndSink, Session
 from occnet.wire.data import LinkAssumptions
 from occnet.wire.feedback import HopState
 from occnet.wire.header import NONCE_SIZE, Kind, Prefix
-from occnet.wire.stream.packets import MAX_SPAN, Lane, TunnelTraits
+from occnet.wire.stream.packets import Lane, TunnelTraits
 from occnet.wire.stream.records import (
     REVISION,
     Greeting,
@@ -35,7 +35,6 @@ from occnet.wire.stream.records import (
     open_greeting,
     seal_greeting,
 )
-from occnet.wire.stream.status import TunnelOutlook
 
 _GREETING_INTERVAL = 0.1
 _RTT_UNTIL_MEASURED = 0.3
@@ -60,7 +59,7 @@ class Exit(Node):
         self.accepted: deque[Connection] = deque()
         self.delivered: deque[Delivery] = deque()
         self.budget = Budget(memory)
-        self.journal = journal or MemoryJournal()
+        self.journal = journal or Journal()
         self.timeout = timeout
         self.traits = TunnelTraits(True, transport == Transport.UDP, LinkAssumptions(rate).rounded())
         self.is_stopping = False
@@ -131,16 +130,21 @@ class Exit(Node):
             return flows
         return Connections(self.context, self.budget, direction, self.accepted, first)
 
-    def _open(self, first: Prefix, now: float) -> "_FeedbackTunnel | _OneWayTunnel":
-        return _OneWayTunnel(self, first) if first.one_way else _FeedbackTunnel(self, first, now)
+    def _open(self, first: Prefix, now: float) -> "_FeedbackTunnel | OneWayTunnel":
+        if self.is_stopping or not first.one_way:  # which then takes nothing
+            return _FeedbackTunnel(self, first)
+        new_payload = partial(self.new_payload, Direction.IN)
+        return OneWayTunnel(
+            self.context, first.transfer, self.transport, new_payload, self.journal, self.timeout
+        )
 
 
-class _FeedbackTunnel:
+class _FeedbackTunnel(EndSink):
     """Answers an entry's greeting, and then holds its session."""
 
     one_way = False
 
-    def __init__(self, node: Exit, first: Prefix, now: float) -> None:
+    def __init__(self, node: Exit, first: Prefix) -> None:
         self._node = node
         self._context = node.context
         self._id = first.transfer
@@ -148,7 +152,6 @@ class _FeedbackTunnel:
         self._session: Session | None = None
         self._session_id = 0
         self._last_greeting = -NEVER
-        self._now = now
 
     @property
     def payload(self) -> Payload | None:
@@ -186,15 +189,7 @@ class _FeedbackTunnel:
                 if not (session and session.is_confirmed):
                     self._greet(GreetingKind.UNKNOWN, 0, digest_of(record), now)
 
-    def room(self, lane: Lane, rtt: float) -> int:
-        """The connections' windows bound what comes."""
-        return MAX_SPAN
-
-    def outlook(self, now: float) -> TunnelOutlook:
-        return TunnelOutlook()
-
     def step(self, most_bytes: int, now: float) -> None:
-        self._now = now
         self._side.collect(now)
         if session := self._session:
             session.step(now)
@@ -208,8 +203,7 @@ class _FeedbackTunnel:
         return self._side.control(now)
 
     def deadline(self) -> float:
-        due = self._side.deadline()
-        return min(due, self._session.deadline()) if self._session and due > self._now else due
+        return min(self._side.deadline(), self._session.deadline() if self._session else NEVER)
 
     def stop(self, reason: str, now: float) -> None:
         if self._session:
@@ -236,9 +230,7 @@ class _FeedbackTunnel:
         if word != GreetingKind.HELLO or (self._session and self._session.is_confirmed):
             return
         if transport != node.transport:
-            self._context.notice(
-                "mismatch", f"refusing a tunnel: {explain_mismatch(transport, node.transport)}", now
-            )
+            warn(self._context, f"refusing a tunnel: {explain_mismatch(transport, node.transport)}", now)
         elif not self._session:
             self._session_id = self._context.draw(64)
             seals = SessionSeals.of(key, self._id, self._session_id, backward=True)
@@ -250,58 +242,9 @@ class _FeedbackTunnel:
         self._greet(GreetingKind.WELCOME, self._session_id, REVISION, now)
 
     def _greet(self, word: GreetingKind, value: int, detail: bytes, now: float) -> None:
-        if now - self._last_greeting >= _GREETING_INTERVAL and not self._side.queues[Lane.PROMPT]:
+        if now - self._last_greeting >= _GREETING_INTERVAL and self._side.is_drained(Lane.PROMPT):
             self._last_greeting = now
             greeting = Greeting(word, self._node.transport, value, detail)
-            record = seal_greeting(
-                self._context.key, self._id, self._context.random_bytes(NONCE_SIZE), greeting
-            )
+            nonce = self._context.random_bytes(NONCE_SIZE)
+            record = seal_greeting(self._context.key, self._id, nonce, greeting)
             self._side.take(self._node.traits, Lane.PROMPT, [record], now)
-
-
-class _OneWayTunnel:
-    """Decodes a one-way entry's records, and hands them to its session."""
-
-    one_way = is_flushed = is_drained = True
-    is_sending = False
-
-    def __init__(self, node: Exit, first: Prefix) -> None:
-        self._node = node
-        self._session = OneWaySession(
-            node.context,
-            first.transfer,
-            node.transport,
-            lambda first: node.new_payload(Direction.IN, first),
-            node.journal,
-            node.timeout,
-        )
-        self._decoder = OneWayDecoder(node.context, self._session.take)
-
-    @property
-    def payload(self) -> Payload | None:
-        return self._session.payload
-
-    @property
-    def held_bytes(self) -> int:
-        return self._decoder.held_bytes
-
-    def receive(self, arrival: Arrival, now: float) -> None:
-        if not self._node.is_stopping:
-            self._decoder.receive(arrival)
-
-    def step(self, most_bytes: int, now: float) -> None:
-        self._decoder.collect(now)
-        self._session.step(now)
-
-    def control(self, now: float) -> list[Datagrams]:
-        return []
-
-    def deadline(self) -> float:
-        return min(self._decoder.deadline(), self._session.deadline())
-
-    def stop(self, reason: str, now: float) -> None:
-        if self.payload:
-            self.payload.end(reason)
-
-    def close(self, now: float) -> None:
-        self.stop("the tunnel's entry has fallen silent", now)

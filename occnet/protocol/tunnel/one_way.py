@@ -6,25 +6,27 @@ losses that no later record would show.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from occnet.datagrams import Datagrams
 from occnet.errors import MalformedError, TransferError
 from occnet.limits import MAX_REMEMBERED_TUNNELS
+from occnet.protocol.inbound.admission import Arrival
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.stream.numbers import Arrivals
-from occnet.protocol.stream.one_way import OneWayEncoder
+from occnet.protocol.stream.one_way import OneWayDecoder, OneWayEncoder
 from occnet.protocol.tunnel.connection import Direction
 from occnet.protocol.tunnel.diagnosis import OLDER_NODE, explain_mismatch, warn
 from occnet.protocol.tunnel.entry import EntryNode, EntrySpec
 from occnet.protocol.tunnel.keepalive import KEEPALIVE
-from occnet.protocol.tunnel.payload import Payload, RecordWriter
+from occnet.protocol.tunnel.payload import Payload
 from occnet.wire.end_seal import EndSeal
 from occnet.wire.header import NONCE_SIZE
 from occnet.wire.stream.acks import Ack
 from occnet.wire.stream.frames import Census, Data, Fragment, Frame, Reset, pack_frame, parse_frames
 from occnet.wire.stream.packets import Lane, TunnelTraits, record_size_for
 from occnet.wire.stream.records import RecordSeal, Track, Transport, started_ms_of
+from occnet.wire.stream.writer import RecordWriter
 
 # A little below the relays' rate, so that a relay which has fallen behind can catch up.
 _PACE = 0.97
@@ -123,18 +125,8 @@ class HighWaterMark(NamedTuple):
     items: int = 0  # connections or datagrams
 
 
-class Journal(Protocol):
-    """Remembers the marks across restarts, so that a recording is not delivered again."""
-
-    def resume(self, tunnel: int, started_ms: int) -> HighWaterMark:
-        """Raises TransferError if the tunnel must be refused."""
-
-    def advance(self, tunnel: int, started_ms: int, mark: HighWaterMark) -> None:
-        """Raises TransferError if it cannot."""
-
-
-class MemoryJournal:
-    """For an exit that has no key. Without it, all that came before a long outage would count as lost."""
+class Journal:
+    """Remembers the marks. With a key, a subclass keeps them across restarts and may raise TransferError."""
 
     def __init__(self) -> None:
         self._marks: dict[int, HighWaterMark] = {}  # the latest last
@@ -149,8 +141,11 @@ class MemoryJournal:
             del self._marks[next(iter(self._marks))]
 
 
-class OneWaySession:
+class OneWayTunnel:
     """The exit's end. It begins with the first record that opens."""
+
+    one_way = is_flushed = is_drained = True
+    is_sending = False
 
     def __init__(
         self,
@@ -168,11 +163,19 @@ class OneWaySession:
         self._new_payload = new_payload
         self._journal = journal
         self._timeout = timeout
+        self._decoder = OneWayDecoder(context, self.take)
         self._seal: RecordSeal | None = None
         self._arrivals = Arrivals()
         self._mark = HighWaterMark()
         self._started_ms = 0
         self._last_heard = self._refused_until = -NEVER
+
+    @property
+    def held_bytes(self) -> int:
+        return self._decoder.held_bytes
+
+    def receive(self, arrival: Arrival, now: float) -> None:
+        self._decoder.receive(arrival)
 
     def take(self, traits: TunnelTraits, lane: Lane | None, records: list[bytes], now: float) -> None:
         opened = [each for record in records if (each := self._open(record))]
@@ -185,7 +188,8 @@ class OneWaySession:
             self._refused_until = now + KEEPALIVE
         self._context.drop("refused_record", len(opened))
 
-    def step(self, now: float) -> None:
+    def step(self, most_bytes: int, now: float) -> None:
+        self._decoder.collect(now)
         if self.payload:
             self.payload.sweep(now)
             if now >= self._gives_up_at():
@@ -193,8 +197,21 @@ class OneWaySession:
                 self._context.notice("session", f"resetting connections: {reason}", now, 0.0)
                 self.payload.end(reason)
 
+    def control(self, now: float) -> list[Datagrams]:
+        return []
+
     def deadline(self) -> float:
-        return min(self.payload.deadline(), self._gives_up_at()) if self.payload else NEVER
+        return min(
+            self._decoder.deadline(), self._gives_up_at(), self.payload.deadline() if self.payload else NEVER
+        )
+
+    def stop(self, reason: str, now: float) -> None:
+        self._refused_until = NEVER
+        if self.payload:
+            self.payload.end(reason)
+
+    def close(self, now: float) -> None:
+        self.stop("the tunnel's entry has fallen silent", now)
 
     def _gives_up_at(self) -> float:
         return self._last_heard + self._timeout if self.payload and self.payload.is_busy else NEVER

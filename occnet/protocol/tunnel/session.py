@@ -3,14 +3,12 @@
 Each step turns the payload's frames into as many records as the side has room for, at either end.
 """
 
-from collections import deque
-
 from occnet.limits import MAX_MTU
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.stream.side import Side
 from occnet.protocol.tunnel.budget import Budget
 from occnet.protocol.tunnel.keepalive import Keepalive, Timer
-from occnet.protocol.tunnel.payload import Payload, RecordWriter
+from occnet.protocol.tunnel.payload import Payload
 from occnet.protocol.tunnel.tracks import Acknowledger, Resender
 from occnet.wire.stream.frames import (
     Acknowledgement,
@@ -21,14 +19,26 @@ from occnet.wire.stream.frames import (
     pack_frames,
     parse_bodies,
 )
-from occnet.wire.stream.packets import Lane, TunnelTraits
-from occnet.wire.stream.records import SessionSeals, Track, digest_of
+from occnet.wire.stream.packets import MAX_SPAN, Lane, TunnelTraits
+from occnet.wire.stream.records import SessionSeals, Track
+from occnet.wire.stream.status import TunnelOutlook
+from occnet.wire.stream.writer import RecordWriter
 
-_REMEMBERED_CASUAL = 64
 _HURRY_LASTS = 3.0
 _LEAST_RECORD, _SAFE_RECORD = 256, 1100  # the second fits any IPv6 link
 
 _LANES = {Track.PROMPT: Lane.PROMPT, Track.BULK: Lane.BULK, Track.CASUAL: Lane.PROMPT}
+
+
+class EndSink:
+    """What the side asks of either end, besides taking records."""
+
+    def room(self, lane: Lane, rtt: float) -> int:
+        """The connections' windows bound what comes."""
+        return MAX_SPAN
+
+    def outlook(self, now: float) -> TunnelOutlook:
+        return TunnelOutlook()
 
 
 class Session:
@@ -58,9 +68,8 @@ class Session:
         self._keepalive = Keepalive(timeout, not traits.backward, now)
         self._record_size, self._size_from = _SAFE_RECORD, -1  # the entry finds it; and which record said so
         self._next_casual = 0
-        self._latest_casual: deque[bytes] = deque(maxlen=_REMEMBERED_CASUAL)
-        # Its own, to be sent. Each end opens with a ping, to time the chain before there is any bulk in it.
-        self._frames: dict[Track, list[Frame]] = {} if traits.backward else {Track.PROMPT: [Ping()]}
+        # Each end opens with a ping, to time the chain before there is any bulk in it.
+        self._own_frames: dict[type, Frame] = {} if traits.backward else {Ping: Ping()}
 
     @property
     def held_bytes(self) -> int:
@@ -78,25 +87,18 @@ class Session:
 
     def silence(self, now: float) -> float:
         """For how long an answer has been wanted in vain."""
-        return max(0.0, now - self._keepalive.unanswered_since(self.waiting_since))
-
-    def has_sent(self, digest: bytes) -> bool:
-        """Whether this is the digest of one of its latest records."""
-        kept = [record for each in self._resenders.values() for _, record in each.unacknowledged.values()]
-        return digest in map(digest_of, [*self._latest_casual, *kept])
+        return max(0.0, now - max(self._keepalive.last_heard, self.waiting_since))
 
     def set_record_size(self, size: int) -> None:
         """For the entry. No relay can cut a record, so each must fit the narrowest link."""
         if size != self._record_size:
-            self._record_size = size
-            others = [each for each in self._frames.get(Track.PROMPT, ()) if isinstance(each, Ping)]
-            self._frames[Track.PROMPT] = [*others, MaxRecordSize(size)]
+            self._record_size, self._own_frames[MaxRecordSize] = size, MaxRecordSize(size)
 
     def take(self, records: list[bytes], is_note: bool, now: float) -> list[bytes]:
         """Return the records that were not sealed for this session."""
         opened, others = self._seals.receiving.open_all(records)
         if opened and not self.is_confirmed and self._traits.backward:
-            self._frames[Track.PROMPT] = [Ping()]
+            self._own_frames[Ping] = Ping()
         self.is_confirmed |= bool(opened)
         bulk, arrivals = [], self._acks.arrivals
         for track, number, body in opened:
@@ -124,8 +126,8 @@ class Session:
         self._traits = self._traits._replace(hurried=hurried)
         for track, resender in self._resenders.items():
             lane = _LANES[track]
-            if resender.lost:
-                self._push(lane, resender.take_resends(self._side.room(lane, 0.0), now), now)
+            if resender.lost and (room := self._side.room(lane, 0.0)):
+                self._side.take(self._traits, lane, resender.take_resends(room, now), now)
             if now >= resender.probe_due():
                 resender.note_probe(now)
                 if self._side.is_drained(lane):  # or the first link is still at work
@@ -133,7 +135,7 @@ class Session:
         if self._acks.is_awaited or self._has_frames():
             self._write(now)
         if now >= self._acks.due:
-            self._send_note(self._acks.take_frames(), now)
+            self._send(Track.CASUAL, [pack_frames(*self._acks.take_frames())], now, is_note=True)
 
     def deadline(self) -> float:
         due = min(self._acks.due, self._keepalive.deadline(self.waiting_since), self.payload.deadline())
@@ -161,7 +163,7 @@ class Session:
                     self._resenders[Track(lane)].hear(ack, now)
                     self.payload.rtt = self._resenders[Track.PROMPT].rtt
                 case Ping() if is_note:
-                    self._send_note([], now)
+                    self._send(Track.CASUAL, [b""], now, is_note=True)
                 case Ping():
                     self._acks.owe(Track.PROMPT, True, now)
                 case MaxRecordSize(size):
@@ -181,56 +183,45 @@ class Session:
 
     def _has_frames(self) -> bool:
         """Whether there are any that could go now."""
-        waiting = (track for track in _LANES if track in self._frames or self.payload.waits_for(track))
+        waiting = [*filter(self.payload.waits_for, _LANES), *([Track.PROMPT] if self._own_frames else [])]
         return any(map(self._room, waiting))
 
     def _write(self, now: float) -> None:
         space = self._record_size - self._seals.sending.overhead
         writers = {track: RecordWriter(space, self._room(track)) for track in _LANES}
-        for track, frames in self._frames.items():
-            for frame in frames:
-                writers[track].add(frame)
-        self._frames = {}
-        self.payload.fill(writers, now)
         prompt, casual = writers[Track.PROMPT], writers[Track.CASUAL]
+        while self._own_frames:
+            prompt.add(self._own_frames.popitem()[1])
+        self.payload.fill(writers, now)
         if not prompt.is_empty or (self._acks.is_awaited and casual.room):
             for frame in self._acks.take_frames():
                 (casual if prompt.is_empty else prompt).add(frame)
         for track, writer in writers.items():
             self._send(track, writer.finish(), now)
 
-    def _send(self, track: Track, bodies: list[bytes], now: float) -> None:
-        if track == Track.CASUAL:
-            self._push(Lane.PROMPT, self._seal_casual(bodies), now)
-        elif bodies:
-            resender = self._resenders[track]
-            resender.add(records := self._seals.sending.seal_all(track, resender.next, bodies), now)
-            self._push(_LANES[track], records, now)
-
-    def _send_note(self, frames: list[Acknowledgement] | list[Ping], now: float) -> None:
-        """One packet on each link, with no repairs. A probe makes up for a lost acknowledgement."""
-        self._push(None, self._seal_casual([pack_frames(*frames)]), now)
-
-    def _seal_casual(self, bodies: list[bytes]) -> list[bytes]:
-        records = self._seals.sending.seal_all(Track.CASUAL, self._next_casual, bodies)
-        self._latest_casual += records
-        self._next_casual += len(records)
-        return records
-
-    def _push(self, lane: Lane | None, records: list[bytes], now: float) -> None:
-        if records:
-            self._side.take(self._traits, lane, records, now)
+    def _send(self, track: Track, bodies: list[bytes], now: float, is_note: bool = False) -> None:
+        """A note is one packet on each link, with no repairs. A probe makes up for a lost acknowledgement."""
+        if bodies:
+            resender = self._resenders.get(track)
+            records = self._seals.sending.seal_all(
+                track, resender.next if resender else self._next_casual, bodies
+            )
+            if resender:
+                resender.add(records, now)
+            else:
+                self._next_casual += len(records)
+            self._side.take(self._traits, None if is_note else _LANES[track], records, now)
 
     def _keep_alive(self, now: float) -> None:
         timeout = self._keepalive.timeout
-        ping = self._keepalive.ping_due(self.payload.is_busy or bool(self.held_bytes), now)
+        ping = self._keepalive.ping_due(self.payload.is_busy and not self.held_bytes, now)
         if now >= self._keepalive.gives_up_at(self.waiting_since):
             self.failure = (
                 f"nothing has come through the tunnel for {timeout:g} s"
                 if self.silence(now) >= timeout
                 else "some records never get through; if a link drops large packets, lower the entry's --mtu"
             )
-        elif ping == Timer.FIRM:
-            self._frames[Track.CASUAL] = [Ping()]
+        elif ping == Timer.RECORD:
+            self._own_frames[Ping] = Ping()
         elif ping == Timer.NOTE:
-            self._send_note([Ping()], now)
+            self._send(Track.CASUAL, [pack_frames(Ping())], now, is_note=True)

@@ -17,7 +17,7 @@ from occnet.wire.stream.packets import MAX_SPAN, Lane
 from occnet.wire.stream.records import Track
 
 _RTT_GAIN = 1 / 8
-_OVERTAKING_ROUND_TRIPS, _LEAST_OVERTAKING, _MOST_OVERTAKING = 3, 0.15, 5.0
+_RESENDS_ON_A_LINK, _LEAST_OVERTAKING = 2, 0.15
 _LONGEST_BACKOFF = 1.0
 _ALWAYS_OUTSTANDING = 16
 
@@ -36,8 +36,8 @@ class Resender:
         self.lost: dict[int, None] = {}
         self._budget = budget
         self._resent: dict[int, float] = {}
-        self._samples = 0
-        self._newest_come = self._quiet_since = self._last_probe = -NEVER
+        self._samples, self._least_rtt = 0, NEVER
+        self._newest_come = self._last_made = self._quiet_since = self._probe_due = -NEVER
 
     @property
     def waiting_since(self) -> float:
@@ -53,7 +53,8 @@ class Resender:
 
     def add(self, records: list[bytes], now: float) -> None:
         if not self.unacknowledged:
-            self._quiet_since = self._last_probe = now
+            self._quiet_since, self._probe_due = now, now + self._overtaking_time()
+        self._last_made = now
         self.unacknowledged.update(enumerate(zip(repeat(now), records), self.next))
         self.next += len(records)
         self._charge(sum(map(len, records)))
@@ -62,40 +63,37 @@ class Resender:
         if (newest := self.unacknowledged.get(ack.stop - 1)) and newest[0] > self._newest_come:
             self._newest_come, self._samples = newest[0], self._samples + 1
             sample = min(now - newest[0], 4 * self.rtt + 1)  # a longer one is an outage
+            self._least_rtt = min(self._least_rtt, sample)
             self.rtt += (sample - self.rtt) * max(_RTT_GAIN, 1 / self._samples)
-        lost_before = self._newest_come - self._overtaking_time()
+        overtaking = self._overtaking_time()
+        lost_before, self._quiet_since = self._newest_come - overtaking, now
         come, lacking = settle(self.unacknowledged, ack)
         self._charge(-sum([len(record) for _, record in come]))
-        self._quiet_since = self._last_probe = now
         self._resent = {each: time for each, time in self._resent.items() if each in self.unacknowledged}
-        self.lost = {
-            each: None
-            for each in lacking
-            if self._resent.get(each, self.unacknowledged[each][0]) <= lost_before
-        }
+        sent = {each: self._resent.get(each, self.unacknowledged[each][0]) for each in lacking}
+        self.lost = {each: None for each, time in sent.items() if time <= lost_before}
+        proof_from = min([NEVER, *(time for time in sent.values() if time > lost_before)]) + overtaking
+        self._probe_due = min(now + overtaking, proof_from if self._last_made < proof_from else NEVER)
 
     def take_resends(self, most: int, now: float) -> list[bytes]:
         numbers = list(self.lost)[:most]
         for number in numbers:
             del self.lost[number]
-            self._resent[number] = self._last_probe = now
+            self._resent[number], self._probe_due = now, now + self._overtaking_time()
         return [self.unacknowledged[number][1] for number in numbers]
 
     def probe_due(self) -> float:
-        if not self.unacknowledged:
-            return NEVER
-        backoff = min(_LONGEST_BACKOFF, self._last_probe - self._quiet_since)
-        return self._last_probe + max(self._overtaking_time(), backoff)
+        return self._probe_due if self.unacknowledged else NEVER
 
     def note_probe(self, now: float) -> None:
-        self._last_probe = now
+        self._probe_due = now + max(self._overtaking_time(), min(_LONGEST_BACKOFF, now - self._quiet_since))
 
     def close(self) -> None:
         self._charge(-self.held_bytes)
         self.unacknowledged, self.lost = {}, {}
 
     def _overtaking_time(self) -> float:
-        return _LEAST_OVERTAKING + min(_MOST_OVERTAKING + self.rtt, _OVERTAKING_ROUND_TRIPS * self.rtt)
+        return _LEAST_OVERTAKING + self.rtt + _RESENDS_ON_A_LINK * min(self.rtt, self._least_rtt)
 
     def _charge(self, size: int) -> None:
         self.held_bytes += size

@@ -186,7 +186,7 @@ def parse_frames(body: bytes) -> list[Frame]:
 
 
 def parse_bodies(bodies: list[bytes]) -> tuple[list[Frame], int]:
-    """The frames of all, and how many were malformed. What `cut_data` has cut is joined again."""
+    """The frames of all, and how many were malformed. Data that runs on through several is joined."""
     frames: list[Frame] = []
     malformed = at = 0
     while at < len(bodies):

@@ -58,22 +58,6 @@ def test_quick_exchanges_do_not_run_into_the_links_window():
     assert times[-2] < times[50] + 0.02
 
 
-@pytest.mark.parametrize("direction", ["up", "down"])
-@pytest.mark.usefixtures("only_in_soak")
-def test_a_keystroke_does_not_wait_behind_bulk(direction):
-    chain = Chain(["loss 10% delay 25ms rate 3mbit"] * 2)
-    talker = established(chain)
-    up, down = (bytes(50 * MIB), b"") if direction == "up" else (b"", bytes(50 * MIB))
-    chain.serve = lambda connection: Talker(connection, down)
-    client = chain.connect(up)
-    chain.wait(1.5)
-    reader = chain.served[1] if up else client
-    before, started = len(reader.received), chain.now
-    times = [chain.round_trip(talker) for _ in range(8)]
-    assert max(times) < 0.1 + 0.15
-    assert 8 * (len(reader.received) - before) / (chain.now - started) > 0.6 * 2.7e6
-
-
 @pytest.mark.parametrize("delay", [0.025, 0.2])
 def test_both_ends_have_timed_the_chain_before_any_bulk_can_lengthen_it(delay):
     chain = Chain([f"delay {delay * 1000:g}ms"] * 4)

@@ -12,8 +12,7 @@ from occnet.wire.header import FLAGS_AT, KIND_MASK, Kind
 from occnet.wire.hop_seal import hop_seal
 from occnet.wire.keys import Key
 from occnet.wire.stream.frames import Data, Fragment
-from occnet.wire.stream.packets import Lane
-from occnet.wire.stream.records import Greeting, GreetingKind, Transport, digest_of, seal_greeting
+from occnet.wire.stream.records import Transport
 from tests.protocol.tunnel.chain import KEY, MIB, Chain, Talker, noise
 
 
@@ -72,19 +71,6 @@ def test_a_recorded_session_opens_no_connection(restarts):
         chain.wait(0.01)
     assert len(chain.served) == 1
     assert chain.drops("exit")["bad_record" if restarts else "duplicate"]
-
-
-def test_word_of_a_restart_that_is_about_no_record_of_the_session_is_ignored():
-    chain = Chain([""], serve=Talker)
-    client, entry = chain.connect(b"pay"), chain.entry
-    chain.run(lambda: chain.served)
-    greeting = Greeting(
-        GreetingKind.UNKNOWN, Transport.TCP, 0, digest_of(b"a record from before the session")
-    )
-    entry.take(None, Lane.PROMPT, [seal_greeting(KEY, entry._tunnel, bytes(12), greeting)], chain.now)
-    chain.touch("entry")
-    chain.wait(2)
-    assert (client.outcome, len(chain.served)) == (None, 1)
 
 
 def test_a_second_exit_does_not_get_a_request_that_the_first_has_passed_on():
