@@ -45,7 +45,7 @@ def schedule_chart(links: Sequence[LinkSchedule], flows: Sequence[Floats]) -> Fi
     delays.set(ylabel="mean delay, ms")
     totals.set(ylabel="capacity up to the\nlink's end, packets", xlabel="seconds", xlim=(0, span))
     for axes in (rates, losses, delays, totals):
-        axes.set_ylim(0, 1.05 * np.fmax(axes.dataLim.ymax, 0.01))
+        axes.set_ylim(bottom=0)
     figure.align_ylabels()
     figure.legend(loc="outside lower center", ncols=min(len(links), 8), frameon=False)
     return figure
