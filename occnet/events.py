@@ -6,6 +6,9 @@ Names and reasons may come from the network, so escape them before they reach a 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from occnet.version import VERSION
+from occnet.wire.versions import VERSIONS
+
 
 @dataclass(frozen=True, kw_only=True)
 class Hop:
@@ -56,6 +59,8 @@ class Listening:
 
     address: str
     metrics: str | None = None
+    version: str = VERSION
+    wire_versions: tuple[int, ...] = VERSIONS
 
 
 @dataclass(frozen=True, kw_only=True)

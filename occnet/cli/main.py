@@ -72,7 +72,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 def top_parser(*, with_options: bool = False) -> Parser:
     """The parser of `occnet` itself. Giving the commands their options means importing them all."""
     parser = Parser(prog="occnet", description=_DESCRIPTION, epilog=_EXAMPLES)
-    parser.add_argument("--version", action="store_true", help="show the version and the kernel in use")
+    parser.add_argument(
+        "--version", action="store_true", help="show the version, the kernel and the wire versions"
+    )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary)
@@ -126,15 +128,11 @@ def _import_command(name: str) -> ModuleType:
 
 
 def _version() -> str:
-    from importlib import metadata
-
     from occnet.coding.kernel import KERNEL
+    from occnet.version import VERSION
+    from occnet.wire.versions import VERSIONS
 
-    try:
-        version = metadata.version("occnet")
-    except metadata.PackageNotFoundError:
-        version = "(not installed)"
-    return f"occnet {version} ({KERNEL.name} kernel)"
+    return f"occnet {VERSION} ({KERNEL.name} kernel), wire versions {', '.join(map(str, VERSIONS))}"
 
 
 def _prepare_process() -> None:

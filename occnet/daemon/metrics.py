@@ -18,6 +18,8 @@ from prometheus_client.registry import Collector
 from occnet.daemon.net.addresses import Address, resolve
 from occnet.errors import TransferError
 from occnet.events import NextHopStatistics, ReceiverStatus, Statistics
+from occnet.version import VERSION
+from occnet.wire.versions import VERSIONS
 
 _WORKERS = 8
 _BACKLOG = 64
@@ -110,6 +112,8 @@ class _NodeCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         now = self._snapshot()
         yield InfoMetricFamily("occnet_node", "What this node is.", {"role": now.role, "kernel": now.kernel})
+        build = {"version": VERSION, "wire_versions": ",".join(map(str, VERSIONS))}
+        yield InfoMetricFamily("occnet_build", "Its release, and the wire versions that it speaks.", build)
         for name, meaning, value in (
             ("packets_received", "Data packets that passed every check.", now.packets_received),
             ("packets_innovative", "Received packets that raised a block's rank.", now.packets_innovative),

@@ -13,7 +13,9 @@ import pytest
 from occnet.cli.main import COMMANDS, main, top_parser
 from occnet.cli.parsing import variable_of
 from occnet.coding.kernel import KERNEL
-from occnet.events import Event, Hop, NextHopStatistics, ReceiverStatus
+from occnet.events import Event, Hop, Listening, NextHopStatistics, ReceiverStatus
+from occnet.version import VERSION
+from occnet.wire.versions import VERSIONS
 from tests.cli.processes import ROOT
 
 UNITS = ROOT / "tools/systemd"
@@ -58,9 +60,11 @@ def test_help_fits_80_columns_and_its_examples_parse(command, capsys, monkeypatc
         parser_of(command).parse(shlex.split(example))
 
 
-def test_the_version_names_the_kernel(capsys):
+def test_the_version_names_the_kernel_and_the_wire_versions(capsys):
     assert main(["--version"]) == 0
-    assert re.fullmatch(rf"occnet .+ \({KERNEL.name} kernel\)\n", capsys.readouterr().out)
+    spoken = ", ".join(map(str, VERSIONS))
+    assert capsys.readouterr().out == f"occnet {VERSION} ({KERNEL.name} kernel), wire versions {spoken}\n"
+    assert (Listening(address="").version, Listening(address="").wire_versions) == (VERSION, VERSIONS)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from occnet.daemon import metrics
 from occnet.errors import TransferError
 from occnet.events import Statistics
+from occnet.version import VERSION
+from occnet.wire.versions import VERSIONS
 from tests.cli.processes import ROOT
 
 ODD_REASON = 'a"b\n\\'
@@ -39,6 +41,7 @@ async def test_the_page_gives_the_statistics_and_all_of_it_is_documented(port):
     samples = samples_of(page)
     assert status == 200
     assert samples["occnet_innovative_ratio",] == 0.75
+    assert samples["occnet_build_info", VERSION, ",".join(map(str, VERSIONS))] == 1
     assert samples["occnet_rate_bytes_per_second",] == 10
     assert samples["occnet_drops_total", ODD_REASON] == 3
     assert samples["process_resident_memory_bytes",] > 0
