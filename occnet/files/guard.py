@@ -47,7 +47,7 @@ class Guard:
             self.is_intact = self.is_intact and fcntl.fcntl(descriptor, fcntl.F_GETLEASE) == fcntl.F_WRLCK
         finally:
             if leased:
-                with suppress(OSError):
+                with suppress(OSError):  # the kernel has already taken it away
                     fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
 
     @contextmanager

@@ -5,6 +5,7 @@ for writing when the reading began, or if all its pages were clean then. In memo
 there nobody must have had it open at any time. In any other case the file is read twice.
 """
 
+import errno
 import os
 from typing import TYPE_CHECKING
 
@@ -52,5 +53,13 @@ class MappingCheck:
         if filesystem == Filesystem.DISK and has_writer(self._descriptor) is False:
             return True
         if is_large:
-            os.fdatasync(self._descriptor)  # which cleans every page
+            _clean_pages(self._descriptor)
         return is_large
+
+
+def _clean_pages(descriptor: int) -> None:
+    try:
+        os.fdatasync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.EROFS):  # it is read-only, so all are clean
+            raise

@@ -220,6 +220,8 @@ class Watcher:
             descriptor = os.open(self._location(path), os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW)
         except BlockingIOError:
             return OPEN  # a file server holds it for a client, which may yet write
+        except FileNotFoundError:
+            return None  # it is dropped when its batch is made
         except OSError as error:
             return f"cannot be read: {(error.strerror or '').lower()}"
         try:

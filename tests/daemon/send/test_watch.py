@@ -1,6 +1,7 @@
 """`send --watch` with real receivers."""
 
 import os
+import sys
 from contextlib import suppress
 from functools import partial
 
@@ -74,6 +75,23 @@ def test_the_command_remembers_across_a_kill_and_ends_with_its_statistics(folder
         assert second.stop() == 0
     assert files_in(out / "drop").keys() == {"then", "meanwhile"}
     assert [event["event"] for event in second.all("statistics")] == [second.events[-1]["event"]]
+
+
+KILLED_BEFORE_IT_REMOVES = """
+import os, sys, occnet, trio
+os.unlink = lambda path: os._exit(9)
+trio.run(lambda: occnet.send(sys.argv[1], sys.argv[2], remove_sent=True))
+"""
+
+
+async def test_a_file_that_a_killed_sender_had_set_aside_goes_under_its_own_name(nursery, folder, out):
+    receiver = await start_receiver(nursery, out)
+    script = [sys.executable, "-c", KILLED_BEFORE_IT_REMOVES, make(folder, "inner/report"), receiver.address]
+    assert (await trio.run_process(script, check=False)).returncode == 9
+    (out / "drop/inner/report").unlink()
+    Running(nursery, occnet.send, folder, receiver.address, watch=True, remove_sent=True)
+    await until(lambda: files_in(out / "drop") and not os.listdir(folder / "inner"))
+    assert files_in(out / "drop") == {"inner/report": "inner/report"}
 
 
 async def test_only_what_the_receiver_took_is_removed_and_a_refusal_holds_up_nothing(nursery, folder, out):

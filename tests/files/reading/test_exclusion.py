@@ -16,7 +16,7 @@ from occnet.files.reading.exclusion import Exclusion
 pytestmark = pytest.mark.skipif(not shutil.which("git"), reason="needs git")
 
 BOM = b"\xef\xbb\xbf"
-FOLDERS = b"a ab a/b a/b/a ab/b build src src/build".split()
+FOLDERS = b"a ab a/b a/b/a ab/b build src src/ab src/build".split()
 NAMES = [
     *rb".env Icon 1 c ac abc A.log a.log keep.log #x !x - ] [ ^ : * a\b".split(),
     *(b"Icon\r", b"c ", b" c", b"c\t", b"c\nd", b"\x0c", b"\x0b", b"\xff", "\xe9".encode(), "\x85".encode()),
