@@ -1,15 +1,31 @@
 # Every target sets up what it needs, in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4
 BUILD_INPUTS := pyproject.toml setup.py $(shell find occnet -name '*.[ch]')
 
-.PHONY: demo test lint root-test install-test image compose-test portability-test sanitize fuzz bench clean
+.PHONY: demo test long-test soak lint wheel root-test install-test image compose-test portability-test sanitize fuzz bench clean
 
 demo: .venv/run.stamp
-	$(BIN)/occnet demo
+	@$(BIN)/occnet demo
 
 test: .venv/dev.stamp
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+	@$(PYTEST)
+
+# The long statistical runs, and the further cases of costly tests.
+long-test: .venv/dev.stamp
+	@$(PYTEST) -m 'long and not root'
+
+# All of both, with every statistical run at full length. It takes hours.
+soak: .venv/dev.stamp
+	@$(PYTEST) --soak
+
+# An sdist, and from that a wheel for any Python from 3.11 on, in dist/.
+wheel: .venv/wheel.stamp
+	rm -rf dist build/wheel
+	$(BIN)/python -m build --outdir build/wheel
+	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --strip --wheel-dir dist build/wheel/*.whl
+	mv build/wheel/*.tar.gz dist
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check
@@ -17,7 +33,7 @@ lint: .venv/dev.stamp
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# As root, with iproute2, nftables, ethtool and tshark.
+# As root, with the Debian packages that .ci/run lists.
 root-test: .venv/dev.stamp
 	$(BIN)/pytest -m root
 
@@ -47,16 +63,17 @@ bench: .venv/bench.stamp
 	$(if $(BENCH),,$(BIN)/python -m tools.bench savings)
 
 clean:
-	rm -rf .venv build occnet.egg-info occnet/*/*.so occnet/*/*/*.so
+	rm -rf .venv build dist occnet.egg-info occnet/*/*.so occnet/*/*/*.so
 
 # Debian's Python cannot put pip into a venv without python3-venv, but its own pip can.
 $(BIN)/pip:
-	$(PYTHON) -m venv .venv >/dev/null 2>&1 \
+	@$(PYTHON) -m venv .venv >/dev/null 2>&1 \
 		|| { $(PYTHON) -m venv --without-pip .venv && $(PYTHON) -m pip --python $(BIN)/python install --quiet pip; } \
 		|| { echo "occnet needs Python 3.11 or later, with venv or pip (Debian: apt install python3-venv)"; exit 1; }
 
 # An editable install compiles no bytecode, and start-up time matters.
 .venv/%.stamp: $(BUILD_INPUTS) | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.$(if $(filter run,$*),,[$*])'
-	$(BIN)/python -m compileall -q occnet
-	touch $@ .venv/run.stamp
+	@echo "Setting up .venv, which can take a minute."
+	@$(BIN)/pip install --quiet --disable-pip-version-check --editable '.$(if $(filter run,$*),,[$*])'
+	@$(BIN)/python -m compileall -q occnet
+	@touch $@ .venv/run.stamp

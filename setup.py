@@ -1,5 +1,7 @@
 """Declares the C extensions. They are optional: without a compiler, numpy and Python serve."""
 
+from glob import glob
+
 from setuptools import Extension, setup
 
 
@@ -27,5 +29,6 @@ setup(
         extension("occnet.daemon.net._send_queue", ["occnet/daemon/net/_send_queue.c"], []),
         extension("occnet.wire._gmac", ["occnet/wire/_gmac.c"], []),
     ],
+    data_files=[("share/man/man1", sorted(glob("build/man/*.1")))],  # tools/build_backend.py makes them
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

@@ -57,8 +57,9 @@ def build_offline() -> None:
     version = output("docker", "run", "--rm", "--network=none", LOCAL_BASE, "python3", "-c", asking).strip()
     with tempfile.TemporaryDirectory(prefix="occnet-image-") as folder:
         context = Path(folder)
-        for name in _SOURCES:
-            shutil.copy(ROOT / name, context)
+        (context / "tools").mkdir()
+        for name in (*_SOURCES, "tools/__init__.py", "tools/build_backend.py", "tools/manpages.py"):
+            shutil.copy(ROOT / name, context / name)
         for name in ("occnet", "tools/container"):
             shutil.copytree(ROOT / name, context / name, ignore=shutil.ignore_patterns("*.so", "__pycache__"))
         pip, wheels = (sys.executable, "-m", "pip", "--quiet"), context / "wheels"

@@ -11,16 +11,16 @@ from tests.release.nodes import KEY, ONE_WAY, RELAY_KEY, noise, only, succeeded
 
 pytestmark = only(WIRE_1)
 
-ONLY_IN_A_SOAK = ("old old", "new new old", "new old new")
+
+def long(*case):
+    return pytest.param(*case, marks=pytest.mark.long)
 
 
 @pytest.fixture
-def chain(old, new, out, soak):
+def chain(old, new, out):
     """Starts the relays and the receiver of the given ages, and returns the first's address and the last."""
 
     def start(ages, keyed=False, out=out, relay_flags=()):
-        if ages in ONLY_IN_A_SOAK and not soak:
-            pytest.skip("needs --soak")
         *relays, last = ({"old": old, "new": new}[age] for age in ages.split())
         receiver = last.recv(*KEY * keyed, out=out)
         address = receiver.address
@@ -32,7 +32,8 @@ def chain(old, new, out, soak):
 
 
 @pytest.mark.parametrize(
-    ("ages", "keyed"), [("old", True), ("old new", False), ("new old new", True), ("new new old", False)]
+    ("ages", "keyed"),
+    [("old", True), ("old new", False), long("new old new", True), long("new new old", False)],
 )
 def test_a_file_and_a_pipe_fall_back_by_themselves(new, chain, file, out, ages, keyed):
     address, receiver = chain(ages, keyed)
@@ -73,7 +74,7 @@ def test_a_folder_that_would_be_compressed_or_sparse_reaches_an_old_receiver_who
 
 @pytest.mark.parametrize(
     ("ages", "keyed", "flags"),
-    [("old new old", False, ()), ("old old", True, ("--rounds=2", "--expect-outage=50ms"))],
+    [("old new old", False, ()), long("old old", True, ("--rounds=2", "--expect-outage=50ms"))],
 )
 def test_one_way_reaches_old_nodes_with_wire_1(new, chain, file, out, ages, keyed, flags):
     address, receiver = chain(ages, keyed)
@@ -83,7 +84,7 @@ def test_one_way_reaches_old_nodes_with_wire_1(new, chain, file, out, ages, keye
 
 
 @pytest.mark.parametrize(
-    ("ages", "keyed"), [("old", False), ("new old", True), ("old new", True), ("old old", False)]
+    ("ages", "keyed"), [("old", False), ("new old", True), ("old new", True), long("old old", False)]
 )
 def test_one_way_without_wire_1_the_receivers_log_says_what_is_wrong(new, chain, file, out, ages, keyed):
     address, receiver = chain(ages, keyed)

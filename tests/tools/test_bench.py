@@ -23,6 +23,9 @@ def results(*arguments):
 def test_the_demo_sets_its_goodput_beside_the_limits(tmp_path):
     (result,) = results("demo", write_noise(tmp_path / "sample", 500_000))
     assert result["goodput_bps"] == pytest.approx(8 * 500_000 / result["seconds"])
+    transfer = result["seconds"] - result["start_up_seconds"]
+    assert 0 < transfer < result["seconds"]
+    assert result["transfer_goodput_bps"] == pytest.approx(8 * 500_000 / transfer)
     assert (result["min_cut_bps"], result["end_to_end_limit_bps"]) == pytest.approx((40e6, 20.48e6))
 
 

@@ -60,14 +60,18 @@ def _show_line(source: Path, out: Path, as_json: bool) -> None:
         kernel = line.statistics()[0]["kernel"]
     _compare(source, out)
     cut, limit = min_cut(_RATE, _LOSS), end_to_end_limit(_RATE, _LOSS, _LINKS)
+    start_up, transfer = measured.start_up, measured.seconds - measured.start_up
+    goodput = 8 * size / transfer
     if as_json:
         figures = {"goodput_bps": measured.goodput, "min_cut_bps": cut, "end_to_end_limit_bps": limit}
+        figures |= {"start_up_seconds": start_up, "transfer_goodput_bps": goodput}
         print_json("result", bytes=size, seconds=measured.seconds, **figures, verified=True, kernel=kernel)
         return
-    print(f"\nVerified after {format_time(measured.seconds)}, start-up included, on the {kernel} kernel.\n")
+    print(f"\n`send` took {format_time(start_up)} to start, on the {kernel} kernel.")
+    print(f"The file was there, verified, {format_time(transfer)} after that:\n")
     for label, rate in (
         ("min-cut", cut),
-        ("occnet's goodput", measured.goodput),
+        ("occnet's goodput", goodput),
         ("end-to-end limit", limit),
     ):
         print(
