@@ -30,7 +30,7 @@ from occnet.events import Done, Event, Listening
 from occnet.files.file_objects import HasDescriptor, Pump, Reader, Writer, is_readable, open_for_writing
 from occnet.limits import DEFAULT_MEMORY, DEFAULT_TIMEOUT
 from occnet.netem.spec import NetemSpec, parse_netem
-from occnet.units import parse_rates
+from occnet.units import parse_rate, parse_rates
 from occnet.wire.versions import LATEST_VERSION
 
 _Path = str | os.PathLike[str]
@@ -203,6 +203,7 @@ async def serve_tunnel(
     handler: Callable[[TunnelStream], Awaitable[object]],
     listen: str,
     *,
+    rate: float | str | None = None,
     memory: int = DEFAULT_MEMORY,
     netem_back: str | None = None,
     key: _Path | None = None,
@@ -213,7 +214,7 @@ async def serve_tunnel(
     task_status: trio.TaskStatus[Listening] = trio.TASK_STATUS_IGNORED,
 ) -> NoReturn:
     """Be a tunnel's exit until cancelled, and run `handler` in a task of its own for each stream."""
-    settings = _exit(listen, memory, netem_back, key, insecure, state_dir, timeout)
+    settings = _exit(listen, rate, memory, netem_back, key, insecure, state_dir, timeout)
     await serve_streams(handler, settings, on_event, task_status=task_status)
 
 
@@ -224,6 +225,7 @@ async def tunnel_entry(
     rate: _Rates | None = None,
     one_way: bool = False,
     expect_loss: float | None = None,
+    latency: float | None = None,
     mtu: int | None = None,
     memory: int = DEFAULT_MEMORY,
     netem: str | None = None,
@@ -236,13 +238,14 @@ async def tunnel_entry(
 ) -> NoReturn:
     """Carry what comes to `accept`, which is tcp:HOST:PORT or udp:HOST:PORT, until cancelled."""
     settings = _entry(to, rate, one_way, expect_loss, mtu, memory, netem, key, insecure, state_dir, timeout)
-    await run_entry(_address(accept), settings, on_event, task_status=task_status)
+    await run_entry(_address(accept), replace(settings, latency=latency), on_event, task_status=task_status)
 
 
 async def tunnel_exit(
     connect: str,
     listen: str,
     *,
+    rate: float | str | None = None,
     memory: int = DEFAULT_MEMORY,
     netem_back: str | None = None,
     key: _Path | None = None,
@@ -253,7 +256,7 @@ async def tunnel_exit(
     task_status: trio.TaskStatus[Listening] = trio.TASK_STATUS_IGNORED,
 ) -> NoReturn:
     """Pass what comes through tunnels on to `connect`, until cancelled."""
-    settings = _exit(listen, memory, netem_back, key, insecure, state_dir, timeout)
+    settings = _exit(listen, rate, memory, netem_back, key, insecure, state_dir, timeout)
     await run_exit(_address(connect), settings, on_event, task_status=task_status)
 
 
@@ -287,6 +290,7 @@ def _entry(
 
 def _exit(
     listen: str,
+    rate: float | str | None,
     memory: int,
     netem_back: str | None,
     key: _Path | None,
@@ -296,6 +300,7 @@ def _exit(
 ) -> ExitSettings:
     return ExitSettings(
         listen=_address(listen),
+        rate=parse_rate(rate) if isinstance(rate, str) else rate,
         memory=memory,
         netem_back=_netem(netem_back),
         key=_path(key),

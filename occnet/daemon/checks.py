@@ -10,6 +10,7 @@ from occnet.coding.code import Code
 from occnet.daemon.settings import (
     DownstreamSettings,
     EntrySettings,
+    ExitSettings,
     MeshSettings,
     NodeSettings,
     ReceiveSettings,
@@ -21,12 +22,14 @@ from occnet.daemon.settings import (
 from occnet.errors import UsageError
 from occnet.files.reading.source import is_pipe
 from occnet.limits import (
+    MAX_LATENCY,
     MAX_MTU,
     MAX_NEXT_HOPS,
     MAX_ONE_WAY_LOSS,
     MAX_OUTAGE,
     MAX_PARITY,
     MAX_ROUNDS,
+    MIN_LATENCY,
     MIN_MEMORY,
     MIN_MTU,
     MIN_RATE,
@@ -42,7 +45,7 @@ _MAX_RATE = 1e15
 
 # The command line parses its values. A caller of the API can pass anything, such as "2%" for 0.02.
 _KINDS: dict[str, tuple[type | UnionType, str]] = {
-    **dict.fromkeys(("timeout", "expect_outage"), (Real, "a number of seconds")),
+    **dict.fromkeys(("timeout", "expect_outage", "latency"), (Real, "a number of seconds")),
     **dict.fromkeys(("expect_loss", "parity"), (Real, "a share, such as 0.02 for 2%")),
     **dict.fromkeys(("rate", "rates"), (Real, "bits per second, or a string such as '50mbit'")),
     **dict.fromkeys(("memory", "mtu", "rounds", "wire"), (Integral, "a whole number")),
@@ -58,13 +61,14 @@ def check_settings(settings: NodeSettings) -> None:
     _require(settings.timeout > 0, "--timeout must be more than zero")
     if isinstance(settings, UpstreamSettings | EntrySettings):
         _require(settings.memory >= MIN_MEMORY, f"--memory must be at least {format_size(MIN_MEMORY)}")
-    if isinstance(settings, DownstreamSettings):
-        loss = settings.expect_loss
+    if isinstance(settings, DownstreamSettings | ExitSettings):
         for rate in (settings.rate, *(settings.rates if isinstance(settings, MeshSettings) else ())):
             _require(
                 rate is None or MIN_RATE <= rate < _MAX_RATE,
                 f"--rate must be at least {format_rate(MIN_RATE)}, and under {format_rate(_MAX_RATE)}",
             )
+    if isinstance(settings, DownstreamSettings):
+        loss = settings.expect_loss
         _require(
             loss is None or 0 <= loss <= MAX_ONE_WAY_LOSS,
             f"--expect-loss must be from 0% to {MAX_ONE_WAY_LOSS:.0%}",
@@ -97,6 +101,10 @@ def check_settings(settings: NodeSettings) -> None:
     if isinstance(settings, EntrySettings):
         _require(
             settings.schedule is None, "--schedule replays the packets of a file, and cannot pace a tunnel"
+        )
+        _require(
+            settings.latency is None or MIN_LATENCY <= settings.latency <= MAX_LATENCY,
+            f"--latency must be from {1000 * MIN_LATENCY:g} ms to {MAX_LATENCY:g} s",
         )
     if isinstance(settings, SendSettings | EntrySettings):
         _check_line(settings)

@@ -93,6 +93,7 @@ class EntrySettings(NodeSettings, MeshSettings):
     """The options of `occnet tunnel entry`."""
 
     one_way: bool = False
+    latency: float | None = None
     mtu: int | None = None
     memory: int = DEFAULT_MEMORY
     state_dir: Path | None = None  # None: under XDG_STATE_HOME
@@ -102,6 +103,7 @@ class EntrySettings(NodeSettings, MeshSettings):
 class ExitSettings(NodeSettings, UpstreamSettings):
     """The options of `occnet tunnel exit`."""
 
+    rate: float | None = None
     state_dir: Path | None = None  # None: under XDG_STATE_HOME
 
 

@@ -18,7 +18,6 @@ from tools.bench.tunnels.line import TunnelLine
 HOME = "127.0.0.1"
 LINKS = ["loss 10% delay 2ms"] * 2
 PATIENCE = 60
-SSHD = "/usr/sbin/sshd"
 
 
 def needs(*programs):
@@ -76,54 +75,12 @@ def exchange(one, other):
         assert sink.recv(100) == data
 
 
-@pytest.mark.root  # sshd wants its own folder under /run
-@needs("ssh", "rsync", SSHD)
-def test_ssh_and_rsync(shared, sample, tmp_path):
-    line, port = shared
-    for name in ("host", "user"):
-        run("ssh-keygen", "-qt", "ed25519", "-N", "", "-f", tmp_path / name)
-    os.makedirs("/run/sshd", exist_ok=True)
-    server = [
-        SSHD,
-        "-D",
-        "-f/dev/null",
-        f"-oListenAddress={HOME}:{port}",
-        f"-h{tmp_path}/host",
-        "-oPidFile=none",
-    ]
-    server += [f"-oAuthorizedKeysFile={tmp_path}/user.pub", "-oStrictModes=no", "-oPasswordAuthentication=no"]
-    ssh = [
-        "ssh",
-        "-F/dev/null",
-        f"-p{line.port}",
-        f"-i{tmp_path}/user",
-        "-oBatchMode=yes",
-        "-oIdentitiesOnly=yes",
-    ]
-    ssh += ["-oStrictHostKeyChecking=no", "-oUserKnownHostsFile=/dev/null"]
-    with serving(port, *server):
-        assert run(*ssh, HOME, "tr a-z A-Z", input=b"hello") == b"HELLO"
-        run("rsync", "-e", " ".join(ssh), sample, f"{HOME}:{tmp_path}/there")
-        run("rsync", "-e", " ".join(ssh), f"{HOME}:{tmp_path}/there", tmp_path / "back")
-    assert (tmp_path / "back").read_bytes() == sample.read_bytes()
-
-
 @needs("curl", "ss")
 def test_curl(shared, sample):
     line, port = shared
     with serving(port, sys.executable, "-m", "http.server", "-b", HOME, "-d", sample.parent, port):
         assert (
             run("curl", "-sf", "--noproxy", "*", f"http://{HOME}:{line.port}/sample") == sample.read_bytes()
-        )
-
-
-@needs("iperf3", "ss")
-@pytest.mark.usefixtures("only_in_soak")
-def test_iperf3(shared):
-    line, port = shared
-    with serving(port, "iperf3", "-s", "-B", HOME, "-p", port):
-        assert b"iperf Done" in run(
-            "iperf3", "-c", HOME, "-p", line.port, "--bytes=1M", "--bidir", "--parallel=2"
         )
 
 

@@ -8,7 +8,7 @@ from functools import partial
 
 from occnet.cli import options
 from occnet.cli.display.reports import HumanDisplay, JsonDisplay
-from occnet.cli.options import COUNT, LOSS, RATES, SWITCH
+from occnet.cli.options import COUNT, LOSS, RATE, RATES, SWITCH, TIME
 from occnet.cli.serving import Daemon, serve
 from occnet.daemon.settings import EntrySettings, ExitSettings, rate_settings
 from occnet.daemon.tunnel.entry import run_entry
@@ -65,6 +65,7 @@ def _configure_entry(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rate", **RATES, help="the most to send on each link, or R,R for each path")
     parser.add_argument("--one-way", **SWITCH, help="expect nothing back; needs --rate and --expect-loss")
     parser.add_argument("--expect-loss", **LOSS, help="the loss on each link")
+    parser.add_argument("--latency", **TIME, help="UDP: keep the order, and wait this long for a datagram")
     parser.add_argument("--mtu", **COUNT, help="the chain's smallest MTU (default: found, up to 1500)")
     options.add_memory(parser, "buffers")
     options.add_state_dir(parser, "the time of the last one-way start")
@@ -78,6 +79,7 @@ def _configure_exit(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(end="exit")
     parser.add_argument("--connect", metavar=_SERVICE, help="the one address that the tunnel leads to")
     options.add_listen(parser)
+    parser.add_argument("--rate", **RATE, help="the most to send on each link towards the entry")
     options.add_memory(parser, "buffers")
     options.add_state_dir(parser, "one-way tunnels, to refuse replays")
     options.add_node_options(parser, "reset connections after this long without an answer")

@@ -78,6 +78,8 @@ async def run_entry(
     task_status: trio.TaskStatus[Listening] = trio.TASK_STATUS_IGNORED,
 ) -> NoReturn:
     transport, address = parse_service(accept, "--accept", any_port=True)
+    if transport == Transport.TCP and settings.latency is not None:
+        raise UsageError("--latency is for udp: a TCP connection is always in order, and gives nothing up")
     async with open_runtime(settings, "entry", on_event) as runtime:
         local = (await resolve(address))[0]
         if not (local.is_loopback or settings.insecure):
@@ -110,6 +112,7 @@ def _new_entry(settings: EntrySettings, transport: Transport, runtime: Runtime) 
         max_payload=context.first_payload(settings.mtu),
         rate=settings.rates or settings.rate,
         expected_loss=settings.expect_loss,
+        latency=settings.latency,
         memory=settings.memory,
         timeout=settings.timeout,
     )

@@ -78,7 +78,7 @@ async def _open_exit(
             runtime.nursery.start_soon(journal.keep_synced)
         yield (
             runtime,
-            Exit(context, transport, journal, settings.memory, settings.timeout),
+            Exit(context, transport, journal, settings.memory, settings.timeout, settings.rate),
         )
 
 

@@ -216,6 +216,9 @@ async def test_each_udp_client_gets_its_own_replies():
         ("sctp:127.0.0.1:22", {}, "wants tcp:HOST:PORT or udp:HOST:PORT"),
         ("tcp:127.0.0.1:0", {"one_way": True}, "--one-way needs --rate"),
         ("tcp:127.0.0.1:0", {"one_way": True, "rate": 1e6}, "--one-way needs --expect-loss"),
+        ("tcp:127.0.0.1:0", {"latency": 1}, "--latency is for udp"),
+        ("udp:127.0.0.1:0", {"latency": 0}, "--latency must be from 1 ms to 60 s"),
+        ("udp:127.0.0.1:0", {"latency": "1s"}, "latency must be a number of seconds"),
         ("tcp:127.0.0.1:0", {"mtu": 100}, "--mtu must be from"),
         ("tcp:127.0.0.1:0", {"memory": 1}, "--memory must be at least"),
     ],
@@ -223,3 +226,16 @@ async def test_each_udp_client_gets_its_own_replies():
 async def test_what_cannot_work_is_refused(accept, options, words):
     with await bound_udp() as silent, pytest.raises(occnet.UsageError, match=words):
         await occnet.tunnel_entry(accept, f"{HOME}:{silent.getsockname()[1]}", **options)
+
+
+async def test_an_exit_refuses_a_rate_that_cannot_work():
+    with pytest.raises(occnet.UsageError, match="--rate must be at least"):
+        await occnet.tunnel_exit(f"tcp:{HOME}:9", f"{HOME}:0", rate="1bit")
+
+
+async def test_with_a_latency_a_burst_comes_in_order():
+    with await bound_udp() as server, await bound_udp() as client:
+        async with tunnel_to(f"udp:{HOME}:{server.getsockname()[1]}", latency=30, netem="loss 20%") as port:
+            for number in range(60):
+                await client.sendto(bytes([number]) * (700 + number), (HOME, port))
+            assert [(await server.recv(1000))[0] for _ in range(60)] == list(range(60))
