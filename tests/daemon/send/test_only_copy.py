@@ -48,7 +48,7 @@ def occnet_command(*words):
 
 async def test_it_is_refused_and_nothing_is_removed(nursery, out, only_copy):
     receiver = await start_receiver(nursery, out)
-    with pytest.raises(occnet.TransferError, match="the receiver reports"):
+    with pytest.raises(occnet.TransferError, match="the only copy"):
         await occnet.send(out / "spool", receiver.address, remove_sent=True)
     assert os.listdir(out / "spool") == ["file"]
 
@@ -57,7 +57,7 @@ async def test_it_is_refused_and_nothing_is_removed(nursery, out, only_copy):
 async def test_a_watcher_is_refused_too(nursery, out, only_copy):
     receiver = await start_receiver(nursery, out)
     watcher = Running(nursery, occnet.send, out / "spool", receiver.address, remove_sent=True, watch=True)
-    assert "receiver reports" in (await watcher.events.wait_for(occnet.Done, occnet.Failed)).reason
+    assert "the only copy" in (await watcher.events.wait_for(occnet.Done, occnet.Failed)).reason
     assert only_copy.exists()
 
 
@@ -65,6 +65,15 @@ async def test_under_another_name_it_is_a_move(nursery, out, only_copy):
     receiver = await start_receiver(nursery, out)
     await occnet.send(out / "spool", receiver.address, name="moved", remove_sent=True)
     assert (contents(out), os.listdir(out / "spool")) == ({"moved/file": b"the only copy"}, [])
+
+
+async def test_the_markers_show_in_no_event(nursery, out, tmp_path):
+    (file := tmp_path / "file").write_text("12345")
+    receiver = await start_receiver(nursery, out, max_size=5)
+    sent = await occnet.send(file, receiver.address, remove_sent=True)
+    for done in (sent, await receiver.events.wait_for(occnet.Done)):
+        assert (done.name, done.bytes, done.withdrawn_files) == ("file", 5, ())
+    assert (os.listdir(out), file.exists()) == (["file"], False)
 
 
 async def test_a_pipe_is_no_lasting_copy(nursery, only_copy):
@@ -98,7 +107,7 @@ async def test_what_is_still_arriving_is_neither_sent_nor_removed(nursery, out, 
 
 @pytest.mark.root
 @pytest.mark.parametrize("overwrite", [False, True])
-@pytest.mark.parametrize("view", ["bind", "bindfs", "subfolder", "upper", "lower", "namespace"])
+@pytest.mark.parametrize("view", ["bind", "bindfs", "subfolder", "upper", "lower", "one file", "namespace"])
 async def test_the_same_files_under_another_path(nursery, out, only_copy, tmp_path, mount, view, overwrite):
     source, before = tmp_path / "elsewhere/spool", []
     if view in ("bind", "bindfs"):
@@ -136,7 +145,7 @@ async def test_the_same_files_under_another_path(nursery, out, only_copy, tmp_pa
     command = occnet_command("send", source, "--to", receiver.address, "--remove-sent")
     sender = await trio.run_process([*before, *command], check=False, capture_stderr=True)
     assert only_copy.read_text() == "the only copy"
-    assert (sender.returncode, b"the receiver reports" in sender.stderr) == (1, True)
+    assert (sender.returncode, b"receiver reports" in sender.stderr) == (1, True)
 
 
 @pytest.mark.root

@@ -294,9 +294,7 @@ class History:
         self.outs = {index: root / f"out{index}" for index in net.topology.receivers}
         if rng.random() < 0.08:
             self.outs[rng.choice(list(self.outs))] = self.spool.parent
-        self.receiving = {"max_size": None} | rng.choice(
-            ({"overwrite": False}, {"overwrite": True}, {"overwrite": True})
-        )
+        self.receiving = rng.choice(({}, {"overwrite": True}, {"overwrite": True, "backup": True}))
         self.is_watching = rng.random() < 0.6
         self.settings = SendSettings(
             source=(self.spool,), to="", remove_sent=True, keep_going=True, state_dir=root / "state"
@@ -324,7 +322,7 @@ class History:
         await self.run_sender(disturbed=False)
         self.check()
         assert not list(self.spool.rglob(".occnet-kept-*"))
-        if self.receiving["overwrite"] and self.spool.parent not in self.outs.values():
+        if self.receiving and self.spool.parent not in self.outs.values():
             assert files_under(self.spool).keys() == {ARRIVING}
         for index in self.outs:
             self.net.kill(index)
@@ -417,7 +415,7 @@ class History:
             for content in left - set(there.values()):
                 names = self.users.owed[content]
                 is_replaced = any(held.get(there.get(name), -1) > held[content] for name in names)
-                may_replace = self.receiving["overwrite"] and not self.receiving.get("backup")
+                may_replace = self.receiving == {"overwrite": True}
                 assert may_replace and is_replaced, f"{content[:8]}, once {names}, is not in {out}"  # noqa: PT018
 
 

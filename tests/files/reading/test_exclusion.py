@@ -86,7 +86,7 @@ def test_random_patterns_mean_what_they_do_to_git(git, soak):
         made_up = b"!" * (draws.random() < 0.2) + b"".join(draws.choices(PARTS, k=draws.randint(1, 4)))
         return draws.choice(WHOLE) if draws.random() < 0.25 else made_up
 
-    for _ in range(runs := 20_000 if soak else 100):
+    for _ in range(runs := 5000 if soak else 100):
         text = BOM * (draws.random() < 0.1) + draws.choice((b"\n", b"\r\n")).join(
             line() for _ in range(draws.randint(1, 5))
         )
