@@ -5,6 +5,7 @@ chosen one is imported, because imports are most of the time that a small transf
 """
 
 import argparse
+import atexit
 import gc
 import importlib
 import itertools
@@ -66,6 +67,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         status = 1
         _report_failure(_describe(error), words)
     _abandon_broken_streams()
+    if argv is None and words[:1] == ["send"] and not sys.flags.dev_mode:
+        atexit.register(_exit_at_once, status)
     return status
 
 
@@ -182,6 +185,12 @@ def _destination(flags: list[str]) -> str:
     words = [part for word in flags for part in word.split("=", 1)]
     given = [value for flag, value in itertools.pairwise(words) if flag == "--out"]
     return given[-1] if given else setting_of("--out")
+
+
+def _exit_at_once(status: int) -> None:
+    """A sender has closed all that it opened, and scripts would wait while Python takes its modules apart."""
+    _abandon_broken_streams()
+    os._exit(status)
 
 
 def _abandon_broken_streams() -> None:
