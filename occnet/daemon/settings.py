@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 from occnet.coding.code import Code
 from occnet.files.file_objects import Pump
-from occnet.files.reading.stream import OpenInput
 from occnet.limits import DEFAULT_MEMORY, DEFAULT_TIMEOUT
 from occnet.wire.versions import LATEST_VERSION
 
-if TYPE_CHECKING:  # a daemon without a shim starts sooner without it
+if TYPE_CHECKING:  # a daemon without a shim or a pipe starts sooner without these
+    from occnet.files.reading.stream import OpenInput
     from occnet.netem.spec import NetemSpec
 
 
@@ -63,7 +63,7 @@ class UpstreamSettings:
 class SendSettings(NodeSettings, MeshSettings):
     """The options of `occnet send`."""
 
-    source: tuple[Path, ...] | OpenInput  # paths, a descriptor or a file object
+    source: "tuple[Path, ...] | OpenInput"  # paths, a descriptor or a file object
     name: str | None = None
     exclude: tuple[str, ...] = ()
     keep_going: bool = False

@@ -10,7 +10,7 @@ from tests.cli.processes import PATIENCE, ROOT
 NEVER_USED = """rich shtab prometheus_client inotify_simple sqlite3 occnet.api occnet.lab
     occnet.daemon.receive occnet.daemon.tunnel occnet.protocol.receiver occnet.protocol.relay
     occnet.protocol.tunnel occnet.protocol.stream occnet.netem.spec occnet.files.storing
-    occnet.files.watching occnet.files.reading.removal cryptography"""
+    occnet.files.watching occnet.files.reading.removal occnet.files.reading.stream cryptography"""
 ONE_WAY_ONLY = "occnet.protocol.sender.one_way occnet.daemon.send.departures occnet.coding.outer.parity"
 FEEDBACK_ONLY = "occnet.protocol.sender.feedback occnet.protocol.mesh.fanout occnet.protocol.outbound.repair"
 
