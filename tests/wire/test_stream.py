@@ -27,6 +27,7 @@ from occnet.wire.stream.records import (
     seal_greeting,
 )
 from occnet.wire.stream.status import LaneReport, Status, TunnelOutlook, pack_status, parse_status
+from occnet.wire.stream.writer import RecordWriter
 from tests.wire.test_golden import KEY
 from tests.wire.test_parsers import seeded
 
@@ -107,6 +108,25 @@ def test_a_frame(frame, packed):
     assert frames.pack_frame(frame) == bytes.fromhex(packed)
     (parsed,) = frames.parse_frames(bytes.fromhex(packed))
     assert (type(parsed), parsed) == (type(frame), frame)
+
+
+@pytest.mark.parametrize("offset", [0, 127, (1 << 21) - 300_000, (1 << 35) - 1000])
+def test_data_is_cut_into_full_records_and_joined_again_in_any_order(offset):
+    data, writer = np.random.default_rng(1).bytes(800_000), RecordWriter(1000, 10_000)
+    writer.add(frames.Ping())
+    taken = writer.add_data(200, offset, bytearray(data), True, 20)
+    assert writer.add_data(200, offset + taken, bytearray(data[taken:]), True, 10_000) == len(data) - taken
+    bodies = writer.finish()
+    assert {len(body) for body in bodies[:-1]} == {1000}
+    for batch in (bodies, bodies[300:] + bodies[:300:2] + bodies[1:300:2]):
+        joined, malformed = frames.parse_bodies([*batch, b"\xff"])
+        for parsed in (joined, [frame for body in batch for frame in frames.parse_frames(body)]):
+            parts = sorted(frame for frame in parsed if isinstance(frame, frames.Data))
+            assert all(part.data == data[part.offset - offset :][: len(part.data)] for part in parts[::7])
+            assert b"".join(part.data for part in parts) == data
+            assert [part.is_last for part in parts] == [False] * (len(parts) - 1) + [True]
+        assert malformed == 1
+    assert len(frames.parse_bodies(bodies)[0]) < 10
 
 
 @seeded

@@ -1,7 +1,10 @@
 """What a record holds: a run of frames, each a type and some numbers, and perhaps data."""
 
+from collections.abc import Iterator
 from enum import IntEnum
 from typing import NamedTuple
+
+import numpy as np
 
 from occnet.errors import MalformedError
 from occnet.limits import MAX_DATAGRAM
@@ -130,6 +133,8 @@ _PLAIN: dict[int, type[Window | Release | Stop | Ping | Goodbye | MaxRecordSize]
 _TYPE_OF = {kind: number for number, kind in _PLAIN.items()}
 
 _LENGTH_SIZE = 2  # of a length below 16,384
+_HIGHEST_OFFSET = 1 << 62
+_FEW_HEADS, _MANY_HEADS = 12, 512  # numpy makes many for the price of those few
 
 
 FLOWS = 1 << 32  # their numbers wrap around here
@@ -140,21 +145,30 @@ def room_for_fragment(space: int, fragment: Fragment) -> int:
     return space - len(_fragment_head(fragment)) - _LENGTH_SIZE
 
 
-def cut_data(
-    connection: int, offset: int, data: bytearray, first_size: int, size: int, most: int
-) -> tuple[list[bytes], int]:
-    """At most so many frames that fill their space, and how much they hold. Some data is always left."""
-    opening, frames, at, space = pack_varints(_Type.DATA, connection), [], 0, first_size
-    length, packed_length = 0, b""
-    for _ in range(most):
-        head = opening + pack_varints(offset + at)
-        if (room := space - len(head) - _LENGTH_SIZE) != length:
-            length, packed_length = room, pack_varints(room)
-        if at + length >= len(data):
-            break
-        frames.append(head + packed_length + data[at : at + length])
-        at, space = at + length, size
-    return frames, at
+def room_for_data(space: int, connection: int, offset: int) -> int:
+    return space - len(pack_varints(_Type.DATA, connection, offset)) - _LENGTH_SIZE
+
+
+def data_heads(connection: int, offset: int, length: int) -> Iterator[bytes]:
+    """What opens each of a run of frames with so much data, for as long as their offsets have one width."""
+    before, after, width = (
+        pack_varints(_Type.DATA, connection),
+        pack_varints(length),
+        len(pack_varints(offset)),
+    )
+    offsets = range(offset, min(1 << 7 * width, _HIGHEST_OFFSET), length or _HIGHEST_OFFSET)
+    for each in offsets[:_FEW_HEADS]:
+        yield before + pack_varints(each) + after
+    blank = np.frombuffer(before + b"\x80" * (width - 1) + b"\0" + after, np.uint8)
+    while some := offsets[_FEW_HEADS : _FEW_HEADS + _MANY_HEADS]:
+        heads, numbers = (
+            np.tile(blank, (len(some), 1)),
+            some.start + length * np.arange(len(some), dtype=np.int64),
+        )
+        digits = numbers[:, None] >> 7 * np.arange(width) & 0x7F
+        heads[:, len(before) : len(before) + width] |= digits.astype(np.uint8)
+        yield from heads.view(f"V{len(blank)}")[:, 0].tolist()
+        offsets = offsets[_MANY_HEADS:]
 
 
 def pack_frame(frame: Frame) -> bytes:
@@ -202,15 +216,13 @@ def parse_bodies(bodies: list[bytes]) -> tuple[list[Frame], int]:
 
 def _join_data(first: Data, bodies: list[bytes], start: int) -> tuple[Data, int]:
     """Comparing a body with the head that would continue the data costs far less than parsing it."""
-    opening, length = pack_varints(_Type.DATA, first.connection), len(first.data)
-    offset, parts, packed_length = first.offset + length, [first.data], pack_varints(length)
-    for at in range(start, len(bodies)):
-        body = bodies[at]
-        head = opening + pack_varints(offset) + packed_length
-        if len(body) != len(head) + length or not body.startswith(head):
+    length, parts = len(first.data), [first.data]
+    heads = data_heads(first.connection, first.offset + length, length)
+    for at, head in zip(range(start, len(bodies)), heads, strict=False):
+        part = (body := bodies[at]).removeprefix(head)
+        if not len(body) > len(part) == length:
             break
-        parts.append(body[len(head) :])
-        offset += length
+        parts.append(part)
     return Data(first.connection, first.offset, b"".join(parts)), start + len(parts) - 1
 
 

@@ -1,6 +1,6 @@
 """Lays frames out in the bodies of records."""
 
-from occnet.wire.stream.frames import Data, Frame, cut_data, pack_frame
+from occnet.wire.stream.frames import Data, Frame, data_heads, pack_frame, room_for_data
 
 # Less space than this is not worth a frame of data.
 _LEAST_SPACE = 64
@@ -37,14 +37,20 @@ class RecordWriter:
 
     def add_data(self, connection: int, offset: int, data: bytearray, is_last: bool, most: int) -> int:
         """Return how much of it went into at most so many records."""
-        frames, taken = cut_data(connection, offset, data, self.space, self.size, most)
-        if frames:
-            self._bodies += [self._body + frames[0], *frames[1:]]
-            self._body = b""
-        if len(frames) == most:
-            return taken
-        self.add(Data(connection, offset + taken, bytes(data[taken:]), is_last))
-        return len(data)
+        at, stop = 0, len(self._bodies) + most
+        with memoryview(data) as view:
+            while len(self._bodies) < stop:
+                length = room_for_data(self.space, connection, offset + at)
+                if len(data) - at <= length:
+                    self.add(Data(connection, offset + at, bytes(view[at:]), is_last))
+                    return len(data)
+                count = 1 if self._body else min(stop - len(self._bodies), (len(data) - at - 1) // length)
+                starts = range(at, at + count * length, length)
+                run = zip(starts, data_heads(connection, offset + at, length), strict=False)
+                frames = [head + view[start : start + length] for start, head in run]
+                self._bodies += [self._body + frames[0], *frames[1:]]
+                self._body, at = b"", at + len(frames) * length
+        return at
 
     def finish(self) -> list[bytes]:
         self._end_record()
