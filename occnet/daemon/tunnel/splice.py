@@ -71,7 +71,7 @@ class _Splice:
         self._connection = connection
         self._wake = wake
         self._timeout = timeout
-        self._changed = trio.lowlevel.ParkingLot()
+        self._readable, self._writable = trio.lowlevel.ParkingLot(), trio.lowlevel.ParkingLot()
         self._scope = trio.CancelScope()
         self._has_sent_all = self._has_delivered_all = self._is_socket_broken = False
         # From further away the kernel must size the buffer, since it has to cover a round trip.
@@ -100,9 +100,11 @@ class _Splice:
                     await trio.sleep(_DRAIN_POLL)
 
     def _notice_change(self) -> None:
-        if self._changed:
-            self._changed.unpark_all()
         connection = self._connection
+        if self._readable and (connection.is_readable or connection.is_closed):
+            self._readable.unpark_all()
+        if self._writable and (connection.writable or connection.is_cut_off):
+            self._writable.unpark_all()
         if connection.failure and (self._has_delivered_all or not connection.incoming.is_complete):
             self._end_within(_GRACE)
 
@@ -115,7 +117,7 @@ class _Splice:
             self._size_receive_buffer()
             await trio.lowlevel.wait_readable(self._socket)
             while not (connection.writable or connection.is_cut_off):
-                await self._changed.park()
+                await self._writable.park()
             try:
                 data = self._socket.recv(min(_MOST_AT_ONCE, connection.writable or 1))
             except BlockingIOError:
@@ -146,7 +148,8 @@ class _Splice:
         connection = self._connection
         try:
             while await self._deliver_some():
-                await trio.lowlevel.checkpoint()
+                if connection.is_readable:  # or it waits anyway
+                    await trio.lowlevel.checkpoint()
             if connection.is_broken or connection.is_closed:
                 self._scope.cancel()
                 return
@@ -163,7 +166,7 @@ class _Splice:
     async def _deliver_some(self) -> bool:
         connection = self._connection
         while not (connection.is_readable or connection.is_closed):
-            await self._changed.park()
+            await self._readable.park()
         rest = data = memoryview(connection.read(_MOST_AT_ONCE))
         if connection.owes_window:
             self._wake()

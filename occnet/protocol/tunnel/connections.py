@@ -1,7 +1,7 @@
 """A TCP tunnel's payload: many connections, which take turns."""
 
 from collections import deque
-from enum import Enum, auto
+from enum import IntEnum, auto
 
 from occnet.limits import MAX_CONNECTIONS
 from occnet.protocol.node import NEVER, Context
@@ -25,7 +25,7 @@ _IDLE_AFTER, _IDLE_ROUND_TRIPS = 0.5, 4
 _NEARLY_EMPTY = 1 / 16  # of the pool for windows
 
 
-class _Timer(Enum):
+class _Timer(IntEnum):
     """What `sweep` has to do."""
 
     ORDER = auto()  # hand new connections on without those before them

@@ -7,7 +7,7 @@ ends it draws a new id for the tunnel and greets again. Its payload outlives the
 from abc import abstractmethod
 from collections import deque
 from dataclasses import dataclass, replace
-from enum import Enum, auto
+from enum import IntEnum, auto
 
 from occnet.datagrams import Datagrams
 from occnet.errors import MalformedError
@@ -50,7 +50,7 @@ _COMPLAIN_AFTER = 4.0
 _WATCH_INTERVAL = 0.5
 
 
-class _Timer(Enum):
+class _Timer(IntEnum):
     """What an entry with feedback waits for."""
 
     HELLO = auto()

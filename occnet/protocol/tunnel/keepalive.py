@@ -6,7 +6,7 @@ nothing for long, either end therefore sends a ping that must be acknowledged, a
 first record that was not.
 """
 
-from enum import Enum, auto
+from enum import IntEnum, auto
 
 from occnet.protocol.timers import Timers
 
@@ -19,7 +19,7 @@ _ASK_AFTER = 1 / 3  # of the timeout
 _RECOVERY_SHARE, _MOST_RECOVERY = 0.25, 2.0
 
 
-class Timer(Enum):
+class Timer(IntEnum):
     """The pings that can be due."""
 
     NOTE = auto()

@@ -123,7 +123,8 @@ class Session:
         hurried = now < self.payload.last_interactive + _HURRY_LASTS
         if hurried:
             self._context.hurry(now)
-        self._traits = self._traits._replace(hurried=hurried)
+        if hurried != self._traits.hurried:
+            self._traits = self._traits._replace(hurried=hurried)
         for track, resender in self._resenders.items():
             lane = _LANES[track]
             if resender.lost and (room := self._side.room(lane, 0.0)):
