@@ -6,16 +6,28 @@ from itertools import pairwise
 import numpy as np
 
 from occnet.events import Done
+from occnet.protocol.node import CATCH_UP
 from occnet.wire.keys import Key
 from tests.virtual import VirtualLine
 
 KEY = Key(bytes(range(32)), is_endpoint=True)
 
 
+class _CoarseLine(VirtualLine):
+    """Long schedules need long steps, and its nodes are told so, as a driver on a slow machine tells them."""
+
+    tries_again = True
+
+    def context(self, *arguments):
+        context = super().context(*arguments)
+        for route in context.routes:
+            route.step, route.room = self.tick, CATCH_UP + self.tick
+        return context
+
+
 def scheduled_line(passes, spec, **options):
     """`passes` has a list for each link: the starts and ends of the times in which it is up, both ways."""
-    line = VirtualLine([spec] * len(passes), **{"key": KEY} | options)
-    line.tries_again = True
+    line = _CoarseLine([spec] * len(passes), **{"key": KEY} | options)
     for link, times in zip(line.links, passes, strict=True):
         edges = [-math.inf, *(edge for each in times for edge in each), math.inf]
         link.outages = list(zip(edges[::2], edges[1::2], strict=True))

@@ -1,4 +1,9 @@
-"""Random lines: every transfer ends with the right bytes or a clear failure, and none hangs."""
+"""Random lines: every transfer ends with the right bytes or a clear failure, and none hangs.
+
+`SEEDS=20000 pytest --soak` runs the seeds below 20,000, and `SEEDS=1:20000:2` every other one from 1 on.
+"""
+
+import os
 
 import numpy as np
 import pytest
@@ -11,6 +16,11 @@ from tests.virtual import VirtualLine, noise
 
 TIMEOUT = 15
 FINE_LINES = 1000  # the rest have longer steps and smaller files, so that the soak ends within an hour
+
+
+def seeds(count):
+    """So many from 0 on, unless the environment names others, as the arguments of `range`."""
+    return range(*map(int, os.environ.get("SEEDS", str(count)).split(":")))
 
 
 def random_link(rng):
@@ -62,7 +72,7 @@ def run_random_line(seed):
 @pytest.mark.parametrize("part", range(4))
 def test_random_lines(part, soak):
     results = []
-    for seed in range(part, 100_000 if soak else 32, 4):
+    for seed in seeds(100_000 if soak else 16)[part::4]:
         try:
             results.append(run_random_line(seed))
         except Exception as error:

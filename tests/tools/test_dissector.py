@@ -10,7 +10,7 @@ import pytest
 from occnet.coding.code import Layout
 from occnet.lab.testbed.line import Line
 from occnet.wire.data import BlockHeader, LinkAssumptions, pack_header
-from occnet.wire.feedback import NOTHING_HEARD, LinkReport, pack_reports
+from occnet.wire.feedback import NOTHING_HEARD, HopQueue, LinkReport, pack_reports
 from occnet.wire.generation import Membership
 from occnet.wire.header import Kind, Prefix
 from occnet.wire.keys import Key
@@ -135,6 +135,15 @@ def test_tshark_reads_a_tunnel(tmp_path, one_way):
         # An acknowledgement names a symbol that was sent, and the report on the link follows it.
         stops = {int(packet["tunnel.start"]) + 1 for packet in data}
         assert any(int(each["ack.stop"].split(",")[0]) in stops and each["received"] for each in statuses)
+
+
+def test_what_waits_for_a_link_is_dissected(tmp_path):
+    hop = MESH.links[0].hop._replace(queue=HopQueue(3 << 20, 7 << 16 | 9, is_down=True))
+    report = NOTHING_HEARD._replace(hops=(hop,), takes_below=12)
+    (body,) = pack_reports(2, lambda: LinkReport(1, 1, 5, 5, 5, 0, 0.0, 0.0, 0.0), report)
+    datagram = Prefix(Kind.FEEDBACK, 1, 2, version=2).pack(keyed=False) + body + bytes(4)
+    fields = ["queue.waiting", "queue.flags", "queue.block", "queue.row", "takes_below"]
+    assert list(dissect_one(datagram, tmp_path, fields).values()) == ["3072", "1", "7", "9", "12", ""]
 
 
 def test_the_map_of_a_mesh_is_dissected(tmp_path):

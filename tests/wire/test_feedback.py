@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from occnet.errors import MalformedError
 from occnet.wire.feedback import (
     FULL,
+    HopQueue,
     HopReport,
     HopState,
     LinkReport,
@@ -35,6 +36,14 @@ GOLDEN = bytes.fromhex(CORE + BEYOND + PIVOT_SETS)
 
 def parsed(body):
     return parse_reports(2, bytes(16) + body)
+
+
+def test_the_bytes_of_what_waits_for_a_link():
+    queue = HopQueue(5 << 10, 2 << 16 | 3, is_down=True)
+    report = REPORT._replace(hops=(HOP._replace(queue=queue),), takes_below=0)
+    (body,) = pack_reports(2, lambda: LINK, report, tight=True)
+    assert body == bytes.fromhex(CORE + "0b 01 00" + BEYOND + "0a 04 15 838008" + PIVOT_SETS)
+    assert (parsed(body)[1].hops[0].queue, parsed(body)[1].takes_below) == (queue, 0)
 
 
 def test_the_bytes_of_a_full_report():

@@ -53,6 +53,11 @@ local CONTROL = layout {
     { "message_length", 4, "Message length" },
 }
 layout { { "straggler.behind", 4, "Highest minus straggler" }, { "straggler.age", 4, "Since the straggler, us" } }
+layout {
+    { "queue.waiting", 4, "Waiting, KiB" }, { "queue.flags", 1, "Down 1, full 2" },
+    { "queue.block", 4, "First incomplete block" }, { "queue.row", 2, "First row lacking" },
+    { "takes_below", 4, "Without room, takes the blocks below" },
+}
 local FEEDBACK = layout {
     { "inlet", 8, "Inlet id" }, { "counter", 4, "Counter" }, { "highest", 8, "Highest sequence number" },
     { "lag", 4, "Highest minus frontier" }, { "received", 8, "Received" },
@@ -235,6 +240,19 @@ local function mesh(tvb, tree, start, stop)
     end
 end
 
+local function queues(tvb, tree, at, stop)
+    while at < stop do
+        local middle, word = varint(tvb, at)
+        local after, reach = varint(tvb, middle)
+        local branch = tree:add(tvb(at, after - at), "Queue")
+        branch:add(fields["queue.waiting"], tvb(at, middle - at), math.floor(word / 4))
+        branch:add(fields["queue.flags"], tvb(at, middle - at), word % 4)
+        branch:add(fields["queue.block"], tvb(middle, after - middle), math.floor(reach / 65536))
+        branch:add(fields["queue.row"], tvb(middle, after - middle), reach % 65536)
+        at = after
+    end
+end
+
 local SECTIONS = {
     pivot_sets, numbers("first", "stop"), numbers("reordering"), numbers("unfragmented"), numbers("settled", "news"),
     function(tvb, tree, at, stop)
@@ -244,6 +262,8 @@ local SECTIONS = {
     function(tvb, tree, at, stop) bytes(tvb, tree, at, "receipt", stop - at) end,
     [8] = mesh,
     [9] = numbers("straggler.behind", "straggler.age"),
+    [10] = queues,
+    [11] = numbers("takes_below"),
 }
 
 -- A tunnel's status holds one of these too, at another offset.

@@ -68,8 +68,11 @@ def table_of(gauges: list[Gauge], width: int) -> Table:
         table.add_column(width=column_width, no_wrap=True, justify="right")
     for name, gauge in zip(names, shown, strict=True):
         table.add_row(name, *_cells(gauge)[: len(figures) + 1])
+    notes = [printable(note) for gauge in shown for note in gauge.waiting][:_MOST_BARS]
     if len(gauges) > len(shown):
-        table.caption = f"and {len(gauges) - len(shown)} more"
+        notes.append(f"and {len(gauges) - len(shown)} more")
+    if notes:
+        table.caption = Text("\n".join(notes), style="table.caption", justify="left")
     return table
 
 

@@ -79,6 +79,17 @@ class Gauge:
         return f"{format_time(max(1, round((progress.total_bytes - progress.bytes) / rate)))} left"
 
     @property
+    def waiting(self) -> list[str]:
+        """What each relay holds, while a link is silent."""
+        hops = self.latest.hops
+        return [
+            f"{format_size(hop.waiting_bytes)} waits at {hop.start or f'relay {hop.link - 1}'} "
+            f"for {f'the link to {hop.to}' if hop.to else f'link {hop.link}'}"
+            for hop in (hops if any(hop.silent for hop in hops) else ())
+            if hop.waiting_bytes
+        ]
+
+    @property
     def _is_stalled(self) -> bool:
         last_gap = self.moved_at - self._moves[-2][0] if len(self._moves) > 1 else 0.0
         return self.latest.seconds - self.moved_at > max(_STALLED_AFTER, 3 * last_gap)

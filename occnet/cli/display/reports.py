@@ -117,9 +117,12 @@ class HumanDisplay:
             return
         self._bars = None
         wait = min(max(_FIRST_LOG_LINE, gauge.shown_at), _LONGEST_LOG_INTERVAL)
-        if gauge.latest.seconds >= gauge.shown_at + wait and gauge.moved_at > gauge.shown_at:
+        if gauge.latest.seconds >= gauge.shown_at + wait and (
+            gauge.moved_at > gauge.shown_at or gauge.waiting
+        ):
             gauge.shown_at = gauge.latest.seconds
-            say(f"{gauge.name}: {', '.join(filter(None, (gauge.amount, gauge.speed, gauge.outlook)))}")
+            figures = gauge.amount, gauge.speed, gauge.outlook, *gauge.waiting
+            say(f"{gauge.name}: {', '.join(filter(None, figures))}")
 
     def _draw(self) -> None:
         # Imported here so that the first packet does not wait for rich.

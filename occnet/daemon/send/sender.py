@@ -187,7 +187,9 @@ async def _attempt(settings: SendSettings, runtime: Runtime, source: Source, sen
         try:
             while True:
                 while request := sender.request():
-                    block = await trio.to_thread.run_sync(packer.pack, request, abandon_on_cancel=is_pipe)
+                    # A pipe that is to be rewound must not be left with a thread that still reads it.
+                    may_abandon = is_pipe and not request.may_rewind
+                    block = await trio.to_thread.run_sync(packer.pack, request, abandon_on_cancel=may_abandon)
                     sender.supply(request, block, trio.current_time())
                     runtime.driver.wake()
                 await wanted.park()

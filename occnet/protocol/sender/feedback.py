@@ -51,6 +51,9 @@ _LARGEST_STORED_BLOCK = 1536 << 10
 # A further attempt gives the relays this long to shut out the receivers that need none.
 _CLOSING_TIME = 2.0
 
+# When no next hop has answered for so long, there is little to review or to tell.
+_LONG_WAIT, _PROGRESS_IN_A_LONG_WAIT = 10.0, 1.0
+
 
 class FeedbackSender(Sender):
     """Keeps a window of blocks on their way. `earlier` is the attempt that this one follows."""
@@ -145,6 +148,8 @@ class FeedbackSender(Sender):
             self._review(now)
             if not self.outcome:
                 self._report_progress(self._stored_bytes, self._hops(), now)
+            if all(now - hop.liveness.asked_since > _LONG_WAIT for hop in self._next_hops):
+                self._next_progress = now + _PROGRESS_IN_A_LONG_WAIT
         return self._next_hops.transmit(now)
 
     def deadline(self) -> float:
@@ -204,21 +209,20 @@ class FeedbackSender(Sender):
             if waits_for_answer and manifest < self._symbols.size and self._survey.is_line:
                 return _OPENING_BLOCK
             return min(_LARGEST_BLOCK, _SMALLEST_BLOCK + manifest // 4096)
-        stored = min(_LARGEST_STORED_BLOCK, _STORED_BLOCK_SHARE * self._window.bytes_from(0))
-        size = max(self._usual_block_bytes(), stored * self._window.is_storing)
-        symbols = int(min(size, self._blind_bytes / 4) / self._symbols.size)
+        symbols = int(min(self._usual_block_bytes(), self._blind_bytes / 4) / self._symbols.size)
         return max(_SMALLEST_BLOCK, min(_LARGEST_BLOCK, 1 << symbols.bit_length() >> 1))
 
     def _usual_block_bytes(self) -> float:
         per_second = self._line.rate / 8
+        short = per_second * (_BLOCK_SECONDS_ON_PATHS if self._survey.has_paths else _SHORT_BLOCK_SECONDS)
+        if self._window.is_storing:
+            return max(short, min(_LARGEST_STORED_BLOCK, _STORED_BLOCK_SHARE * self._window.bytes_from(0)))
         if self._survey.has_paths:
-            return per_second * _BLOCK_SECONDS_ON_PATHS
+            return short
         if len(self._roster.members) > 1:
             return per_second * _LONG_BLOCK_SECONDS
         to_an_end = min(self._window.sealed_bytes, (self.spec.stream_size or 0) - self._window.position)
-        return max(
-            per_second * _SHORT_BLOCK_SECONDS, min(per_second * _LONG_BLOCK_SECONDS, _BLOCK_SHARE * to_an_end)
-        )
+        return max(short, min(per_second * _LONG_BLOCK_SECONDS, _BLOCK_SHARE * to_an_end))
 
     def _settle(self) -> None:
         self._window.settle(min((member.receipt.settled for member in self._roster.active), default=NEVER))

@@ -92,6 +92,14 @@ def test_the_rate_ignores_steps_and_what_a_resume_found():
     assert gauge_after(events).outlook == "90 s left"
 
 
+def test_what_waits_at_relays_is_shown_while_a_link_is_silent():
+    full = replace(hop(2, 8), waiting_bytes=3 << 20)
+    assert gauge_after([progress(9, 0, hops=(hop(1, 8), full))]).waiting == []
+    gauge = gauge_after([progress(9, 0, hops=(hop(1, 8), replace(full, silent=True)))])
+    assert gauge.waiting == ["3 MiB waits at relay 1 for link 2"]
+    assert table_of([gauge], 80).caption.plain == gauge.waiting[0]
+
+
 def test_a_stall_shows_no_rate_and_names_a_silent_link():
     events = [progress(second, min(second, 5) * 10**6) for second in range(1, 20)]
     assert (gauge_after(events).speed, gauge_after(events).outlook) == ("", "waiting")

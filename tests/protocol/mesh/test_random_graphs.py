@@ -9,7 +9,7 @@ from occnet.events import Done
 from occnet.lab.testbed.topology import Impairment, Link, Topology
 from occnet.wire.keys import Key
 from tests.protocol.mesh.networks import network, stored_at
-from tests.protocol.test_soak import random_link
+from tests.protocol.test_soak import random_link, seeds
 from tests.virtual import VirtualNetwork, noise
 
 MOST_NODES = 12
@@ -99,7 +99,7 @@ def test_paths_may_all_stop_between_two_reviews():
 @pytest.mark.parametrize("part", range(PARTS))
 def test_random_graphs(part, soak):
     results = []
-    for seed in range(part, 10_000 if soak else 12, PARTS):
+    for seed in seeds(10_000 if soak else 12)[part::PARTS]:
         try:
             results.append(run_random_graph(seed))
         except Exception as error:
