@@ -6,19 +6,7 @@ import sys
 from pathlib import Path
 
 from occnet.errors import OccnetError
-from tools.bench import (
-    codec,
-    diode,
-    links,
-    mesh,
-    peers,
-    savings,
-    scenarios,
-    schedules,
-    transport,
-    tunnels,
-    turns,
-)
+from tools.bench import codec, diode, links, mesh, peers, savings, scenarios, schedules, transport, tunnels
 from tools.bench.cases import COMPARISON
 
 
@@ -32,7 +20,7 @@ def main() -> None:
     )
     parser.add_argument("--pairs", type=int, default=COMPARISON.pairs, metavar="N", help="of such turns")
     suites = parser.add_subparsers(required=True, metavar="SUITE")
-    for suite in (peers, links, schedules, scenarios, savings, diode, mesh, turns, tunnels, transport, codec):
+    for suite in (peers, links, schedules, scenarios, savings, diode, mesh, tunnels, transport, codec):
         summary = (suite.__doc__ or "").splitlines()[0]
         options = suites.add_parser(
             suite.__name__.rpartition(".")[2], help=summary, description=suite.__doc__

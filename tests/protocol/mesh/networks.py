@@ -13,7 +13,7 @@ KEY = Key(bytes(range(32)), is_endpoint=True)
 # Of a frame, what is symbol.
 EFFICIENCY = SYMBOL_SIZE / (SYMBOL_SIZE + 102)
 
-SOAK = pytest.mark.skipif("not config.getoption('--soak')", reason="a further case of a costly test")
+SOAK = pytest.mark.long
 
 
 def first_then_soak(first, *others):
