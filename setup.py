@@ -27,6 +27,7 @@ setup(
         ),
         extension("occnet.daemon.net._syscalls", ["occnet/daemon/net/_syscalls.c"], []),
         extension("occnet.daemon.net._send_queue", ["occnet/daemon/net/_send_queue.c"], []),
+        extension("occnet.files.storing._bulk", ["occnet/files/storing/_bulk.c"], []),
         extension("occnet.wire._gmac", ["occnet/wire/_gmac.c"], []),
     ],
     data_files=[("share/man/man1", sorted(glob("build/man/*.1")))],  # tools/build_backend.py makes them

@@ -23,6 +23,7 @@ SOURCES = {
     "coding/_native": "coding/native/*.c",
     "daemon/net/_syscalls": "daemon/net/_syscalls.c",
     "daemon/net/_send_queue": "daemon/net/_send_queue.c",
+    "files/storing/_bulk": "files/storing/_bulk.c",
     "wire/_gmac": "wire/_gmac.c",
 }
 TESTS = (
@@ -31,6 +32,7 @@ TESTS = (
     "coding/test_coders",
     "daemon/net/test_udp",
     "daemon/net/test_send_queue",
+    "files/storing/test_bulk",
     "wire/test_hop_seal",
 )
 

@@ -16,4 +16,6 @@ A folder sink is made of these, in the order in which a transfer meets them:
     content       which bytes the receiver has, and where
     verification  whether they are the sender's
     delivery      giving the files their names
+
+`bulk` takes many small files through staging and delivery in batches.
 """

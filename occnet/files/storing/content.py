@@ -8,24 +8,16 @@ import os
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
 
 from occnet.errors import StaleCopyError
 from occnet.files.disk import Buffer, zeros
+from occnet.files.storing.bulk import WholeFile
 from occnet.files.storing.layout import Slot, StreamLayout
 from occnet.files.storing.partial import Partial
 from occnet.files.storing.staging import Staging, write_record
 from occnet.files.storing.survey import Survey
 from occnet.ranges import RangeSet
 from occnet.wire.end_to_end.records import DATA, HOLE, Record
-
-
-class WholeFile(NamedTuple):
-    """A small file that has come in one piece, with the sender's digest of it."""
-
-    slot: Slot
-    data: Buffer
-    digest: bytes
 
 
 class Content:
@@ -93,8 +85,7 @@ class Content:
 
     def write_whole(self, files: Sequence[WholeFile]) -> None:
         """Stage small files that follow each other in the stream."""
-        for slot, data, _ in files:
-            self.staging.write_whole(slot, data)
+        self.staging.write_whole(files)
         self._note_written(files[0].slot.start, files[-1].slot.stop)
 
     def count_on(self, start: int, stop: int) -> None:

@@ -13,6 +13,7 @@ import errno
 import os
 import stat
 from collections.abc import Callable, Set
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from itertools import zip_longest
@@ -20,14 +21,14 @@ from itertools import zip_longest
 from blake3 import blake3
 
 from occnet.errors import StaleCopyError, TransferError
-from occnet.files.disk import READ_SIZE, copy_at, read_at, sync_filesystem, sync_if_possible, write_back
+from occnet.files.disk import copy_at, read_at, sync_filesystem, sync_if_possible, write_back
 from occnet.files.guard import State, state_of
+from occnet.files.storing.bulk import BulkDelivery
 from occnet.files.storing.content import Content, changed_here
 from occnet.files.storing.filesystem.attributes import Attributes, group_handed_down, make_folder
 from occnet.files.storing.filesystem.tree import APPEARED, Tree
 from occnet.files.storing.filesystem.volume import has_true_ctime
 from occnet.files.storing.layout import Slot
-from occnet.files.storing.partial import FILE_FLAGS
 from occnet.files.storing.refusals import Refusals
 from occnet.files.storing.survey import differs, may_be_the_same
 from occnet.files.trouble import trouble, trying_to
@@ -55,6 +56,7 @@ class Delivery:
         self._syncs_each = len(slots) <= _FEW or any(tree.mounts.is_fuse(area.folder) for area in self._areas)
         self._has_true_ctime = cache(has_true_ctime)
         self._states: dict[Slot, State] = {}  # of each file or link, when it was last known to be right
+        self._bulk = BulkDelivery(self._areas, tree, self._states, content.progress)
         self._kept: set[Slot] = set()  # those that are there already
         self._to_refresh: set[Slot] = set()  # kept files that are to get another mode or time
         self._new_folders: set[bytes] = set()
@@ -63,17 +65,38 @@ class Delivery:
         self._modes: dict[bytes, int] = {}  # of read-only folders that have been opened for now
 
     def prepare(self) -> None:
-        self._for_each(self._prepare, tries_all=True)
-        if not self._syncs_each:
-            self._sync_filesystems()
+        if self._syncs_each:
+            self._for_each(self._prepare, self.slots, tries_all=True)
+            return
+        # The disk works while the files are read back, and the second sync then finds little to do.
+        with ThreadPoolExecutor(1) as thread:
+            syncing = thread.submit(self._sync_filesystems)
+            folders, others = self._by_kind()
+            self._for_each(self._prepare, folders, tries_all=True)
+            self._bulk.read_back(self._in_bulk(others), self._digests, self._groups)
+            # One that is right, and whose folder is new, has nothing in its way.
+            rest = [
+                slot for slot in others if not (slot in self._states and slot.folder in self._new_folders)
+            ]
+            self._for_each(self._prepare, rest, tries_all=True)
+            syncing.result()
+        self._sync_filesystems()
 
     def move_in(self, outdated: Set[bytes]) -> None:
         """The names in `outdated` have gone to a later transfer."""
+
+        def move_in(slot: Slot) -> None:
+            (self._set_aside if slot.entry.path in outdated else self._move_in)(slot)
+
         try:
-            self._for_each(
-                lambda slot: self._set_aside(slot) if slot.entry.path in outdated else self._move_in(slot)
+            folders, others = self._by_kind()
+            self._for_each(move_in, folders)
+            moved = self._rename_in_bulk(
+                [slot for slot in self._in_bulk(others) if slot.entry.path not in outdated]
             )
-            self._for_each(self._look_again)
+            self._for_each(move_in, [slot for slot in others if slot not in moved])
+            unchanged = self._bulk.unchanged(self._in_bulk(self.slots))
+            self._for_each(self._look_again, [slot for slot in self.slots if slot not in unchanged])
         finally:
             self._finish_folders()
 
@@ -89,11 +112,35 @@ class Delivery:
             for area in self._areas:
                 sync_filesystem(area.folder)
 
-    def _for_each(self, step: Callable[[Slot], None], tries_all: bool = False) -> None:
+    def _by_kind(self) -> tuple[list[Slot], list[Slot]]:
+        """The folders, and the other entries."""
+        folder = EntryKind.FOLDER
+        slots = self.slots
+        return [slot for slot in slots if slot.entry.kind == folder], [
+            slot for slot in slots if slot.entry.kind != folder
+        ]
+
+    def _in_bulk(self, slots: list[Slot]) -> list[Slot]:
+        made = () if self._syncs_each else self._content.staging.made_in_bulk
+        return [slot for slot in self._unrefused(slots) if slot in made and slot not in self._kept]
+
+    def _unrefused(self, slots: list[Slot]) -> list[Slot]:
+        return [slot for slot in slots if slot.entry.path not in self._refusals] if self._refusals else slots
+
+    def _rename_in_bulk(self, slots: list[Slot]) -> set[Slot]:
+        moved: set[Slot] = set()
+        try:
+            for suspect in self._bulk.rename(slots, moved):
+                self._for_each(self._check_renamed, [suspect])
+        finally:
+            self._content.delivered |= moved
+        return moved
+
+    def _for_each(self, step: Callable[[Slot], None], slots: list[Slot], tries_all: bool = False) -> None:
         """`tries_all` goes on after damage, so that one further attempt can mend all of it."""
         self._tree.forget()
-        refusals, passed, damage = self._refusals, [], None
-        for slot in self.slots:
+        refusals, damage = self._refusals, None
+        for slot in slots:
             self._content.progress()
             if refusals.reasons and slot.entry.path in refusals:
                 continue
@@ -104,18 +151,17 @@ class Delivery:
                     raise changed_here(slot) from None
                 except OSError as error:
                     raise trouble("write", slot.entry.path, error) from None
-                passed.append(slot)
             except TransferError as error:
                 if tries_all and isinstance(error, StaleCopyError) and not refusals.each_alone:
                     damage = damage or error
                 else:
                     refusals.add(slot.entry.path, error)
-        self.slots = passed
+        self.slots = self._unrefused(self.slots)
         if damage:
             raise damage
 
     def _prepare(self, slot: Slot) -> None:
-        entry, parent = slot.entry, slot.entry.path.rpartition(b"/")[0]
+        entry, parent = slot.entry, slot.folder
         status = None if parent in self._new_folders else self._tree.existing(entry.path)
         alike = status is not None and may_be_the_same(entry, status, self._tree)
         if entry.kind == EntryKind.FOLDER:
@@ -131,7 +177,7 @@ class Delivery:
             self._check_replaceable(slot)
         if entry.kind == EntryKind.LINK:
             self._stage_link(slot)
-        elif entry.kind != EntryKind.FOLDER:
+        elif entry.kind != EntryKind.FOLDER and slot not in self._states:
             self._finish_staged(slot)
 
     def _keep(self, slot: Slot, status: os.stat_result) -> None:
@@ -203,8 +249,6 @@ class Delivery:
         content, guard = self._content, self._content.staging.guard(slot)
         have = self._partial.have
         gaps = [] if have.covers(slot.start, slot.stop) else have.gaps(slot.start, slot.stop)
-        if not (gaps or guard.is_intact or self._syncs_each) and self._finish_small(slot):
-            return
         with content.staging.opened(slot, "write") as descriptor:
             if gaps or not guard.has_begun:
                 guard.is_intact = False
@@ -227,31 +271,9 @@ class Delivery:
             if self._syncs_each:
                 os.fsync(descriptor)
 
-    def _finish_small(self, slot: Slot) -> bool:
-        """The short way, for one of many small files. False if anything about it is amiss."""
-        if slot.size > READ_SIZE or slot.entry.kind != EntryKind.FILE:
-            return False
-        try:
-            # A new access time or a needless chmod would each cost a write to the filesystem's journal.
-            descriptor = os.open(
-                slot.staged_name, FILE_FLAGS | os.O_NOATIME, dir_fd=self._areas.of(slot).folder
-            )
-            try:
-                self.attributes.set_time(descriptor, slot.entry)
-                if stat.S_IMODE((status := os.fstat(descriptor)).st_mode) != slot.entry.mode:
-                    self.attributes.set_mode(descriptor, slot.entry)
-                    status = os.fstat(descriptor)
-                self._states[slot] = state_of(status)
-                data = os.pread(descriptor, slot.size + 1, 0)
-            finally:
-                os.close(descriptor)
-        except OSError:
-            return False
-        return self._group_lacking(slot, status) is None and blake3(data).digest() == self._digest_of(slot)
-
     def _group_lacking(self, slot: Slot, status: os.stat_result) -> int | None:
         """The group that a staged file would have if it had been made in its place, unless it has that."""
-        group = self._groups[slot.entry.path.rpartition(b"/")[0]]
+        group = self._groups[slot.folder]
         return None if group == status.st_gid else group
 
     def _fill_from_existing(self, slot: Slot, gaps: list[tuple[int, int]], staged: int) -> None:
@@ -286,6 +308,11 @@ class Delivery:
             (self._stage_link if slot.entry.kind == EntryKind.LINK else self._finish_staged)(slot)
         self._in_folder_of(path, lambda: self._tree.move_in(staged, name, path))
         self._content.delivered.add(slot)
+        self._check_renamed(slot)
+
+    def _check_renamed(self, slot: Slot) -> None:
+        """A file that was changed at the last moment loses its name again."""
+        path, name, staged = slot.entry.path, slot.staged_name, self._areas.of(slot).folder
         if (status := self._tree.status(path)) is None:
             return
         # The rename has moved the ctime.

@@ -15,7 +15,8 @@ from itertools import islice
 from occnet.errors import RefusedError, StaleCopyError, TransferError
 from occnet.files.homes import is_home_of
 from occnet.files.storing.adoption import Adoption
-from occnet.files.storing.content import Content, WholeFile
+from occnet.files.storing.bulk import WholeFile
+from occnet.files.storing.content import Content
 from occnet.files.storing.delivery import Delivery
 from occnet.files.storing.filesystem.areas import Areas
 from occnet.files.storing.filesystem.tree import Tree

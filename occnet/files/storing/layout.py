@@ -25,6 +25,7 @@ class Slot:
     stop: int
     size: int
     staged_name: bytes
+    folder: bytes  # the path of the one that it lies in
 
 
 class StreamLayout:
@@ -33,9 +34,15 @@ class StreamLayout:
     def __init__(self, entries: list[Entry], manifest_size: int) -> None:
         self.start = start = manifest_size
         self.slots: list[Slot] = []
+        folders: dict[bytes, bytes] = {}  # so that each path is held once
         for index, entry in enumerate(entries):
             stop = ENDLESS if entry.kind == EntryKind.PIPE else start + entry.size
-            self.slots.append(Slot(index, entry, start, stop, stop - start, b"%d" % index))
+            folder = entry.path.rpartition(b"/")[0]
+            self.slots.append(
+                Slot(
+                    index, entry, start, stop, stop - start, b"%d" % index, folders.setdefault(folder, folder)
+                )
+            )
             start = stop
         self.filled = [slot for slot in self.slots if slot.size]
         self.markers = {slot for slot in self.filled if stands_for_marker(slot.entry)}

@@ -105,13 +105,6 @@ class Partial:
             self.remove_file(name)
         return os.open(name, flags, 0o666, dir_fd=self.folder)
 
-    def create_file(self, name: bytes, mode: int) -> int:
-        """Like `open_file`, but quicker for one that is probably new. `mode` is only a wish."""
-        try:
-            return os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode | 0o600, dir_fd=self.folder)
-        except OSError:
-            return self.open_file(name)
-
     def remove_file(self, name: bytes) -> None:
         _remove(self.folder, name)
 

@@ -1,11 +1,13 @@
 """Where bytes wait to be delivered: first the spool, and then a staged file for each entry."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
-from occnet.files.disk import Buffer, copy_at, read_at, write_at, write_hole
+from occnet.files.disk import copy_at, read_at, write_at, write_hole
 from occnet.files.guard import Guard
+from occnet.files.storing import bulk
+from occnet.files.storing.bulk import WholeFile
 from occnet.files.storing.filesystem.areas import Areas
 from occnet.files.storing.layout import Slot, StreamLayout
 from occnet.files.storing.partial import SPOOL, Partial
@@ -22,6 +24,7 @@ class Staging:
 
     def __init__(self, areas: Areas) -> None:
         self.areas = areas
+        self.made_in_bulk: set[Slot] = set()
         self._guards: dict[Slot, Guard] = {}
 
     def guard(self, slot: Slot) -> Guard:
@@ -45,16 +48,13 @@ class Staging:
         with self.opened(slot, "write") as descriptor, self.guard(slot).writing(descriptor):
             yield descriptor
 
-    def write_whole(self, slot: Slot, data: Buffer) -> None:
-        """Write a file that is too small for a guard. There may be many, so this takes the shortest way."""
-        try:
-            descriptor = self.areas.of(slot).create_file(slot.staged_name, slot.entry.mode)
-            try:
-                write_at(descriptor, data, 0)
-            finally:
-                os.close(descriptor)
-        except OSError as error:
-            raise trouble("write", slot.entry.path, error) from None
+    def write_whole(self, files: Sequence[WholeFile]) -> None:
+        """Write files that are too small for a guard."""
+        self.made_in_bulk.update(created := bulk.create(files, self.areas))
+        for slot, data, _ in files:
+            if slot not in created:
+                with self.opened(slot, "write") as descriptor:
+                    write_at(descriptor, data, 0)
 
     def remove(self, slot: Slot) -> None:
         self.areas.of(slot).remove_file(slot.staged_name)

@@ -35,7 +35,7 @@ class Survey:
         self._folders: dict[bytes, str | None] = {b"": None}
         for slot in layout.slots:
             path = slot.entry.path
-            if path.rpartition(b"/")[0] not in self._folders or path in refusals:
+            if slot.folder not in self._folders or path in refusals:
                 continue
             if slot in layout.markers:
                 with trying_to("inspect", path):
@@ -97,7 +97,7 @@ class Survey:
             return
         if status and not (alike or tree.policy.overwrite):
             raise differs(entry.path)
-        obstacle = self._folders[entry.path.rpartition(b"/")[0]]
+        obstacle = self._folders[slot.folder]
         if status and tree.mounts.is_mount_point(entry.path):
             if self._removes_source:
                 raise _cannot_store(entry.path, "it is a mount point, and so may be the sender's only copy")

@@ -18,7 +18,8 @@ from dataclasses import dataclass, field, replace
 from blake3 import blake3
 
 from occnet.errors import StaleCopyError, TransferError
-from occnet.files.storing.content import Content, WholeFile, changed_here
+from occnet.files.storing.bulk import WholeFile
+from occnet.files.storing.content import Content, changed_here
 from occnet.files.storing.layout import Slot
 from occnet.files.storing.refusals import Refusals
 from occnet.files.storing.sink import FAILED_VERIFICATION

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from occnet.files.storing import bulk
 from tests.cli.processes import PATIENCE
 from tests.files.attempts import Attempt, contents, write_files
 
@@ -133,6 +134,7 @@ def test_times_that_cannot_be_set_cost_one_warning_and_no_file(tmp_path, out, mo
 
     tree = write_files(tmp_path / "in/tree", count, 10)
     monkeypatch.setattr(os, "utime", refuse)
+    monkeypatch.setattr(bulk, "IS_BUILT", False)
     warnings = Attempt(tree, out).finish().unpacker.warnings
     assert warnings == [f"could not set the time of tree/0000 and {count} more: operation not permitted"]
     assert contents(out) == contents(tree.parent)

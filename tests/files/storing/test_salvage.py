@@ -6,7 +6,7 @@ import pytest
 
 from occnet.daemon.receive.replays import ReplayGuard
 from occnet.errors import TransferError
-from occnet.files.storing import survey
+from occnet.files.storing import bulk, survey
 from occnet.files.storing.filesystem.tree import Tree
 from occnet.files.storing.journal import ReplayJournal
 from tests.files.attempts import Attempt, contents, send, send_one_way, write_files
@@ -83,6 +83,7 @@ def test_with_a_key_a_commit_that_fails_halfway_is_salvaged(tmp_path, tree, out,
         real(self, folder, staged, path, *others)
 
     monkeypatch.setattr(Tree, "move_in", move_in)
+    monkeypatch.setattr(bulk, "IS_BUILT", False)
     attempt = Attempt(tree, out, one_way=True, admit=keyed(tmp_path, 1)).advance()
     with pytest.raises(TransferError, match="tree/0050"):
         attempt.unpacker.commit()

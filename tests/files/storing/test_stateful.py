@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 
 from occnet.errors import TransferError
-from occnet.files.storing import delivery, folder_sink, staging, survey
+from occnet.files.storing import bulk, delivery, folder_sink, staging, survey
 from tests.files.attempts import Attempt, contents, send, text
 from tests.files.storing import meddling
 
@@ -194,6 +194,8 @@ def test_no_wrong_file_gets_a_name_and_done_means_that_all_are_there(part, soak,
         monkeypatch.setattr(module, "WORTH_GUARDING", 15_000)
     monkeypatch.setattr(survey, "_SHORTEST_COMMON_START", 8_000)
     monkeypatch.setattr(delivery, "_FEW", 4)
+    # Nothing can be interrupted inside C, so half of the parts take every file by itself.
+    monkeypatch.setattr(bulk, "IS_BUILT", bulk.IS_BUILT and part % 2)
     interrupter, tally = Interrupter(monkeypatch), Counter()
     for seed in range(part, 10_000 if soak else 32, 4):
         with tempfile.TemporaryDirectory(dir="/dev/shm" if os.access("/dev/shm", os.W_OK) else None) as root:

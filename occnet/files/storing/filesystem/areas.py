@@ -56,9 +56,9 @@ class Areas:
         for slot in layout.slots:
             if slot.entry.kind == EntryKind.FOLDER:
                 path = slot.entry.path
-                services[path] = self._serve(path, services[path.rpartition(b"/")[0]], tree)
+                services[path] = self._serve(path, services[slot.folder], tree)
         for slot in layout.slots if self._others else ():
-            if service := services[slot.entry.path.rpartition(b"/")[0]]:
+            if service := services[slot.folder]:
                 self._elsewhere[slot] = service.area
 
     def _serve(self, path: bytes, inherited: _Service | None, tree: Tree) -> _Service | None:

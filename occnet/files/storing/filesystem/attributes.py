@@ -54,11 +54,8 @@ class Attributes:
             yield f"could not set the {what} of {os.fsdecode(first)}{more}: {reason}"
 
     def stamp_file(self, descriptor: int, entry: Entry) -> None:
-        self.set_mode(descriptor, entry)
-        self.set_time(descriptor, entry)
-
-    def set_mode(self, descriptor: int, entry: Entry) -> None:
         self._try("mode", entry.path, os.fchmod, descriptor, entry.mode)
+        self.set_time(descriptor, entry)
 
     def set_time(self, what: int | bytes, entry: Entry, **where: Any) -> None:
         self._try("time", entry.path, os.utime, what, ns=(entry.mtime_ns,) * 2, **where)
