@@ -1,6 +1,7 @@
 """Compression and delta between real daemons."""
 
 import os
+import shutil
 import threading
 
 import pytest
@@ -55,7 +56,7 @@ async def test_a_pipe_is_compressed_and_max_size_counts_what_it_expands_to(nurse
 async def test_more_changes_than_a_receipt_can_name_are_still_sent_alone(nursery, tmp_path, out):
     (file := tmp_path / "image").write_bytes(os.urandom(16 * MIB))
     receiver = await start_receiver(nursery, out, overwrite=True)
-    await occnet.send(file, receiver.address)
+    shutil.copy(file, out)
     with file.open("r+b") as opened:
         for position in range(MIB, 16 * MIB, MIB // 3):
             os.pwrite(opened.fileno(), b"changed", position)

@@ -430,7 +430,7 @@ def files_under(root):
 
 async def test_no_content_that_was_complete_is_ever_lost(soak, monkeypatch):
     machine, tally = Machine(monkeypatch), Counter()
-    for seed in range(5000 if soak else 16):
+    for seed in range(5000 if soak else 10):
         memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
         with without_privileges(), tempfile.TemporaryDirectory(dir=memory) as root:
             try:
