@@ -4,13 +4,15 @@
 """
 
 import selectors
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
 import trio
 
 from occnet.daemon.net.downlink import Downlink, is_one_way
+from occnet.daemon.net.outlet import Outlet
 from occnet.daemon.net.udp import UdpSocket
+from occnet.daemon.net.uplink import Uplink
 from occnet.daemon.tempo import TIMER_RESOLUTION, Tempo
 from occnet.datagrams import Datagrams, NextHopId
 from occnet.netem.shim import Shim
@@ -29,7 +31,7 @@ _OVERFLOW = (
     "dropping one-way data: the kernel's receive buffer overflowed while this node was busy or kept waiting; "
     "raise net.core.rmem_max, or lower the sender's --rate"
 )
-_OVERFLOW_NOTICE_INTERVAL = 60.0
+_NOTICE_INTERVAL = 60.0
 _FEW_PACKETS = 8  # no buffer that overflowed holds so few
 
 
@@ -37,7 +39,7 @@ class Driver:
     """Holds a node's sockets and shims: one of each upstream, and one of each for every next hop."""
 
     def __init__(self) -> None:
-        self.uplink: UdpSocket | None = None
+        self.uplink: Uplink | None = None
         self.downlinks: dict[NextHopId, Downlink] = {}
         self.shims: dict[NextHopId, Shim] = {}
         self.shim_back: Shim | None = None
@@ -47,9 +49,9 @@ class Driver:
         self._tempo = Tempo()
         self._kernel_drops = 0
 
-    def listen_on(self, uplink: UdpSocket) -> None:
+    def listen_on(self, uplink: Uplink) -> None:
         self.uplink = uplink
-        self._selector.register(uplink.socket, selectors.EVENT_READ)
+        self._selector.register(uplink, selectors.EVENT_READ)
 
     def change_downstream_socket(self, old: UdpSocket | None, fresh: UdpSocket | None) -> None:
         if old:
@@ -92,44 +94,53 @@ class Driver:
         for downlink in self.downlinks.values():
             downlink.close()
         if self.uplink:
-            self.uplink.socket.close()
+            self.uplink.close()
         self._selector.close()
 
     def _receive(self, node: Node) -> bool:
         """Return whether the sockets are empty."""
-        count, drained = 0, True
-        for source in (*self.downlinks.values(), self.uplink):
-            if source:
-                batches, emptied = source.drain()
-                drained &= emptied
-                # Read afterwards: a time before a packet's arrival would spoil the link's base delay.
-                now = trio.current_time()
-                for batch in batches:
-                    if (shim := self.shims.get(batch.peer)) and not shim.is_up(now):
-                        continue
-                    count += len(batch.rows)
-                    self._tempo.note(batch)
-                    for whole in node.context.sizing.receive(batch, now):
-                        if self.recording and not batch.is_downstream:
-                            self.recording.note_arrived(whole, now)
-                        node.receive(whole, now)
-                if count > _FEW_PACKETS and isinstance(source, UdpSocket):
-                    self._notice_overflow(node, source, batches, now)
+        drained = True
+        for downlink in self.downlinks.values():
+            batches, is_empty = downlink.drain()
+            drained &= is_empty
+            shim = self.shims.get(downlink.route.id)
+            self._hand_over(node, batches if not shim or shim.is_up(trio.current_time()) else [])
+        for batches, is_empty in self.uplink.drains() if self.uplink else ():
+            drained &= is_empty
+            self._hand_over(node, batches)
+            if self.uplink and sum(len(batch.rows) for batch in batches) > _FEW_PACKETS:
+                self._notice_overflow(node, self.uplink, batches)
         return drained
 
-    def _notice_overflow(self, node: Node, uplink: UdpSocket, batches: list[Datagrams], now: float) -> None:
-        before, self._kernel_drops = self._kernel_drops, uplink.kernel_drops
-        if self._kernel_drops != before and any(map(is_one_way, batches)):
-            node.context.notice("overflow", _OVERFLOW, now, _OVERFLOW_NOTICE_INTERVAL)
+    def _hand_over(self, node: Node, batches: list[Datagrams]) -> None:
+        # Read afterwards: a time before a packet's arrival would spoil the link's base delay.
+        now = trio.current_time()
+        for batch in batches:
+            for whole in node.context.sizing.receive(batch, now):
+                node.receive(whole, now)
+                if self.recording and batch.peer in node.context.routes_back:
+                    self.recording.note_arrived(whole, now)
+            if node.context.is_neighbour(batch.peer):
+                self._tempo.note(batch)
+
+    def _notice_overflow(self, node: Node, uplink: Uplink, batches: list[Datagrams]) -> None:
+        if any(is_one_way(batch) and node.context.is_neighbour(batch.peer) for batch in batches):
+            before, self._kernel_drops = self._kernel_drops, uplink.kernel_drops
+            if self._kernel_drops != before:
+                node.context.notice("overflow", _OVERFLOW, trio.current_time(), _NOTICE_INTERVAL)
 
     def _transmit(self, node: Node, now: float) -> int:
         node.context.tick = self._tempo.tick
         for next_hop, downlink in self.downlinks.items():
             self._update_route(downlink, self.shims.get(next_hop), now)
+        for outlet in self._return_outlets():
+            self._update_route(outlet, self.shim_back, now)
         count, batches = 0, node.transmit(now)
         if self.recording and self.recording.sent and not self.shims:  # a shim keeps the record itself
             (downlink,) = self.downlinks.values()
-            self.recording.note_sent(batches, now + downlink.state.backlog)
+            self.recording.note_sent(
+                batches, now + (downlink.outlet.state.backlog if downlink.outlet else 0.0)
+            )
         for batch in node.context.sizing.transmit(batches, now):
             count += len(batch.rows)
             self._tempo.note(batch)
@@ -142,14 +153,14 @@ class Driver:
         self._release(now)
         return count
 
-    def _update_route(self, downlink: Downlink, shim: Shim | None, now: float) -> None:
-        route, queue = downlink.route, downlink.poll()
+    def _update_route(self, way: Downlink | Outlet, shim: Shim | None, now: float) -> None:
+        route, queue = way.route, way.poll()
         allowance = shim.allowance(now) if shim else None
         allowance = MAX_BATCH if allowance is None else min(MAX_BATCH, allowance)
         route.allowance = 0 if queue.is_blocked else allowance
         route.step, route.ahead, route.free_at = self._tempo.tick, self._tempo.ahead, now + queue.backlog
         route.room = max(0.0, queue.lateness + max(route.step, route.ahead))
-        route.spaces_up_to = 0.0 if shim else downlink.spaces_up_to
+        route.spaces_up_to = 0.0 if shim else way.spaces_up_to
 
     def _release(self, now: float) -> None:
         for shim in self._all_shims():
@@ -160,13 +171,17 @@ class Driver:
         if batch.is_downstream:
             self.downlinks[batch.peer].send(batch)
         elif self.uplink:
-            self.uplink.answer(batch)
+            self.uplink.send(batch)
 
     def _is_blocked(self) -> bool:
         return any(downlink.poll().is_blocked for downlink in self.downlinks.values())
 
     def _is_sending(self) -> bool:
-        return sum(downlink.poll().packets for downlink in self.downlinks.values()) > 0
+        ways: list[Downlink | Outlet] = [*self.downlinks.values(), *self._return_outlets()]
+        return sum(way.poll().packets for way in ways) > 0
+
+    def _return_outlets(self) -> Iterable[Outlet]:
+        return self.uplink.outlets.values() if self.uplink else ()
 
     def _all_shims(self) -> list[Shim]:
         return [*self.shims.values(), *([self.shim_back] if self.shim_back else [])]
@@ -189,7 +204,8 @@ class Driver:
     def _deadline(self, node: Node) -> float:
         if self._is_blocked():
             return trio.current_time() + TIMER_RESOLUTION
-        return min(node.deadline(), node.context.sizing.deadline(), self._shim_deadline())
+        rest_ends = self.uplink.rests_until if self.uplink else NEVER
+        return min(node.deadline(), node.context.sizing.deadline(), self._shim_deadline(), rest_ends)
 
     def _shim_deadline(self) -> float:
         if not (self.shims or self.shim_back):

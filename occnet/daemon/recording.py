@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import trio
 
-from occnet.daemon.net.udp import UdpSocket
+from occnet.daemon.net.uplink import Uplink
 from occnet.daemon.settings import DownstreamSettings, NodeSettings, RelaySettings, UpstreamSettings
 from occnet.datagrams import Datagrams
 from occnet.errors import MalformedError, UsageError
@@ -32,7 +32,7 @@ class Recording:
         self.sent: Recorder | None = None
         self.arrivals: ArrivalRecorder | None = None
         self._seal = seal
-        self._uplink: UdpSocket | None = None
+        self._uplink: Uplink | None = None
         self._latest = -np.inf  # when the latest packet leaves
         offset = time.time() - trio.current_time()
         inputs = {"the key": settings.key}
@@ -49,7 +49,7 @@ class Recording:
             cleanup.callback(self.arrivals.file.close)
             _spare(inputs, self.arrivals.file.is_at, "--record-arrivals")
 
-    def start(self, uplink: UdpSocket | None, cleanup: ExitStack) -> None:
+    def start(self, uplink: Uplink | None, cleanup: ExitStack) -> None:
         """Replaces the files. Call it once nothing else can refuse the node's options."""
         if self.sent:
             self.sent.file.start()

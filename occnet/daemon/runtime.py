@@ -18,7 +18,7 @@ from occnet.daemon.checks import check_settings
 from occnet.daemon.driver import Driver
 from occnet.daemon.net.addresses import Address, check_distinct, parse_address, resolve
 from occnet.daemon.net.downlink import Downlink
-from occnet.daemon.net.udp import UdpSocket
+from occnet.daemon.net.uplink import Uplink
 from occnet.daemon.settings import (
     DownstreamSettings,
     NodeSettings,
@@ -121,17 +121,16 @@ class Runtime:
                 "and give --key, or give --insecure"
             )
         try:
-            uplink = UdpSocket(local.family, self._settings.offload)
-            self.driver.listen_on(uplink)
-            uplink.tie_to(address.interface)
-            uplink.listen(local.sockaddr)
+            uplink = Uplink(local, address.interface, self._settings.offload, self.context)
         except OSError as error:
             raise TransferError(f"cannot listen on {address}: {str(error.strerror).lower()}") from None
+        self.driver.listen_on(uplink)
+        self.nursery.start_soon(uplink.follow_interface)
         overhead = FRAME_OVERHEAD_IPV6 if ":" in local.sockaddr[0] else FRAME_OVERHEAD_IPV4
         self.driver.shim_back = open_shim(
             spec=settings.netem_back, trace=None, schedule=None, link=None, frame_overhead=overhead
         )
-        return Address(*uplink.socket.getsockname()[:2])
+        return uplink.address
 
     async def _open_downstream(self, settings: DownstreamSettings) -> None:
         addresses = [

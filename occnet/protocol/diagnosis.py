@@ -1,12 +1,15 @@
 """Puts what the hops report into words that say what to do."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from occnet.datagrams import ETHERNET_HEADER
 from occnet.limits import MAX_HOPS, MAX_TUNNELS
 from occnet.protocol.node import Route
 from occnet.wire.feedback import HopReport, HopState
-from occnet.wire.stream.status import TunnelOutlook
+
+if TYPE_CHECKING:  # a sender of files starts sooner without it
+    from occnet.wire.stream.status import TunnelOutlook
 
 # Probes are small and data is not, so a link that passes only the one has an MTU problem.
 _LOSS_OF_A_BLACK_HOLE = 0.6
@@ -45,7 +48,7 @@ def explain_refusal(state: HopState, index: int, route: Route, keyed: bool, name
     return f"the chain is longer than {MAX_HOPS} links, or runs in a circle"
 
 
-def explain_outlook(outlook: TunnelOutlook, route: Route, keyed: bool, own_link: int = 1) -> str:
+def explain_outlook(outlook: "TunnelOutlook", route: Route, keyed: bool, own_link: int = 1) -> str:
     """Why a tunnel does not work, for the node that sends on `route` as link number `own_link`."""
     index = outlook.link - 1 if outlook.link > own_link else 0
     node = far_end(index, route)

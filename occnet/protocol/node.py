@@ -15,6 +15,7 @@ from occnet.datagrams import ETHERNET_HEADER, FRAME_OVERHEAD_IPV4, USUAL_MTU, Da
 from occnet.events import Event, Notice, Statistics
 from occnet.limits import MAX_UPSTREAM_LINKS, MIN_MTU
 from occnet.protocol.drops import LIMITS
+from occnet.protocol.junk import JunkGuard
 from occnet.protocol.path_mtu.layer import SizingLayer
 from occnet.wire.hop_seal import hop_seal
 from occnet.wire.keys import Key
@@ -113,7 +114,8 @@ class Context:
         self.random_bytes = random_bytes
         self.key = key
         self.seal = hop_seal(key)
-        self.sizing = SizingLayer(self.seal, self.drop)
+        self.guard = JunkGuard(self.seal, self.is_neighbour)
+        self.sizing = SizingLayer(self.guard, self.drop)
         self.rng = rng
         self.counters = Counters()
         of_each = [branch for branch, paths in enumerate(branches) for _ in range(paths)]
@@ -123,6 +125,9 @@ class Context:
         self.hurry_until = -NEVER  # for the driver: see `hurry`
         self.events: deque[Event] = deque(maxlen=_MAX_EVENTS)
         self._noticed: dict[str, float] = {}
+
+    def is_neighbour(self, peer: Any) -> bool:
+        return isinstance(peer, NextHopId) or peer in self.routes_back
 
     def route_back(self, peer: Any) -> Route:
         """To an address from which authentic datagrams have come."""

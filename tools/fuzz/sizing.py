@@ -3,6 +3,7 @@
 import numpy as np
 
 from occnet.datagrams import Datagrams, NextHopId
+from occnet.protocol.junk import JunkGuard
 from occnet.protocol.path_mtu.layer import SizingLayer
 from occnet.wire import sizing
 from occnet.wire.hop_seal import Checksum, sealed
@@ -12,7 +13,7 @@ _PEER = NextHopId(0)
 
 
 def layer(data: bytes) -> None:
-    near = SizingLayer(Checksum(), lambda reason, count: None)
+    near = SizingLayer(JunkGuard(Checksum(), lambda peer: True), lambda reason, count: None)
     near.doubt(_PEER, 1472, 0.0)
     probe = near.transmit([], 0.0)[0].rows.tobytes()
     for step, datagram in enumerate(data.split(_BETWEEN)[:64]):

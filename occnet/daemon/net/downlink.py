@@ -10,7 +10,6 @@ Nobody else will hear of one-way packets that never leave this machine, so the d
 import errno
 import socket
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,15 +25,13 @@ from occnet.daemon.net.errors import (
     holds_packets,
     read_errors,
 )
-from occnet.daemon.net.send_queue import PlainQueue, QueueState, SendQueue, open_send_queue
+from occnet.daemon.net.outlet import Outlet
+from occnet.daemon.net.send_queue import QueueState
 from occnet.daemon.net.udp import UdpSocket
-from occnet.datagrams import FRAME_OVERHEAD_IPV4, FRAME_OVERHEAD_IPV6, Datagrams
+from occnet.datagrams import Datagrams
 from occnet.errors import MalformedError, TransferError
 from occnet.protocol.node import NEVER, Context, Route
 from occnet.wire.header import PREFIX_SIZE, Prefix, parse_prefix
-
-_IP_MTU_DISCOVER, _IP_MTU, _IPV6_MTU = 10, 14, 24
-_IP_PMTUDISC_DONT = 0
 
 _CHECK_INTERVAL = 0.5
 # While traffic flows, the name is looked up this often: a one-way node has no silence to go by.
@@ -43,13 +40,11 @@ _LOOKUP_INTERVAL = 3.0
 _NEIGHBOUR_PATIENCE = 3.5
 _NOTICE_INTERVAL = 60.0
 _MAX_SOCKETS = 8
-_MAX_QUEUED_BYTES = 32 << 20
 _NOT_ABOUT_THE_ADDRESS = (errno.ENOBUFS, errno.EMSGSIZE)
 
-# Above these rates the processor is the limit, and whole batches cost it less. Loopback has no queue to
-# overflow unless someone has put one there.
-_FASTEST_SPACED = 1.5e9
-_FASTEST_SPACED_ON_LOOPBACK = 250e6
+# A firewall or a NAT may have begun to drop this node's port, so a next hop that stays silent is tried from
+# another, after twice as long each time.
+_FIRST_NEW_PORT, _LATEST_NEW_PORT = 5.0, 60.0
 
 
 @dataclass(eq=False)
@@ -76,8 +71,7 @@ class Downlink:
         self.socket: UdpSocket | None = None  # the one in use
         self.route = route
         self.tally = SendCounts(str(address))
-        self.state = QueueState()  # as of the latest `poll`
-        self.spaces_up_to = 0.0  # the highest rate at which it is worth keeping to a batch's spacing
+        self.outlet: Outlet | None = None  # of that socket
         self._address = address
         self._offload = offload
         self._context = context
@@ -85,7 +79,6 @@ class Downlink:
         self._sockets: dict[Resolved, UdpSocket] = {}
         self._target: Resolved | None = None  # the address whose turn it is
         self._is_answered = False  # whether it has been, during this turn
-        self._queue: SendQueue | None = None
         self._error: int | None = None
         self._one_way_until = -NEVER  # until when an error may be about a one-way packet
         self._queued = 0  # packets that were waiting at the last poll, or have been put in since
@@ -100,18 +93,24 @@ class Downlink:
             self._notice(f"cannot send to {self.route.name} for now: {self.route.trouble}")
 
     async def maintain(self) -> None:
-        looked_up = trio.current_time()
+        looked_up, silent_since, silence_to_move = trio.current_time(), NEVER, _FIRST_NEW_PORT
         while True:
             await self._used.wait()
             await trio.sleep(_CHECK_INTERVAL)
             self._used = trio.Event()
             now = trio.current_time()
             error, self._error = self._error, None
+            if not self.route.is_silent or error == errno.ECONNREFUSED:  # that has got through
+                silent_since, silence_to_move = NEVER, _FIRST_NEW_PORT
+            elif now >= (silent_since := min(silent_since, now)) + silence_to_move:
+                silent_since, silence_to_move = now, min(_LATEST_NEW_PORT, 2 * silence_to_move)
+                self._change_ports()
             troubled = not self.socket or error is not None or self.route.is_silent
             if troubled or now - looked_up >= _LOOKUP_INTERVAL:
                 looked_up = now
                 await self._look_again(troubled, merely_refused=error == errno.ECONNREFUSED)
-            self._read_mtu()
+            if self.outlet:
+                self.outlet.read_mtu()
 
     def send(self, batch: Datagrams, picks: NDArray[np.int64] | None = None) -> None:
         """With `picks`, only those rows."""
@@ -121,21 +120,22 @@ class Downlink:
         self._used.set()
         if is_one_way(batch):
             self._one_way_until = trio.current_time() + _NEIGHBOUR_PATIENCE
-        if not self._queue:
-            self.tally.offered += count
-            self._refuse("no_route", count, self.route.trouble)
-        elif self.state.size >= _MAX_QUEUED_BYTES:
-            self.tally.offered += count
+        if self.outlet and self.outlet.put(batch, picks):
+            self._queued += count
+            return
+        self.tally.offered += count
+        if self.outlet:
             self._refuse("send_buffer_full", count, "the send queue is full, since the interface is too slow")
         else:
-            self._queued += count
-            rows = np.ascontiguousarray(batch.rows).reshape(-1).data
-            positions = None if picks is None else np.ascontiguousarray(picks, np.int64).data
-            self._queue.put(rows, size, batch.spacing, positions)
+            self._refuse("no_route", count, self.route.trouble)
+
+    @property
+    def spaces_up_to(self) -> float:
+        return self.outlet.spaces_up_to if self.outlet else 0.0
 
     def poll(self) -> QueueState:
         """Let the queue move on, and take note of how it stands."""
-        self.state = state = QueueState(*self._queue.poll()) if self._queue else QueueState()
+        state = self.outlet.poll() if self.outlet else QueueState()
         self.tally.offered += self._queued - state.packets
         self._queued = state.packets
         if state.error:
@@ -193,6 +193,11 @@ class Downlink:
             turn = targets.index(self._target) + 1
             self._use_first(targets[turn:] + targets[:turn])
 
+    def _change_ports(self) -> None:
+        targets = list(self._sockets)
+        self.close()
+        self._use_first(sorted(targets, key=lambda target: target != self._target))
+
     def _use_first(self, targets: list[Resolved]) -> None:
         """The first that has a socket or can be given one."""
         self._is_answered = False
@@ -211,22 +216,15 @@ class Downlink:
         if udp is self.socket:
             return
         self._close_queue()
-        self.socket, self._queue, self._error = udp, open_send_queue(udp.socket, self._offload), None
-        fastest = _FASTEST_SPACED_ON_LOOPBACK if target.is_loopback else _FASTEST_SPACED
-        self.spaces_up_to = 0.0 if isinstance(self._queue, PlainQueue) else fastest
-        is_ipv6 = target.family == socket.AF_INET6
-        self.route.frame_overhead = FRAME_OVERHEAD_IPV6 if is_ipv6 else FRAME_OVERHEAD_IPV4
-        self._read_mtu()
+        self.socket, self.outlet, self._error = udp, Outlet(udp, self._offload, self.route), None
 
     def _open(self, target: Resolved) -> UdpSocket | None:
         udp = None
         try:
             udp = UdpSocket(target.family, self._offload)
-            # Fragments are better than silence: ICMP that asks for smaller packets may never get back.
-            udp.try_option(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _IP_PMTUDISC_DONT)
             ask_for_errors(udp.socket)
             udp.tie_to(self._address.interface)
-            udp.socket.connect(target.sockaddr)
+            udp.connect(target.sockaddr)
         except OSError as error:
             self.route.trouble = self._explain(error.errno or 0, target)
             if udp:
@@ -257,11 +255,11 @@ class Downlink:
         udp.socket.close()
 
     def _close_queue(self) -> None:
-        if self._queue:
+        if self.outlet:
             waiting, self._queued = self.poll().packets, 0
-            self._queue.close()
+            self.outlet.close()
             self._context.drop("no_route", waiting)
-        self.socket, self._queue, self.state = None, None, QueueState()
+        self.socket = self.outlet = None
 
     @property
     def _carries_one_way(self) -> bool:
@@ -291,13 +289,6 @@ class Downlink:
 
     def _notice(self, message: str) -> None:
         self._context.notice(message, message, trio.current_time(), _NOTICE_INTERVAL)
-
-    def _read_mtu(self) -> None:
-        if self.socket:
-            is_ipv6 = self.socket.socket.family == socket.AF_INET6
-            option = (socket.IPPROTO_IPV6, _IPV6_MTU) if is_ipv6 else (socket.IPPROTO_IP, _IP_MTU)
-            with suppress(OSError):
-                self.route.max_payload = self.socket.socket.getsockopt(*option) - self.socket.headers
 
 
 def glance(batch: Datagrams) -> Prefix | None:

@@ -13,13 +13,14 @@ from numpy.typing import NDArray
 
 from occnet.daemon.net.send_queue import OFFLOAD_ERRORS, UDP_SEGMENT, can_segment
 from occnet.daemon.net.syscalls import LONGEST_READ, Run, read_runs
-from occnet.datagrams import Datagrams, NextHopId
+from occnet.datagrams import Bytes, Datagrams, NextHopId
 from occnet.limits import MAX_DATAGRAM
 
 # Linux has these; the socket module does not name them.
 _UDP_GRO = 104
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_TIMESTAMPNS, _SO_MEMINFO = 32, 33, 35, 55
-_IP_PKTINFO, _IP_RECVFRAGSIZE, _IPV6_RECVFRAGSIZE = 8, 25, 77
+_IP_PKTINFO, _IP_MTU_DISCOVER, _IP_RECVFRAGSIZE, _IPV6_RECVFRAGSIZE = 8, 10, 25, 77
+_IP_PMTUDISC_DONT = 0
 _MEMINFO = struct.Struct("9I")
 
 _ANCILLARY_SIZE = 256
@@ -39,16 +40,18 @@ Ancillary = tuple[tuple[int, int, bytes], ...]
 class UdpSocket:
     """It either listens and answers, or is connected and has a `SendQueue` to send for it."""
 
-    def __init__(self, family: socket.AddressFamily, offload: bool) -> None:
+    def __init__(
+        self, family: socket.AddressFamily, offload: bool, beside: "UdpSocket | None" = None
+    ) -> None:
+        """It shares the buffer of the one `beside` it, so only one of them can be drained at a time."""
         self.socket = socket.socket(family, socket.SOCK_DGRAM)
         self.socket.setblocking(False)
-        self.headers = _IP_AND_UDP_HEADERS[family]
         self.error: OSError | None = None  # the latest; on UDP, an error is only loss
         # After `stamp_arrivals`: each batch of the latest drain, with the Unix time at which each row
         # arrived.
         self.stamped: list[tuple[Datagrams, NDArray[np.float64]]] = []
         self._stamps: memoryview[float] | None = None  # one for each read
-        self._buffer = np.empty(_DRAIN_BYTES + LONGEST_READ, np.uint8)
+        self._buffer: Bytes = beside._buffer if beside else np.empty(_DRAIN_BYTES + LONGEST_READ, np.uint8)
         for forced, plain in ((_SO_RCVBUFFORCE, socket.SO_RCVBUF), (_SO_SNDBUFFORCE, socket.SO_SNDBUF)):
             if not self.try_option(socket.SOL_SOCKET, forced, _SOCKET_BUFFER):
                 self.try_option(socket.SOL_SOCKET, plain, _SOCKET_BUFFER)
@@ -84,6 +87,21 @@ class UdpSocket:
             self.try_option(socket.IPPROTO_IP, _IP_PKTINFO, wildcard)
         self.socket.bind(sockaddr)
 
+    def connect(self, sockaddr: tuple[Any, ...]) -> None:
+        # Fragments are better than silence: ICMP that asks for smaller packets may never get back.
+        self.try_option(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _IP_PMTUDISC_DONT)
+        self.socket.connect(sockaddr)
+
+    def sockaddr_for(self, peer: Any) -> tuple[Any, ...]:
+        """The address to which a peer that `drain` has named has written."""
+        source, local = peer
+        host, port, *_ = self.socket.getsockname()
+        for level, _, value in local:
+            host = socket.inet_ntop(
+                self.socket.family, value[4:8] if level == socket.IPPROTO_IP else value[:16]
+            )
+        return host, port, *source[2:]
+
     @property
     def origin(self) -> tuple[str, bytes | None]:
         """The local address, and the interface that the socket is tied to: None if that is gone."""
@@ -100,12 +118,15 @@ class UdpSocket:
             )
         return 0
 
-    def drain(self, next_hop: NextHopId | None = None) -> tuple[list[Datagrams], bool]:
+    def drain(
+        self, next_hop: NextHopId | None = None, local: Ancillary = (), most: int | None = None
+    ) -> tuple[list[Datagrams], bool]:
         """Read what is waiting, sorted by peer and size, and say whether that was all.
 
-        On a connected socket, the peer is `next_hop`. The rows are valid until the next call.
+        The peer is `next_hop`, or else the source and the local address, which a socket that is bound to one
+        must be given. The rows are valid until the next call.
         """
-        runs, error = read_runs(self.socket, self._buffer.data, _DRAIN_READS, self._stamps)
+        runs, error = read_runs(self.socket, self._buffer.data, most or _DRAIN_READS, self._stamps)
         if error not in (0, errno.EAGAIN):
             self.error = OSError(error, os.strerror(error))
         if not runs:
@@ -113,7 +134,8 @@ class UdpSocket:
         groups: dict[tuple[Any, ...], list[list[int]]] = {}
         at = 0
         for size, count, ancillary, source in runs:
-            segment, local, unfragmented = self._interpret(ancillary, size) if ancillary else (size, (), 0)
+            segment, told, unfragmented = self._interpret(ancillary, size) if ancillary else (size, (), 0)
+            local = told or local
             rest = size % segment if segment else 0  # the last of a coalesced batch may be shorter
             for length in [size] * count if rest or not size else [size * count]:
                 _extend(groups.setdefault((source, local, segment, unfragmented), []), at, at + length - rest)
@@ -190,7 +212,7 @@ def _stamps_by_row(
     runs: list[Run], stamps: NDArray[np.float64], groups: dict[tuple[Any, ...], list[list[int]]]
 ) -> Iterator[NDArray[np.float64]]:
     ends = np.repeat([run[0] for run in runs], [run[1] for run in runs]).cumsum()
-    for (_, _, size), spans in groups.items():
+    for (_, _, size, _), spans in groups.items():
         starts = np.concatenate([np.arange(start, stop, size or 1) for start, stop in spans])
         yield stamps[ends.searchsorted(starts, "right")]
 

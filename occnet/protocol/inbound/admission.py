@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from occnet.coding.code import Layout
 from occnet.coding.packets import Packets
-from occnet.datagrams import Bytes, Datagrams
+from occnet.datagrams import Bytes, Datagrams, NextHopId
 from occnet.errors import MalformedError
 from occnet.limits import MAX_APERTURE, MAX_BLOCK_SYMBOLS, MAX_HOPS, MAX_UPSTREAM_LINKS
 from occnet.protocol.link.previous_hop import PreviousHop
@@ -111,21 +111,20 @@ class Admission:
     def _admit_alike(self, rows: Bytes, peer: Any, now: float) -> Arrival | None:
         context = self._context
         head = rows[0, :PREFIX_SIZE].tobytes()
+        if (good := context.guard.verify(rows, peer, now)) is None:
+            context.drop("unchecked", len(rows))
+            return None
         try:
             prefix = parse_prefix(head)
         except MalformedError:
-            context.drop(
-                "other_version" if head[0] == MAGIC and head[1] not in VERSIONS else "foreign", len(rows)
-            )
+            context.drop("other_version" if head[1] not in VERSIONS else "foreign", len(rows))
             return None
-        same_kind_of_seal = bool(head[FLAGS_AT] & KEYED) == context.seal.keyed
-        good = context.seal.verify(rows) if same_kind_of_seal else None
-        if good is None or 0 in good.tobytes():
-            bad = len(rows) - (0 if good is None else int(good.sum()))
-            context.drop("corrupt" if same_kind_of_seal and not context.seal.keyed else "other_key", bad)
-            if good is None or bad == len(rows):
-                if context.seal.keyed or not same_kind_of_seal:
-                    self._meet_strangers(prefix, bad, peer, now)
+        if 0 in good.tobytes():
+            may_be_other_key = context.seal.keyed or head[FLAGS_AT] & KEYED
+            context.drop("other_key" if may_be_other_key else "corrupt", len(rows) - int(good.sum()))
+            if not good.any():
+                if may_be_other_key:
+                    self._meet_strangers(prefix, len(rows), peer, now)
                 return None
             rows = rows[good]
         self._strangers, self._last_accepted = 0, now
@@ -142,6 +141,8 @@ class Admission:
         if not len(rows):
             return None
         self.loss = previous_hop.loss
+        if not isinstance(peer, NextHopId):
+            context.route_back(peer)
         arrival = Arrival(prefix, previous_hop, rows)
         if prefix.hop > MAX_HOPS:
             self.refuse(arrival, HopState.TOO_MANY_HOPS, now)

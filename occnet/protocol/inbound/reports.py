@@ -83,6 +83,10 @@ class Reporter:
                 previous_hop = self._admission.previous_hop_on(link)
                 fitted = self._fitted(report, recipient)
                 reports = self._answer(recipient, previous_hop, fitted, now) if previous_hop else []
+                if previous_hop and not reports and self._first.version != FIRST_VERSION:
+                    # An address that is new has paid little, and sends more once it hears anything.
+                    least = report.brief()._replace(pivot_sets={}, described=range(0))
+                    reports = self._answer(recipient, previous_hop, least, now)
                 recipient.timer.note_sent(previous_hop, reports, now)
                 if recipient.repeats:
                     recipient.repeats -= 1

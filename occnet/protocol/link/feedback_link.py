@@ -7,7 +7,7 @@ from occnet.protocol.congestion.parameters import INITIAL_RATE
 from occnet.protocol.congestion.return_path import ReturnPath
 from occnet.protocol.link.link import Link
 from occnet.protocol.link.pacer import Pacer
-from occnet.protocol.node import NEVER, Context, Route
+from occnet.protocol.node import NEVER, TICK, Context, Route
 from occnet.protocol.path_mtu.black_holes import BlackHoleDetector
 from occnet.wire.feedback import HopReport, HopState, LinkReport
 
@@ -18,9 +18,13 @@ _PACKETS_TO_MEASURE = 64
 _LOSS_UNTIL_MEASURED = 0.2
 _LOSS_SAMPLE = 2000  # packets
 _MOST_LOSS = 0.9
+# A longer round trip may be that of a very slow link, which cannot afford a guess.
+_RTT_OF_A_QUICK_LINK = 0.05
 
 # An answer waits for the packets ahead of it, and for some that are lost.
 _PACKETS_TO_AN_ANSWER = 4
+# Any round trip has carried a short packet and its report.
+_LEAST_EXCHANGE_BITS = 8 * 260
 
 
 class FeedbackLink(Link):
@@ -41,6 +45,7 @@ class FeedbackLink(Link):
         self._size_limit: int | None = None
         self._black_holes = BlackHoleDetector(self.builder.next_sequence)
         self.return_path = ReturnPath()
+        self._best_rate = 0.0
         self._loss_marks: tuple[Totals, Totals]  # the two latest starts of a sample
         self._start_afresh(0.0)
 
@@ -62,6 +67,12 @@ class FeedbackLink(Link):
         return self.rtt + _PACKETS_TO_AN_ANSWER * self.packet_time
 
     @property
+    def proven_rate(self) -> float:
+        """What the link is sure to carry. Unlike the controller's rate, it is never a guess."""
+        least = _LEAST_EXCHANGE_BITS / max(self.measurements.least_rtt, TICK)
+        return min(self.pacer.rate, max(least, self._best_rate))
+
+    @property
     def is_half_full(self) -> bool:
         return 2 * self.in_flight() > self.controller.window()
 
@@ -75,10 +86,12 @@ class FeedbackLink(Link):
         """Of the latest few thousand packets. While they are few, it errs towards more."""
         totals, start = self.measurements.totals(0.0), self._loss_marks[0]
         lost, tallied = max(0, totals.lost - start.lost), totals.tallied - start.tallied
-        guessed = max(0, _PACKETS_TO_MEASURE - tallied) / 4
-        return min(
-            _MOST_LOSS, (lost + lost**0.5 + guessed * self.likely_loss(declared)) / (tallied + guessed)
+        is_known = self._expected_loss is not None or declared is not None
+        guessed = (
+            max(0, _PACKETS_TO_MEASURE - tallied) / 4 if is_known or self.rtt < _RTT_OF_A_QUICK_LINK else 0
         )
+        likely = lost + lost**0.5 + guessed * self.likely_loss(declared)
+        return min(_MOST_LOSS, likely / max(_PACKETS_TO_MEASURE / 4, tallied + guessed))
 
     def take_up(self, now: float) -> None:
         """It has been out of use until now."""
@@ -113,6 +126,8 @@ class FeedbackLink(Link):
         self.return_path.note_report(report, size, self.route.step, now)
         if self.measurements.note_feedback(report, now):
             self.controller.update(now)
+            if len(points := self.measurements.points) > 1 and points[-1].time > points[-2].time + TICK:
+                self._best_rate = max(self._best_rate, points[-1].rate_since(points[-2]))
         if self.measurements.tallied - self._loss_marks[1].tallied >= _LOSS_SAMPLE:
             self._loss_marks = self._loss_marks[1], self.measurements.totals(now)
 
@@ -152,3 +167,4 @@ class FeedbackLink(Link):
         self.pacer = Pacer(self.controller.pace(now), self.route)
         self._ceiling = self._own_rate
         self._loss_marks = Totals(), Totals()
+        self._best_rate = 0.0

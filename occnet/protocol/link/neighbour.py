@@ -16,9 +16,9 @@ from occnet.wire.header import FLAGS_AT, KEYED, NONCE, PREFIX_SIZE, Kind, Prefix
 from occnet.wire.hop_seal import Checksum
 from occnet.wire.versions import FIRST_VERSION, check_id_for
 
-# Probes are at least this far apart, and take no more than this share of a slow link.
+# Probes are at least this far apart, and take no more than this share of what a link has proven to carry.
 _SHORTEST_PROBE_WAIT = 0.01
-_PROBE_BITS, _PROBE_SHARE = 8 * 260, 1 / 4
+_PROBE_BITS, _PROBE_SHARE = 8 * 260, 1 / 2
 _PROBES_TO_A_CHECK = 6
 
 _OTHER_KEY = "something there has said that it has another key"
@@ -85,6 +85,8 @@ class Neighbour:
         exchange.note_report(now)
         if report.highest > self._highest_reported:
             self._highest_reported = report.highest
+            for each in self.exchanges.values() if self.liveness.is_down else ():
+                each.quiet_since = now  # much may have changed meanwhile
             self.liveness.note_answer(now)
             self._trains.note_answer(report)
             if self.route.trouble == _OTHER_KEY:
@@ -130,7 +132,7 @@ class Neighbour:
         return next((exchange for exchange in self.exchanges.values() if exchange.wants_report), None)
 
     def _shortest_wait(self) -> float:
-        return max(_SHORTEST_PROBE_WAIT, _PROBE_BITS / (_PROBE_SHARE * self.link.pacer.rate))
+        return max(_SHORTEST_PROBE_WAIT, _PROBE_BITS / (_PROBE_SHARE * self.link.proven_rate))
 
     def _next_probe(self) -> float:
         return self._last_probe + max(self._shortest_wait(), self.liveness.probe_interval(self._last_probe))
@@ -141,7 +143,7 @@ class Neighbour:
         if not (exchange := self._first_asking()):
             return []
         self.exchanges[exchange.prefix.transfer] = self.exchanges.pop(exchange.prefix.transfer)
-        return self._probe(exchange, now, self._trains.take(self.link.pacer.rate, now))
+        return self._probe(exchange, now, self._trains.take(self.link.proven_rate, now))
 
     def _probe(self, exchange: Exchange, now: float, train: int = 0) -> list[Datagrams]:
         with blaming(exchange.prefix.transfer):

@@ -143,15 +143,13 @@ class PreviousHop:
         self._credit -= size
         return True
 
-    def book(self, sizes: list[int], now: float) -> float:
-        """Charge these datagrams to `report_rate`, and return when they are paid for.
+    def book(self, sizes: list[int], most: float, now: float) -> float:
+        """Charge these datagrams to `report_rate` or to `most`, and return when they are paid for.
 
         Whoever waits until then before sending more takes turns with all other transfers on the link.
         """
-        if not self.report_rate:
-            return now
         bits = 8 * sum(size + FRAME_OVERHEAD_IPV4 for size in sizes)
-        self._booked_until = max(self._booked_until, now) + bits / self.report_rate
+        self._booked_until = max(self._booked_until, now) + bits / min(most, self.report_rate or most)
         return self._booked_until
 
     def _highest_before(self, now: float) -> int:

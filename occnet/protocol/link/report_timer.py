@@ -43,9 +43,13 @@ class ReportTimer:
     def deadline(self) -> float:
         return max(self.wanted_at, self._allowed_at)
 
-    def note_sent(self, link: PreviousHop | None, reports: list[Datagrams], now: float) -> None:
-        paid_at = link.book([report.rows.size for report in reports], now) if link else now
+    def note_sent(
+        self, link: PreviousHop | None, reports: list[Datagrams], now: float, most: float = NEVER
+    ) -> None:
+        """`most` is a rate that this node itself knows reports should keep to."""
+        paid_at = link.book([report.rows.size for report in reports], most, now) if link else now
         interval = min(_LONG_INTERVAL, _TICKS * self._context.tick) if now >= self._context.hurry_until else 0
         earliest = now + max(_INTERVAL, interval)
-        self.is_throttled, self._allowed_at = paid_at > earliest, max(paid_at, earliest)
+        self.is_throttled = bool(link and link.report_rate) and paid_at > earliest
+        self._allowed_at = max(paid_at, earliest)
         self.wanted_at, self._probes = NEVER, 0

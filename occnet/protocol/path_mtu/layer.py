@@ -11,12 +11,13 @@ import numpy as np
 from occnet.datagrams import Bytes, Datagrams, NextHopId
 from occnet.errors import MalformedError
 from occnet.limits import MAX_UPSTREAM_LINKS
+from occnet.protocol.junk import JunkGuard
 from occnet.protocol.path_mtu.parts import Reassembler
 from occnet.protocol.path_mtu.search import BASE_SIZE, SizeSearch
 from occnet.wire import sizing
 from occnet.wire.data import groups_of
 from occnet.wire.header import FLAGS_AT, KEYED, NONCE, PREFIX_SIZE, Kind
-from occnet.wire.hop_seal import HopSeal, sealed
+from occnet.wire.hop_seal import sealed
 from occnet.wire.sizing import SMALLEST_PROBE, SizingKind, SizingMessage
 
 _MAX_ANSWERS = 64  # in one step
@@ -25,10 +26,11 @@ _MAX_ANSWERS = 64  # in one step
 class SizingLayer:
     """Pass what arrives through `receive` and what the node sends through `transmit`, by the deadline too."""
 
-    def __init__(self, seal: HopSeal, drop: Callable[[str, int], None]) -> None:
+    def __init__(self, guard: JunkGuard, drop: Callable[[str, int], None]) -> None:
         # A node that only forwards reads no reports, so it takes on the doubts of the node before it.
         self.forwards_to: Sequence[NextHopId] = ()
-        self._seal = seal
+        self._seal = seal = guard.seal
+        self._guard = guard
         self._drop = drop
         self._speaker = secrets.randbits(64)
         self._head = sizing.sizing_head(self._speaker, seal.keyed)
@@ -57,7 +59,8 @@ class SizingLayer:
         ours = rows[:, FLAGS_AT] == self._flags
         places, joined = ours.nonzero()[0], dict[int, list[bytes]]()
         for group in groups_of(rows[places], slice(PREFIX_SIZE)):
-            ours[places[group]] = self._seal.verify(rows[places[group]])
+            good = self._guard.verify(rows[places[group]], batch.peer, now)
+            ours[places[group]] = False if good is None else good
         for row in rows[ours]:
             if datagram := self._take(row, batch.peer, now):
                 joined.setdefault(len(datagram), []).append(datagram)

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from occnet.wire.sizing import SizingMessage
 
 # Parts travel back to back, so one that this many later datagrams have overtaken is lost.
-_MAX_INCOMPLETE = 1024
+_MAX_INCOMPLETE = 256
 
 
 class Reassembler:

@@ -13,8 +13,9 @@ from occnet.protocol.link.scheduler import Flow, Scheduler
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.stream.builder import StreamBuilder
 from occnet.protocol.stream.numbers import Arrivals, settle
+from occnet.protocol.stream.price import RepairPrice
 from occnet.protocol.stream.queue import RecordQueue
-from occnet.protocol.stream.repairs import RepairPolicy, RepairWindow, protection_for
+from occnet.protocol.stream.repairs import RepairPolicy, RepairWindow
 from occnet.wire.stream.packets import MAX_SPAN, Lane, records_of, symbol_size_of, symbols_of
 from occnet.wire.stream.status import LaneReport
 
@@ -22,9 +23,6 @@ from occnet.wire.stream.status import LaneReport
 _FIRST_ROOM = 64
 _TICKS_IN_A_PAUSE = 3
 _QUIET = 0.05
-
-# By lane: the risk of waiting for the second repairs, and that of waiting for a resend.
-_RISKS = {Lane.PROMPT: (5e-4, 2e-5), Lane.BULK: (1.0, 1e-3)}
 # On a shorter link, mixing older records into a new one's repairs costs more time than it can save.
 _RTT_WORTH_MIXING = 0.015
 
@@ -122,7 +120,7 @@ class FeedbackLane(CodingLane):
         self._unacknowledged: dict[int, _Sent] = {}
         self._lost: deque[int] = deque()
         self._limit = self._next + _FIRST_ROOM
-        self.protect(builder.traits.latency)
+        self._price = RepairPrice(self.link, lane, builder.aperture)
 
     @property
     def floor(self) -> int:
@@ -135,8 +133,7 @@ class FeedbackLane(CodingLane):
 
     def protect(self, latency: float | None) -> None:
         """Size the repairs for the link as it now is."""
-        loss = float(f"{self.link.recent_loss(self.builder.traits.assumptions.loss):.1e}")
-        self.protection = protection_for(loss, *_RISKS[self._lane], self.builder.aperture)
+        self.protection = self._price.review(self.builder.traits, latency)
         self.repairs.mixes = self.link.measurements.least_rtt >= _RTT_WORTH_MIXING
 
     def take(self, most: int, now: float) -> Datagrams:
@@ -156,7 +153,7 @@ class FeedbackLane(CodingLane):
             sent = unacknowledged[number]
             if sent.sequence <= frontier and not sent.is_lost:
                 sent.is_lost = True
-                self._lost += [number] * (2 if self.protection.first.copies else 1)
+                self._lost += [number] * (2 if self._price.doubles_resend(len(sent.symbol)) else 1)
         self._release(come)
         self._limit = min(max(ack.stop, self.floor) + report.room, self.floor + MAX_SPAN)
 
@@ -192,6 +189,8 @@ class FeedbackLane(CodingLane):
             return len(sent.symbol)
         if self.queue and self._next < self._limit:
             return self._first_in_queue()
+        if self.repairs.is_due and not self._price.count(self.builder.size_for(self.repairs.size())):
+            self.repairs.write_off()
         return self.repairs.size() if self.repairs.is_due else 0
 
     def _take_alike(self, most: int, sequence: int, now: float) -> list[Combination]:
@@ -199,12 +198,16 @@ class FeedbackLane(CodingLane):
             sent.sequence, sent.is_lost = sequence, False
             return [(self._lost.popleft(), 1, sent.symbol)]
         if not (self.queue and self._next < self._limit):
-            return self._take_repairs(most)
+            size = self.builder.size_for(self.repairs.size())
+            repairs = self._take_repairs(min(most, self._price.count(size)))
+            self._price.spend(size * len(repairs))
+            return repairs
         entries = self.queue.pop_alike(min(most, self._limit - self._next), now)
         combinations = self._number(entries, now)
         for offset, ((queued, _), (number, _, symbol)) in enumerate(zip(entries, combinations, strict=True)):
             self._unacknowledged[number] = _Sent(symbol, queued, sequence + offset)
         self.held_bytes += len(combinations) * len(combinations[0][2])
+        self._price.earn(len(combinations) * self.builder.size_for(len(combinations[0][2])), now)
         return combinations
 
 

@@ -31,6 +31,7 @@ from occnet.wire.stream.status import Status, TunnelOutlook, parse_status
 
 # A status may wait for a pause in the records, so a probe waits longer than that.
 _PROBE_DELAY = 0.06
+_STATUS_SHARE = 0.15  # of the link that they go on, at most
 
 # An idle link is probed this often. That holds a NAT's mapping, and shows a restarted node the way back. On a
 # line the entry's notes, which come a little sooner, do as well. Among paths only an answer will do, since a
@@ -123,7 +124,8 @@ class Port(Exchange):
             self._timers.set_by(_Timer.KEEPALIVE, now + (_KEEPALIVE_BACK if self._backward else _KEEPALIVE))
 
     def send_notes(self, records: list[bytes]) -> None:
-        self._notes = [*self._notes, *records][:MOST_NOTES]
+        if not self.neighbour.is_silent:
+            self._notes = [*self._notes, *records][:MOST_NOTES]
 
     def receive(self, arrival: Arrival, now: float) -> None:
         context = self.neighbour.context
@@ -191,10 +193,11 @@ class Port(Exchange):
         self.neighbour.close(self, now)
 
     def least_wait(self) -> float:
-        # Should a status that waited be lost, the next would come only when the window has long been full.
-        if self.link.is_half_full:
-            return 1.5 * self.link.rtt if self.unanswered_probes else 0.0
-        return 1.5 * self.link.rtt + _PROBE_DELAY
+        # Should a status that waited be lost, nothing else would open a window that has just filled.
+        is_blocked = self.link.is_backlogged and not self.link.waits_for_pacer
+        if is_blocked and self.last_asked == self.quiet_since:
+            return self.link.rtt / 2
+        return 1.5 * self.link.rtt + max(_PROBE_DELAY, 2 * self.link.packet_time)
 
     def make_probe(self, now: float) -> list[Datagrams]:
         return self._statuses(1, now, asks=True, is_padded=self._is_in_doubt)
@@ -269,6 +272,6 @@ class Port(Exchange):
             for _ in range(count)
             if is_free or (incoming and incoming.afford(size))
         ]
-        self.receiver.timer.note_sent(incoming, statuses, now)
+        self.receiver.timer.note_sent(incoming, statuses, now, _STATUS_SHARE * self.link.pacer.rate)
         self.neighbour.context.counters.feedback_sent += len(statuses)
         return statuses

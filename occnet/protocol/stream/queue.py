@@ -16,7 +16,7 @@ MOST_NOTES = 8  # that wait for one link
 # All that waits is delay, so a queue holds only enough to keep its link busy: a few of this node's steps,
 # and if it is fed over a link, the time that it takes to call for more when a status or two are lost.
 _STEPS, _LEAST_RECORDS = 3, 2
-_CALL_TIME, _CALL_ROUND_TRIPS, _CALL_BYTES = 0.05, 2, 4 << 10
+_CALL_TIME, _CALL_ROUND_TRIPS, _CALL_BYTES = 0.07, 2, 4 << 10
 _SIZE_GAIN = 1 / 4
 _LATE_NOTICE_INTERVAL = 60.0
 

@@ -125,6 +125,10 @@ class RepairWindow:
         self._fresh = max(self._fresh, self._unrested)
         self._deferred, self._unrested = 0.0, 0
 
+    def write_off(self) -> None:
+        """What is due is not worth its price."""
+        self._due = 0.0
+
     def size(self) -> int:
         return len(self._symbols[-1]) if self._is_copying() else max(map(len, self._symbols))
 

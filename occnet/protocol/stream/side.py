@@ -162,9 +162,10 @@ class Side(ABC):
 
     def _drop_late(self, now: float) -> None:
         shelf_life = (self.active and self.active.latency) or SHELF_LIFE
-        late = sum([queue.drop_before(now - shelf_life) for queue in self.queues])
+        least_rtt = self.active.link.measurements.least_rtt if self.active else 0.0
+        before = now - shelf_life - _RESENDS_IN_SHELF_LIFE * least_rtt
+        late = sum([queue.drop_before(before) for queue in self.queues])
         for port in self.ports:
-            before = now - shelf_life - _RESENDS_IN_SHELF_LIFE * port.link.measurements.least_rtt
             if unacknowledged := sum([lane.drop_before(before) for lane in port.lanes]):
                 late += unacknowledged
                 port.ask(now)  # whether the neighbour is there is still an open question

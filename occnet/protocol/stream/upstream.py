@@ -41,6 +41,8 @@ class ReturnHops:
 
     def transmit(self, now: float) -> list[Datagrams]:
         self._neighbours = {key: each for key, each in self._neighbours.items() if each.exchanges}
+        for neighbour in self._neighbours.values():
+            neighbour.route.step = self._context.tick
         return [batch for neighbour in self._neighbours.values() for batch in neighbour.transmit(now)]
 
     def deadline(self) -> float:

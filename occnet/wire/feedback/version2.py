@@ -69,6 +69,7 @@ def pack_parts(link_report: Callable[[], LinkReport], report: TransferReport, ti
     sets = {block: _pack_pivot_set(pivot_set, tight) for block, pivot_set in report.pivot_sets.items()}
     sizes = {block: _LONGEST_BLOCK_NUMBER + len(packed) for block, packed in sets.items()}
     for described, listed in split(sizes, PREFIX_SIZE + _LONGEST_CORE + len(beyond)):
+        described = range(described.start, min(described.stop, report.described.stop))
         steps = zip([0, *listed], listed, strict=False)
         entries = b"".join(pack_varints(block - before) + sets[block] for before, block in steps)
         bounds = b"" if described == range(ALL_BLOCKS) else pack_varints(described.start, described.stop)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from occnet.datagrams import Datagrams, NextHopId
+from occnet.protocol.junk import JunkGuard
 from occnet.protocol.path_mtu.layer import SizingLayer
 from occnet.wire.hop_seal import hop_seal
 from occnet.wire.keys import Key
@@ -24,7 +25,9 @@ class Pair:
     def __init__(self, limit, loss=0.0, seed=0, key=None):
         self.limit, self.loss, self.now = limit, loss, 0.0
         self.drops, self.bytes = Counter(), Counter()
-        self.near, self.far = (SizingLayer(hop_seal(key), self._drop) for _ in range(2))
+        self.near, self.far = (
+            SizingLayer(JunkGuard(hop_seal(key), lambda peer: True), self._drop) for _ in range(2)
+        )
         self._rng = np.random.default_rng(seed)
 
     def _drop(self, reason, count):
