@@ -46,8 +46,9 @@ _RUN_TESTS = """\
 import os, sys, pytest
 from occnet.coding import _native
 from occnet.daemon.net import _send_queue, _syscalls
+from occnet.files.storing import _bulk
 from occnet.wire import _gmac
-for module in (_gmac, _native, _send_queue, _syscalls):
+for module in (_bulk, _gmac, _native, _send_queue, _syscalls):
     if not os.path.realpath(module.__file__).startswith(os.getcwd()):
         sys.exit(f"loaded {module.__file__} instead of the instrumented build")
 print("instructions:", _native.instructions, flush=True)

@@ -2,8 +2,8 @@ import pytest
 
 from tests.cli.conftest import no_settings_from_outside  # noqa: F401
 from tests.cli.processes import ROOT
-from tests.release.installation import RELEASES, NoHistoryError, install
 from tests.release.nodes import FIXTURES, Version, noise
+from tools.releases import RELEASES, NoHistoryError, install
 
 
 @pytest.fixture(scope="module", params=RELEASES)

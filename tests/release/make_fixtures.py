@@ -10,10 +10,10 @@ from pathlib import Path
 
 from tests.cli.processes import PATIENCE, wait_for
 from tests.release import surface
-from tests.release.installation import WIRE_1, install, python
 from tests.release.nodes import FIXTURES, Version, noise, replay, save_capture, succeeded
 from tests.release.scenes import SMALL_ONE_WAY, every_event
 from tests.system.helpers import Tap, endpoint, staged_bytes
+from tools.releases import WIRE_1, install, python
 
 
 def capture(old, source, *flags, sending=()):

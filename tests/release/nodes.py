@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from tests.cli.processes import Processes
-from tests.release.installation import WIRE_1
 from tests.system.helpers import endpoint
+from tools.releases import WIRE_1
 
 FIXTURES = Path(__file__).parent / "fixtures"
 KEY, RELAY_KEY = (("--key", FIXTURES / WIRE_1 / name) for name in ("endpoints.key", "relay.key"))

@@ -10,10 +10,10 @@ import pytest
 from occnet.cli.parsing import variable_of
 from tests.cli.processes import PATIENCE, ROOT
 from tests.cli.test_manual import parser_of
-from tests.release.installation import RELEASES
 from tests.release.nodes import FIXTURES
 from tests.release.scenes import every_event
 from tests.release.surface import describe
+from tools.releases import RELEASES
 
 SURFACES = {name: json.loads((FIXTURES / name / "surface.json").read_text()) for name in RELEASES}
 # An example that two releases share is run once.

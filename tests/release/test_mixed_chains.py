@@ -13,9 +13,9 @@ import pytest
 from blake3 import blake3
 
 from tests.cli.processes import PATIENCE, ROOT
-from tests.release.installation import WIRE_2
 from tests.release.nodes import KEY, ONE_WAY, RELAY_KEY, Version, noise, only, succeeded
 from tests.system.helpers import endpoint
+from tools.releases import WIRE_2
 
 pytestmark = only(WIRE_2)
 

@@ -9,9 +9,9 @@ import socket
 from occnet.files.watching.ledger import Ledger
 from occnet.lab.testbed.topology_file import read_topology
 from tests.cli.processes import PATIENCE, wait_for
-from tests.release.installation import WIRE_2
 from tests.release.nodes import ONE_WAY, load_capture, noise, only, replay, succeeded
 from tests.system.helpers import MIB, staged_bytes
+from tools.releases import WIRE_2
 
 
 def key_in(stored):

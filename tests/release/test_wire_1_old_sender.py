@@ -7,8 +7,8 @@ import pytest
 from blake3 import blake3
 
 from tests.cli.processes import ROOT, wait_for
-from tests.release.installation import WIRE_1
 from tests.release.nodes import KEY, ONE_WAY, RELAY_KEY, Version, noise, only, succeeded
+from tools.releases import WIRE_1
 
 pytestmark = only(WIRE_1)
 

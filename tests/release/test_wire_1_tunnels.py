@@ -5,9 +5,9 @@ import socket
 import pytest
 
 from tests.cli.processes import wait_for
-from tests.release.installation import WIRE_1
 from tests.release.nodes import ONE_WAY, only
 from tests.system.helpers import endpoint
+from tools.releases import WIRE_1
 
 pytestmark = only(WIRE_1)
 

@@ -17,6 +17,7 @@ from occnet.wire.keys import Key
 from tools.bench.bare_udp import bare_socket, bare_udp
 from tools.bench.cases import Case, run_cases
 from tools.kernel_line import PORT, KernelLine, Wire
+from tools.releases import RELEASES, checkout
 
 _CLEAN, _LOSSY = [""], ["loss 10%"] * 4
 _IDLE_SECONDS = 3.0
@@ -70,12 +71,10 @@ class Trials:
             results.append(f"{format_size(size)}: {rate / 1e9:.2f} Gbit/s, {memory} MiB")
         return "; ".join(results)
 
-    def processor(self, folder: Path, release: Path | None) -> str:
+    def processor(self, folder: Path, release: str) -> str:
         """A relay's time between two links of 20% loss, beside that of a release."""
-        if release is None:
-            return "needs --release"
         source, results = write_noise(folder / "sample", _RELAYED_BYTES), []
-        older = ["env", f"--chdir={release}", f"PYTHONPATH={release}"]
+        older = ["env", f"--chdir={checkout(release)}", f"PYTHONPATH={checkout(release)}"]
         for mode, flags in _RELAYED.items():
             pairs = [[_relay_time(source, prefix, flags) for prefix in ([], older)] for _ in self._runs]
             ours, theirs = map(median, zip(*pairs, strict=True))
@@ -87,12 +86,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help="the cases to run (default: all)")
     parser.add_argument("--size", type=parse_size, default="1GiB")
     parser.add_argument("--repeat", type=int, default=3, help="the median of this many runs is shown")
-    parser.add_argument("--release", type=Path, help="for `processor`: an older checkout, built in place")
+    parser.add_argument(
+        "--release", default=RELEASES[-1], help="for `processor`: a release, or a built checkout"
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
     trials = Trials(arguments.size, arguments.repeat)
-    release = arguments.release and arguments.release.resolve()
     cases: dict[str, Case] = {
         "clean": ("11%", partial(trials.speed, netem=_CLEAN)),
         "lossy": ("16%", partial(trials.speed, netem=_LOSSY)),
@@ -101,7 +101,7 @@ def run(arguments: argparse.Namespace) -> None:
         "no-offload": ("1 Gbit/s", partial(trials.speed, netem=_CLEAN, flags=["--no-offload"])),
         "one-way": ("90%", trials.one_way),
         "one-way-parity": ("90%", partial(trials.one_way, parity=["--parity=1%"])),
-        "processor": ("100% at most", partial(trials.processor, release=release)),
+        "processor": ("100% at most", partial(trials.processor, release=arguments.release)),
         "long": ("the same speed and memory", trials.long),
         "start": ("", _start),
         "idle": ("", _idle),

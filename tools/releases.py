@@ -1,4 +1,4 @@
-"""Builds a release from the repository's history, once, in the user's cache folder.
+"""Builds an earlier release from the repository's history, once, in the user's cache folder.
 
 It runs on today's interpreter and libraries, so no package index is needed.
 """
@@ -12,18 +12,22 @@ import sys
 import sysconfig
 from pathlib import Path
 
-from tests.cli.processes import ROOT
+from occnet.errors import OccnetError
+
+ROOT = Path(__file__).parents[1]
 
 # Each release is known by its commit, and is called here after the latest wire version that it speaks.
 RELEASES = WIRE_1, WIRE_2 = "3aae94d", "a945bd3"
 
+_PATIENCE = 600
 
-class NoHistoryError(Exception):
+
+class NoHistoryError(OccnetError):
     pass
 
 
 @functools.cache
-def install(release):
+def install(release: str) -> Path:
     """The folder to put on PYTHONPATH."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "occnet")
     cache.mkdir(parents=True, exist_ok=True)
@@ -38,15 +42,19 @@ def install(release):
     return folder
 
 
-def python(folder, *words):
+def checkout(name: str) -> Path:
+    """For an option that takes a release, or the folder of a checkout that is built in place."""
+    return install(name) if name in RELEASES else Path(name).resolve()
+
+
+def python(folder: Path, *words: str | Path) -> str:
     """What the interpreter prints, with the occnet that is in `folder`."""
     environment = os.environ | {"PYTHONPATH": str(folder)}
-    return subprocess.check_output(
-        [sys.executable, *words], cwd=folder, env=environment, text=True, timeout=600
-    )
+    command = [sys.executable, *words]
+    return subprocess.check_output(command, cwd=folder, env=environment, text=True, timeout=_PATIENCE)
 
 
-def _build(release, folder):
+def _build(release: str, folder: Path) -> None:
     try:
         archive = subprocess.run(["git", "-C", ROOT, "archive", release], capture_output=True, check=True)
     except (OSError, subprocess.CalledProcessError):
