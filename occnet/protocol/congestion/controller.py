@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Protocol
 
-from occnet.protocol.congestion.delay import DelayController
 from occnet.protocol.congestion.measurements import LinkMeasurements
+from occnet.protocol.congestion.phases import DelayController
 
 
 class Controller(Protocol):

@@ -1,32 +1,43 @@
-"""What a node has measured of the link to a next hop.
+"""What a node has measured of the link to a neighbour.
 
 Each report names a sequence number that has arrived, and when. Joined with the record of what was sent, that
 gives a *point* on the link's time line. Between two points, the bytes *sent* over the time at the *far end*
 is the rate at which the link *consumes* traffic. Random loss does not change that rate, and a queue does,
 which is what rate control needs to tell them apart.
 
-Loss is counted in *tallies* a little further back, at the report's frontier, where a packet that is only late
-has come.
+Loss is *tallied* a little further back, at the report's frontier, where a packet that is only late has come.
+
+An outage says nothing of the link's rate, delay or loss, so no measurement reaches across one.
 """
 
+import math
 from bisect import bisect_left
 from collections import deque
 from operator import attrgetter
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple
 
 from occnet.datagrams import USUAL_FRAME
 from occnet.protocol.congestion.extremes import RecentMinimum
-from occnet.protocol.congestion.parameters import MAX_SAMPLE_TIME, MEMORY, RATE_SAMPLE, SMOOTHING
+from occnet.protocol.congestion.parameters import (
+    MAX_SAMPLE_TIME,
+    MAX_SPAN,
+    MEMORY,
+    MIN_SPAN,
+    MISSED_REPORTS,
+    SMOOTHING,
+)
 from occnet.protocol.node import TICK
-from occnet.wire.feedback import LinkReport
+from occnet.wire.feedback import LinkReport, Straggler
+
+# A rate is measured over at least so many packets, and steps, so that one more or less matters little.
+_RATE_SAMPLE, _SPAN_STEPS = 8, 4
+# It shows what the link can carry only if packets were waiting for this share of its time.
+_BUSY = 0.8
 
 _MAX_UNACKNOWLEDGED_BATCHES = 8192
 _MAX_POINTS = 512
 _LEAST_DATA_FRAME = 512
-
-# These keep quotients finite.
-_LEAST_TIME = 1e-5
-_LEAST_SURVIVAL = 0.01
+_LEAST_TIME = 1e-5  # keeps quotients finite
 
 
 class Totals(NamedTuple):
@@ -39,56 +50,34 @@ class Totals(NamedTuple):
     lost: int = 0
 
 
-class DeliveryPoint(NamedTuple):
+class Point(NamedTuple):
     """One packet's arrival, and the running totals up to it."""
 
     time: float  # by the far end's clock
-    packets: int
+    sequence: int
     size: int
     sent: float
     busy: float
+    tallied: int
+    lost: int
 
     @property
     def delay(self) -> float:
         """One way, plus the unknown difference between the two clocks."""
         return self.time - self.sent
 
-    def rate_since(self, start: "DeliveryPoint") -> float:
+    def rate_since(self, start: "Point") -> float:
         """At which the link has consumed traffic."""
         return 8 * (self.size - start.size) / max(self.time - start.time, _LEAST_TIME)
 
 
-class Tally(NamedTuple):
-    """The running totals up to a packet whose forerunners' fates are known."""
+class Sample(NamedTuple):
+    """What the latest reports show."""
 
-    time: float  # when it was sent
-    packets: int
-    size: int
-    received: int
-
-    def rate_since(self, start: "Tally") -> float:
-        """At which the node has sent."""
-        return 8 * (self.size - start.size) / max(self.time - start.time, TICK)
-
-
-class LossSample(NamedTuple):
-    """So many packets, of which so many were lost."""
-
-    packets: float = 0.0
-    lost: float = 0.0
-
-    @classmethod
-    def between(cls, start: Tally, stop: Tally) -> Self:
-        packets = stop.packets - start.packets
-        return cls(packets, min(packets, max(0, packets - (stop.received - start.received))))
-
-    @property
-    def survival(self) -> float:
-        return max(_LEAST_SURVIVAL, 1 - self.lost / self.packets) if self.packets else 1.0
-
-    @property
-    def loss(self) -> float:
-        return 1 - self.survival
+    now: float
+    consumed: float
+    was_busy: bool
+    round: float  # the time that a change of rate takes to show in the reports
 
 
 class _Batch(NamedTuple):
@@ -102,30 +91,48 @@ class _Batch(NamedTuple):
     spacing: float
 
 
-Mark = TypeVar("Mark", DeliveryPoint, Tally)
+class _Outages:
+    """Finds the reports that tell of packets which an outage has lost or held up."""
+
+    def __init__(self) -> None:
+        self._heard = -math.inf
+        self._usual_wait = MAX_SAMPLE_TIME  # for a report that is due
+        self._first_after, self._over_at = 0, -math.inf
+
+    def spoil(self, report: LinkReport, oldest: Point, next_sequence: int, rtt: float, now: float) -> bool:
+        """`oldest` is the first packet that no earlier report has covered."""
+        wait, self._heard = now - max(self._heard, oldest.sent + rtt), now
+        if (
+            wait > MAX_SPAN + MISSED_REPORTS * self._usual_wait
+            and next_sequence - oldest.sequence > _RATE_SAMPLE
+        ):
+            # Packets that take longer than this to clear are in the queue of a link that has become slower.
+            self._first_after, self._over_at = next_sequence, now + MAX_SAMPLE_TIME
+        self._usual_wait = max(min(wait, MAX_SAMPLE_TIME), (1 - SMOOTHING) * self._usual_wait)
+        return report.frontier < self._first_after and now < self._over_at
 
 
 class LinkMeasurements:
     """Joins the record of what a link has sent with the reports that come back."""
 
     def __init__(self, first_sequence: int) -> None:
-        # The points and tallies start again, in a new epoch, whenever the old ones say nothing of the new.
-        self.epoch = 0
-        self.points: deque[DeliveryPoint] = deque(maxlen=_MAX_POINTS)
-        self.tallies: deque[Tally] = deque(maxlen=_MAX_POINTS)
+        self.epoch = 0  # counts the times that all earlier points have ceased to say anything of the link
+        self.points: deque[Point] = deque(maxlen=_MAX_POINTS)  # since the latest epoch or outage
         self.rtt = 0.0  # smoothed; 0 until measured
         self.least_rtt = 0.0
         self.report_gap = 0.0  # how much busy time one report covers; smoothed
-        self.reordering = 0.0  # how late packets have come
         self.step = TICK  # how often the node sends
         self.frame = USUAL_FRAME
-        self.tallied = 0
-        self.acknowledged_size = 0
-        self._rtts = RecentMinimum()
-        self._first = self._next = first_sequence
+        self.reordering = 0.0  # how late packets have come
+        self._first = self.next_sequence = first_sequence
+        self.tallied = self._lost = 0
+        self.acknowledged_size = self._size = 0
+        self.proven_size = 0  # acknowledged, outages apart
         self._latest: LinkReport | None = None
+        self._rtts = RecentMinimum()
         self._batches: deque[_Batch] = deque(maxlen=_MAX_UNACKNOWLEDGED_BATCHES)
-        self._size = self._lost = 0
+        self._counted = 0, 0  # the frontier and the packets received, as of the newest point
+        self._outages = _Outages()
         self._busy = 0.0
         self._busy_since: float | None = None
 
@@ -139,93 +146,100 @@ class LinkMeasurements:
     def loss_since(self, start: Totals) -> float:
         return min(1.0, max(0.0, (self._lost - start.lost) / max(1, self.tallied - start.tallied)))
 
+    def look_back(self, seconds: float, packets: int = 0, at_least: int = 0, gaps: int = 0) -> list[Point]:
+        """The latest points that cover so many seconds, packets and gaps between reports.
+
+        On a slow link it settles for `MAX_SAMPLE_TIME`, as long as that has `at_least` packets.
+        """
+        newest, points = self.points[-1], []
+        for point in reversed(self.points):
+            points.append(point)
+            age, count = newest.time - point.time, newest.sequence - point.sequence
+            is_enough = (age >= seconds and count >= packets) or (
+                age >= MAX_SAMPLE_TIME and count >= at_least
+            )
+            if is_enough and len(points) > gaps:
+                break
+        return points[::-1]
+
+    def span(self, is_starting: bool) -> float:
+        """The time to measure a rate over. At the start, being soon matters more than being exact."""
+        shortest = self.step if is_starting else max(MIN_SPAN, _SPAN_STEPS * self.step)
+        return min(MAX_SPAN, max(shortest, self.least_rtt / 2))
+
+    def sample(self, span: float, now: float) -> Sample | None:
+        start, newest = self.look_back(span, _RATE_SAMPLE)[0], self.points[-1]
+        if newest.time - start.time <= (
+            0 if newest.sequence - start.sequence >= _RATE_SAMPLE / 2 else MAX_SPAN
+        ):
+            return None
+        was_busy = newest.busy - start.busy >= _BUSY * (newest.sent - start.sent)
+        return Sample(
+            now, newest.rate_since(start), was_busy, self.least_rtt + span + self.report_gap + self.step
+        )
+
     def note_demand(self, waiting: bool, now: float) -> None:
         self._busy = self._busy_until(now)
         self._busy_since = now if waiting else None
 
     def note_sent(self, count: int, frame: int, now: float, leaves: float, spacing: float) -> None:
         """The last of these packets `leaves` soon after `now`, and the others `spacing` apart before it."""
-        self._next += count
+        self.next_sequence += count
         self._size += count * frame
         self.frame = max(frame, self.frame) if frame < _LEAST_DATA_FRAME else frame
         self._batches.append(
-            _Batch(self._next - 1, self._size, frame, leaves, self._busy_until(leaves), spacing)
+            _Batch(self.next_sequence - 1, self._size, frame, leaves, self._busy_until(leaves), spacing)
         )
 
     def begin_epoch(self) -> None:
         self.epoch += 1
         self.points.clear()
-        self.tallies.clear()
 
     def note_feedback(self, report: LinkReport, now: float) -> bool:
         """Return whether the report adds a point."""
-        previous = self._latest
-        if report.highest < (previous.highest if previous else self._first):
+        previous = self._latest or report._replace(highest=self._first - 1)
+        if report.highest < max(previous.highest, self._first):
             return False
         self._latest, self.reordering = report, report.reordering
-        if previous and self._breaks_with(previous, report):
-            self.begin_epoch()
-        highest = self._point(report.highest, report.clock)
-        self.acknowledged_size = max(self.acknowledged_size, highest.size)
-        point = highest
-        if report.straggler:
-            point = self._point(report.straggler.sequence, report.straggler.clock)
-        is_new = not self.points or point.packets > self.points[-1].packets
-        if is_new:
-            self.points.append(point)
-            self._time(point, report.clock + report.waited - point.time, now)
-        if previous and report.highest > previous.highest:
-            covered = max(0.0, highest.busy - self._point(previous.highest + 1, 0.0).busy)
-            self.report_gap += (min(covered, MAX_SAMPLE_TIME) - self.report_gap) * SMOOTHING
-        self._tally(report)
-        return is_new
-
-    def _breaks_with(self, previous: LinkReport, report: LinkReport) -> bool:
-        """Whether the far end has restarted, times other packets than it did, or has been out of reach."""
         if report.previous_hop != previous.previous_hop or bool(report.straggler) != bool(previous.straggler):
-            return True
-        received = report.received - previous.received
-        lost = report.frontier - previous.frontier - received
-        return report.clock - previous.clock > MAX_SAMPLE_TIME and lost > received + RATE_SAMPLE
+            self.begin_epoch()  # the far end has restarted, or times other packets than it did
+        if report.highest == previous.highest and not report.straggler:
+            return False
+        highest = self._point(report.highest, report.clock)
+        oldest = self._point(min(previous.highest + 1, report.highest), 0.0)
+        news, self.acknowledged_size = highest.size - self.acknowledged_size, highest.size
+        rtt = self.rtt or now - highest.sent - report.waited
+        if self._outages.spoil(report, oldest, self.next_sequence, rtt, now):
+            self.points.clear()
+            return False
+        self.proven_size += news if self.rtt else min(news, report.received * self.frame)
+        self.report_gap += (min(highest.busy - oldest.busy, MAX_SAMPLE_TIME) - self.report_gap) * SMOOTHING
+        return self._add_point(report, now)
 
-    def _time(self, point: DeliveryPoint, waited: float, now: float) -> None:
-        rtt = max(_LEAST_TIME, now - point.sent - waited)
+    def _add_point(self, report: LinkReport, now: float) -> bool:
+        timed = report.straggler or Straggler(report.highest, report.clock)
+        if self.points and timed.sequence <= self.points[-1].sequence:
+            return False
+        frontier, received = self._counted
+        if self.points and report.frontier > frontier:
+            self.tallied += report.frontier - frontier
+            self._lost += report.frontier - frontier - (report.received - received)
+        if report.frontier > frontier or not self.points:
+            self._counted = report.frontier, report.received
+        self.points.append(point := self._point(timed.sequence, timed.clock))
+        while self._batches[0].last < min(report.frontier, timed.sequence):
+            self._batches.popleft()
+        rtt = max(_LEAST_TIME, now - point.sent - (report.clock + report.waited - point.time))
         self.least_rtt = self._rtts.add(rtt, now, MEMORY)
         self.rtt += (rtt - self.rtt) * (SMOOTHING if self.rtt else 1)
+        return True
 
-    def _tally(self, report: LinkReport) -> None:
-        if report.frontier + 1 - self._first <= (self.tallies[-1].packets if self.tallies else 0):
-            return
-        while self._batches[0].last < report.frontier:
-            self._batches.popleft()
-        point = self._point(report.frontier, 0.0)
-        if self.tallies:
-            previous = self.tallies[-1]
-            self.tallied += point.packets - previous.packets
-            self._lost += point.packets - previous.packets - (report.received - previous.received)
-        self.tallies.append(Tally(point.sent, point.packets, point.size, report.received))
-
-    def _point(self, sequence: int, arrival: float) -> DeliveryPoint:
+    def _point(self, sequence: int, arrival: float) -> Point:
         batch = self._batches[bisect_left(self._batches, sequence, key=attrgetter("last"))]
         later = batch.last - sequence
         earlier = later * batch.spacing
-        size = batch.size - later * batch.frame
-        return DeliveryPoint(
-            arrival, sequence + 1 - self._first, size, batch.time - earlier, max(0.0, batch.busy - earlier)
-        )
+        size, busy = batch.size - later * batch.frame, max(0.0, batch.busy - earlier)
+        return Point(arrival, sequence, size, batch.time - earlier, busy, self.tallied, self._lost)
 
     def _busy_until(self, now: float) -> float:
         return self._busy + (0.0 if self._busy_since is None else now - self._busy_since)
-
-
-def look_back(marks: deque[Mark], seconds: float, packets: int = 0, at_least: int = 0) -> Mark:
-    """The latest mark that is so far behind the newest in both respects.
-
-    On a slow link it settles for `MAX_SAMPLE_TIME`, as long as that has `at_least` packets.
-    """
-    newest = marks[-1]
-    for mark in reversed(marks):
-        age, count = newest.time - mark.time, newest.packets - mark.packets
-        if (age >= seconds and count >= packets) or (age >= MAX_SAMPLE_TIME and count >= at_least):
-            break
-    return mark

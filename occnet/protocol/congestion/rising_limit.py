@@ -1,31 +1,20 @@
 """A limit on a rate that wears off with time."""
 
 import math
-
-from occnet.protocol.congestion.parameters import LIMIT_GROWTH
-
-_MAX_EXPONENT = 20.0  # far beyond any link, and far from overflow
+from typing import NamedTuple
 
 
-class RisingLimit:
-    """Stays near the rate that it was set to at first, then rises ever faster until it is no limit."""
+class RisingLimit(NamedTuple):
+    """CUBIC's curve: from a `share` of the `capacity` up to all of it, level there, then ever faster."""
 
-    def __init__(self) -> None:
-        self._rate = math.inf
-        self.since = -math.inf
+    capacity: float
+    share: float = 1.0  # 1 makes it constant
+    since: float = 0.0
+    recovery: float = math.inf  # seconds until it is back at the capacity
 
-    @property
-    def is_set(self) -> bool:
-        return self._rate < math.inf
+    def at(self, now: float) -> float:
+        # Ten recoveries on, it is far beyond any link, and still far from overflow.
+        return self.capacity * float(self.share ** (max(-9.0, 1 - (now - self.since) / self.recovery) ** 3))
 
-    def set(self, rate: float, now: float) -> None:
-        self._rate, self.since = rate, now
 
-    def clear(self) -> None:
-        self._rate = math.inf
-
-    def at(self, now: float, round_time: float) -> float:
-        return self._rate * self.growth(now, round_time)
-
-    def growth(self, now: float, round_time: float) -> float:
-        return math.exp(min(_MAX_EXPONENT, LIMIT_GROWTH * ((now - self.since) / round_time) ** 2))
+NO_LIMIT = RisingLimit(math.inf)

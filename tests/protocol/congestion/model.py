@@ -15,7 +15,7 @@ from itertools import count
 import numpy as np
 
 from occnet.datagrams import NextHopId
-from occnet.protocol.congestion.delay import DelayController
+from occnet.protocol.congestion.controller import make_controller
 from occnet.protocol.congestion.measurements import LinkMeasurements
 from occnet.protocol.link.pacer import Pacer
 from occnet.protocol.link.previous_hop import PreviousHop
@@ -42,14 +42,21 @@ class Bottleneck:
     chances: list | None = None  # a capacity trace
     back: float = 0.0  # the return path's delay
     back_loss: float = 0.0
+    is_down: bool = False  # in both directions
     rng: random.Random = field(default_factory=random.Random)
 
     def __post_init__(self):
         self._held, self._free, self._chance, self._is_losing = [], -math.inf, 0, False
 
+    def stall(self, until):
+        """Hold every packet until then, as a radio does in a handover."""
+        self._free = until
+
     def arrival(self, now, size):
         """When a packet that is sent now arrives, or None."""
         rng, held = self.rng, self._held
+        if self.is_down:
+            return None
         if self.loss:
             if self.run == 1:
                 self._is_losing = rng.random() < self.loss
@@ -111,30 +118,41 @@ class Cubic:
 class ModelLink:
     """A sender and the far end of its link. `demand` is the rate that it has to send, and may be changed.
 
-    `stalls` is how many times a second each end is kept from running.
+    `stalls` is how many times a second each end is kept from running, and `step` how often it runs otherwise.
+    Unless `spaced`, each step's packets leave together, as they do behind a shim.
     """
 
     def __init__(
-        self, link, seed=0, *, ceiling=None, tcp_from=None, stalls=0.0, step=TICK, report_interval=0.012
+        self,
+        link,
+        seed=0,
+        *,
+        ceiling=None,
+        tcp_from=None,
+        stalls=0.0,
+        step=TICK,
+        report_interval=0.012,
+        spaced=True,
+        controller=make_controller,
     ):
         link.rng.seed(seed)
         self.link, self.now = link, 0.0
         self.demand, self.frame = math.inf, FRAME
         self.measurements = LinkMeasurements(0)
         self.measurements.step = step
-        self.controller = DelayController(self.measurements)
+        self.controller = controller(self.measurements)
         self.controller.limit_to(ceiling)
         self.tcp = None if tcp_from is None else Cubic(link, tcp_from)
         self.sent, self.arrivals, self._delays = [], [], []  # of data packets
-        self._stalls, self._report_interval = stalls, report_interval
+        self._stalls, self._report_interval, self._is_spaced = stalls, report_interval, spaced
         self._route = Route(NextHopId(0), step=step, room=CATCH_UP + step)
         self._pacer = Pacer(self.controller.pace(0.0), self._route)
         self._far_end = None
         self._numbers = count()
         self._forward, self._back = [], deque()
         self._waiting = 0.0  # packets
-        self._next_report = self._last_sent = self._next_probe = self._wire_free = 0.0
-        self._stalled_until = [0.0, 0.0]  # the sender and the far end
+        self._next_report = self._last_step = self._last_sent = self._next_probe = self._wire_free = 0.0
+        self._next_step = [0.0, 0.0]  # of the sender and the far end
         self._is_asked = False
 
     def run(self, until):
@@ -143,17 +161,24 @@ class ModelLink:
         return self
 
     def step(self):
-        for end in range(2 if self._stalls else 0):
-            if self.now >= self._stalled_until[end] and self.link.rng.random() < self._stalls * TICK:
-                self._stalled_until[end] = self.now + self.link.rng.uniform(0.005, 0.06)
-        self._waiting = min(self._waiting + self.demand * TICK / 8 / self.frame, 256)
-        if self.now >= self._stalled_until[0]:
-            self._send()
-        if self.tcp:
-            self.tcp.run_until(self.now + TICK)
-        self.now += TICK
-        if self.now >= self._stalled_until[1]:
-            self._receive()
+        """Run whichever end is due."""
+        self.now, rng, step = min(self._next_step), self.link.rng, self._route.step
+        end = self._next_step.index(self.now)
+        (self._send, self._receive)[end]()
+        self._next_step[end] += step * rng.uniform(0.9, 1.1)
+        if self._stalls and rng.random() < self._stalls * step:
+            self._next_step[end] += rng.uniform(0.005, 0.06)
+
+    def cut(self, seconds):
+        """Lose everything for so long. The node steps seldom meanwhile, and probes as the link returns."""
+        stop, self.link.is_down = self.now + seconds, True
+        self.run(min(stop, self.now + 1))
+        while self.now < stop:
+            self._next_step = [min(stop, self.now + max(1.0, seconds / 1000))] * 2
+            self.step()
+        self.link.is_down, self._next_probe = False, self.now
+        self._last_sent = self.now
+        return self
 
     def usual_delay(self, start):
         return float(np.median([d for d, t in zip(self._delays, self.arrivals, strict=True) if t >= start]))
@@ -170,6 +195,11 @@ class ModelLink:
 
     def _send(self):
         now, measurements, controller, pacer = self.now, self.measurements, self.controller, self._pacer
+        self._waiting = min(
+            self._waiting + self.demand * (now - self._last_step + 1e-9) / 8 / self.frame,
+            4096 if self.demand == math.inf else 256,
+        )
+        self._last_step = now
         while self._back and self._back[0][0] <= now:
             if measurements.note_feedback(self._back.popleft()[1], now):
                 controller.update(now)
@@ -184,7 +214,7 @@ class ModelLink:
             self._last_sent, self._next_probe = now, now + 0.01
             # As the driver does, it sends in bursts of a millisecond.
             spacing, start = 8 * frame / pacer.rate, max(now, self._wire_free)
-            spacing *= (spacing < TICK) * min(
+            spacing *= (self._is_spaced and spacing < TICK) * min(
                 1.0, self._route.room / max(start - now + packets * spacing, 1e-9)
             )
             burst = max(2, min(8, int(0.001 * pacer.rate / 8 / frame)))
@@ -219,10 +249,10 @@ class ModelLink:
             self._far_end = self._far_end or PreviousHop(0, 0, None, numbers[0], now)
             self._far_end.admit(np.array(numbers), FRAME, None, now)
             self._is_asked = True
-        if self._is_asked and now >= self._next_report - 1e-9:
+        if self._is_asked and now >= self._next_report - self._route.step / 4:
             self._is_asked, self._next_report = False, now + self._report_interval
             report = self._far_end.link_report(now)
-            if self.link.rng.random() >= self.link.back_loss:
+            if self.link.rng.random() >= self.link.back_loss and not self.link.is_down:
                 self._back.append((now + self.link.back, report))
 
 

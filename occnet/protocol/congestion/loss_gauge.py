@@ -1,0 +1,152 @@
+"""Tells congestion loss from random loss.
+
+A policer or a shallow buffer drops packets without delaying any, and so does a radio. The difference is that
+slowing down cures the first. So loss that rises above the link's known *random loss* is put to a *trial*.
+"""
+
+import math
+from enum import Enum, auto
+from itertools import pairwise, starmap
+from operator import attrgetter
+from typing import NamedTuple, Self
+
+from occnet.protocol.congestion.extremes import RecentMaximum
+from occnet.protocol.congestion.measurements import LinkMeasurements, Point, Sample
+from occnet.protocol.congestion.parameters import MAX_SAMPLE_TIME, MIN_SPAN, SMOOTHING
+
+# Packets in a sample of loss: enough to see 7 points above 20%. The short one shows a gross overshoot soon.
+LOSS_SAMPLE, _SHORT_SAMPLE = 300, 64
+# Two samples differ if they are this many standard deviations apart, and `NEGLIGIBLE_LOSS` more.
+_SIGNIFICANCE, NEGLIGIBLE_LOSS = 3.0, 0.005
+# Losses in bursts vary more than independent ones, whose variance is at most 1/4. One burst counts as this.
+_MAX_VARIANCE = 16.0
+# From the first packets on, this much loss is more likely a rate set too high than a bad link.
+_DOUBTFUL_LOSS = 0.35
+
+
+class LossSample(NamedTuple):
+    """So many packets, and the share of them that was lost. That is never all, so `survival` may divide."""
+
+    packets: float = 0.0
+    loss: float = 0.0
+
+    @classmethod
+    def between(cls, start: Point, stop: Point) -> Self:
+        packets = stop.tallied - start.tallied
+        return cls(packets, min(0.99, max(0, stop.lost - start.lost) / max(1, packets)))
+
+    @property
+    def lost(self) -> float:
+        return self.packets * self.loss
+
+    @property
+    def survival(self) -> float:
+        return 1 - self.loss
+
+    @property
+    def error(self) -> float:
+        """The standard error of the loss."""
+        return math.sqrt(self.loss * self.survival / self.packets)
+
+    def joined(self, newer: "LossSample") -> "LossSample":
+        kept = self.packets * math.exp(-2 * SMOOTHING * newer.packets / LOSS_SAMPLE)
+        return LossSample(kept + newer.packets, (kept * self.loss + newer.lost) / (kept + newer.packets))
+
+
+class Trial(NamedTuple):
+    """Packets that are sent more slowly, to see whether fewer are lost."""
+
+    first: int  # sequence number
+    before: LossSample
+    share: float  # of the rate before it; 1 for a trial that only keeps under the capacity
+
+
+class Verdict(Enum):
+    """What a trial has shown the loss to be."""
+
+    CONGESTION = auto()
+    UNCURED = auto()  # so far: the trial may have been too fast
+    RANDOM = auto()
+
+
+class LossGauge:
+    """`random` is what the link loses however slowly it is sent on."""
+
+    def __init__(self, link: LinkMeasurements) -> None:
+        self._link = link
+        self.random = self.recent = LossSample()
+        self.is_doubted = False  # whether the first sample was so bad that `random` is taken to be nil
+        self._points: list[Point] = []  # those of `recent`
+        self._variance = self._delivered = 0.0
+        self._deliveries = RecentMaximum()
+
+    @property
+    def capacity(self) -> float:
+        """The best rate of late at which packets have got through the queue, to be lost at random or not."""
+        return self._delivered / self.random.survival
+
+    def update(self, sample: Sample, is_starting: bool) -> None:
+        link, before, random = self._link, self._points, self.random
+        span, size = (MIN_SPAN / 2, _SHORT_SAMPLE) if is_starting else (MIN_SPAN, LOSS_SAMPLE)
+        self._points = points = link.look_back(span, size, _SHORT_SAMPLE // 2, gaps=2)
+        self.recent = recent = LossSample.between(points[0], points[-1])
+        delivered = points[-1].rate_since(points[0]) * recent.survival
+        self._delivered = self._deliveries.add(delivered, sample.now, MAX_SAMPLE_TIME / 2 + 2 * sample.round)
+        self._measure_variance(points)
+        if not self.random.packets:
+            if (first := LossSample.between(link.points[0], points[-1])).packets >= _SHORT_SAMPLE:
+                self.is_doubted = first.loss >= _DOUBTFUL_LOSS
+                self.random = LossSample(first.packets, 0.0 if self.is_doubted else first.loss)
+        elif self._exceeds(self.random, recent):
+            self.random = recent
+        elif before[-1].tallied < points[-1].tallied and recent.loss <= random.loss + random.error:
+            self.random = random.joined(LossSample.between(before[-1], points[-1]))
+
+    def has_risen(self, since: int) -> bool:
+        """From that sequence number on. A burst falls between two reports, so the worst gap is excused."""
+        recent = self.recent
+        if self._points[0].sequence < since or not self._exceeds(recent, self.random):
+            return False
+        worst = max(starmap(LossSample.between, pairwise(self._points)), key=attrgetter("lost"))
+        rest = recent.packets - worst.packets
+        return self._exceeds(LossSample(rest, (recent.lost - worst.lost) / max(1, rest)), self.random)
+
+    def judge(self, trial: Trial) -> tuple[Verdict | None, LossSample]:
+        """There is no verdict until the trial has had packets enough."""
+        points, before, random = self._link.points, trial.before, self.random
+        during = LossSample.between(
+            next((p for p in points if p.sequence >= trial.first), points[-1]), points[-1]
+        )
+        # What it would lose if congestion were the cause.
+        hoped = random.loss if trial.share == 1 else max(random.loss, 1 - before.survival / trial.share)
+        has_helped = during.loss < (hoped + before.loss) / 2
+        is_clear = self._exceeds(*((before, during) if has_helped else (during, before._replace(loss=hoped))))
+        if during.packets < (_SHORT_SAMPLE if is_clear else min(LOSS_SAMPLE, 3 * before.packets)):
+            return None, during
+        self.is_doubted = False
+        if has_helped and during.loss < (random.loss + before.loss) / 2 and not _exceeds(during, random):
+            self.random = random.joined(during)
+            return Verdict.CONGESTION, during
+        if has_helped or trial.share == 1:
+            return Verdict.UNCURED, during
+        self.random = during
+        return Verdict.RANDOM, during
+
+    def _exceeds(self, one: LossSample, other: LossSample) -> bool:
+        return _exceeds(one, other, self._variance)
+
+    def _measure_variance(self, points: list[Point]) -> None:
+        """Per packet, from how neighbouring gaps differ, which a lasting change hardly affects."""
+        gaps = [gap for gap in starmap(LossSample.between, pairwise(points[-3:])) if gap.packets]
+        if len(gaps) == 2:
+            variance = (gaps[0].loss - gaps[1].loss) ** 2 / (1 / gaps[0].packets + 1 / gaps[1].packets)
+            self._variance += (min(variance, _MAX_VARIANCE) - self._variance) * SMOOTHING**2
+
+
+def _exceeds(one: LossSample, other: LossSample, variance: float = 0.0) -> bool:
+    """Whether the one has lost more than chance explains."""
+    if not (one.packets and other.packets):
+        return False
+    pooled = (one.lost + other.lost) / (one.packets + other.packets)
+    noise = math.sqrt(max(variance, pooled * (1 - pooled)) * (1 / one.packets + 1 / other.packets))
+    return one.loss - other.loss > _SIGNIFICANCE * noise + NEGLIGIBLE_LOSS

@@ -1,0 +1,213 @@
+"""The phases of a link's rate control. docs/rate-control.md has them as a table.
+
+Delay steers in all of them. Where it says too little, the phase puts a limit over the rate. Each phase has a
+method here that holds its exits, and all but TRIAL share one more: into TRIAL, when the loss rises.
+"""
+
+import math
+from enum import Enum, auto
+
+from occnet.protocol.congestion.loss_gauge import LOSS_SAMPLE, NEGLIGIBLE_LOSS, LossGauge, Trial, Verdict
+from occnet.protocol.congestion.measurements import LinkMeasurements, Sample
+from occnet.protocol.congestion.parameters import (
+    MAX_CUT,
+    MAX_SAMPLE_TIME,
+    MIN_RATE,
+    PROBE_GAIN,
+    ROUNDS_TO_CHANGE,
+)
+from occnet.protocol.congestion.queue_gauge import QueueGauge
+from occnet.protocol.congestion.rising_limit import NO_LIMIT, RisingLimit
+from occnet.protocol.congestion.steering import Steering
+
+# A node that sends less than this share of its rate causes neither the link's queue nor its losses.
+_MIN_USE = 0.25
+# A drain lasts no longer than this, and drains take no more than this share of the time.
+_MAX_DRAIN, _DRAIN_SHARE = 0.5, 0.04
+# After congestion the limit is this share of the capacity, and back at all of it after so many rounds.
+_HOLD_SHARE, _HOLD_ROUNDS = 0.95, 4
+# Those rounds are at least this long, or a short link would spend most of its time on trials.
+_MIN_HOLD_ROUND = 0.1
+# CUBIC's cut after a loss (RFC 9438), and about the time that it takes to recover.
+_TCP_BACKOFF, _TCP_RECOVERY = 0.7, 8.0
+# TCP refills a queue that it has let run dry within about this many round trips.
+_TCP_REFILL = 20
+# With more random loss than this, TCP cannot fill a link, so there is nothing to give way to.
+_TCP_MAX_LOSS = 0.015
+
+
+class Phase(Enum):
+    """What limits the rate just now."""
+
+    START = auto()
+    STEER = auto()
+    DRAIN = auto()
+    TRIAL = auto()
+    HOLD = auto()
+    YIELD = auto()
+
+
+class DelayController:
+    """The `Controller` of a link with feedback."""
+
+    _trial: Trial  # the latest
+
+    def __init__(self, link: LinkMeasurements) -> None:
+        self._link = link
+        self._steering = Steering(link)
+        self.phase = Phase.START
+        self._begin_epoch(0.0)
+
+    def limit_to(self, ceiling: float | None) -> None:
+        steering = self._steering
+        steering.ceiling = ceiling or math.inf
+        steering.rate = ceiling if ceiling and not self._link.rtt else min(steering.rate, steering.ceiling)
+
+    def pace(self, now: float) -> float:
+        return min(self._steering.rate, max(MIN_RATE, self._limit.at(now)))
+
+    def window(self) -> float:
+        return self._steering.window(self._gauge)
+
+    def update(self, now: float) -> None:
+        if self._link.epoch != self._epoch:
+            self._begin_epoch(now)
+        is_starting, pace = self.phase == Phase.START, self.pace(now)
+        span = self._link.span(is_starting)
+        self._gauge.update(self._steering.rate, span, now)
+        if len(self._link.points) == 1:  # an outage has drained the queue
+            self._drained_at, self._floor = now, self._gauge.floor
+        if not (sample := self._link.sample(span, now)):
+            return
+        self._gauge.watch(sample)
+        self._loss.update(sample, is_starting)
+        is_used = sample.consumed >= _MIN_USE * pace
+        if is_starting or not is_used:
+            self._drained_at, self._floor = now, self._gauge.floor  # neither leaves a queue to drain
+        if is_used and self.phase != Phase.TRIAL and self._loss.has_risen(since=self._trial.first):
+            self._begin_trials(sample)
+        else:
+            _EXITS[self.phase](self, sample)
+        self._steering.update(sample, self._gauge, pace, self.phase == Phase.START)
+
+    def _leave_start(self, sample: Sample) -> None:
+        has_lasted = sample.now - self._link.points[0].sent > MAX_SAMPLE_TIME
+        if self._gauge.queue > self._gauge.target or (self._is_at_ceiling and has_lasted):
+            self._enter(Phase.STEER)
+
+    def _leave_steer(self, sample: Sample) -> None:
+        now = sample.now
+        if self._tcp_has_lost(now):
+            self._yield(now)
+        elif now - self._gauge.short_since > ROUNDS_TO_CHANGE * sample.round and not self._is_at_ceiling:
+            self._enter(Phase.START)
+        else:
+            self._drain_if_due(now)
+
+    def _leave_drain(self, sample: Sample) -> None:
+        if sample.now >= self._drained_at:
+            self._enter(Phase.STEER)
+
+    def _leave_trial(self, sample: Sample) -> None:
+        trial, loss, rate = self._trial, self._loss, self._limit.capacity
+        verdict, during = loss.judge(trial)
+        if verdict == Verdict.CONGESTION:
+            got_through = rate / trial.share * trial.before.survival / loss.random.survival
+            capacity = max(rate, loss.capacity if trial.share == 1 else got_through)
+            recovery = _HOLD_ROUNDS * max(_MIN_HOLD_ROUND, sample.round)
+            self._enter(Phase.HOLD, RisingLimit(capacity, _HOLD_SHARE, sample.now, recovery))
+        elif verdict == Verdict.UNCURED:
+            share = _cut_to(during.survival / loss.random.survival)
+            self._trial = Trial(self._link.next_sequence, during, share)
+            self._enter(Phase.TRIAL, RisingLimit(share * min(rate, sample.consumed)))
+        elif verdict == Verdict.RANDOM:
+            self._enter(self._after_trial)
+
+    def _leave_hold(self, sample: Sample) -> None:
+        if self._tcp_has_lost(sample.now):
+            self._yield(sample.now)
+        elif self._limit.at(sample.now) > PROBE_GAIN * self._limit.capacity:
+            self._enter(Phase.STEER)
+
+    def _leave_yield(self, sample: Sample) -> None:
+        if self._tcp_has_lost(sample.now) and sample.now - self._limit.since > _MAX_DRAIN:
+            self._yield(sample.now)
+        elif sample.now - self._gauge.short_since > MAX_SAMPLE_TIME + _TCP_REFILL * self._link.rtt:
+            self._enter(Phase.STEER)
+
+    def _enter(self, phase: Phase, limit: RisingLimit = NO_LIMIT) -> None:
+        self.phase, self._limit = phase, limit
+        self._gauge.short_since = math.inf
+
+    def _begin_epoch(self, now: float) -> None:
+        """Only the rate is kept."""
+        self._epoch, self._drained_at, self._floor = self._link.epoch, now, -math.inf
+        self._gauge: QueueGauge = QueueGauge(self._link)
+        self._loss: LossGauge = LossGauge(self._link)
+        self._trial = Trial(0, self._loss.recent, 1.0)
+        self._after_trial: Phase = Phase.START if self.phase == Phase.START else Phase.STEER
+        self._enter(self._after_trial)
+
+    def _begin_trials(self, sample: Sample) -> None:
+        loss = self._loss
+        # After a pause, the capacity is a mean over mostly idle time.
+        capacity = max(loss.capacity, MAX_CUT * sample.consumed * loss.recent.survival)
+        # The lossier the link, the less exactly is its capacity known.
+        share = max(1 / PROBE_GAIN, _HOLD_SHARE - loss.random.loss / 2)
+        if self.phase == Phase.START and not self._gauge.is_short:
+            share = 1 / PROBE_GAIN  # the queue may have been there before the first packet, so drain it well
+        self._trial = Trial(
+            self._link.next_sequence, loss.recent, loss.recent.survival if loss.is_doubted else 1
+        )
+        self._after_trial = Phase.START if self.phase == Phase.START else Phase.STEER
+        self._enter(Phase.TRIAL, RisingLimit(share * min(capacity, self.pace(sample.now))))
+
+    def _drain_if_due(self, now: float) -> None:
+        """A drain lasts until the queue has gone, and for a sample of the random loss if there is any."""
+        gauge, random = self._gauge, self._loss.random
+        share, is_lossy = _cut_to(random.survival), random.loss > NEGLIGIBLE_LOSS
+        rate = share * self.pace(now)
+        sampling = LOSS_SAMPLE * 8 * self._link.frame / rate if is_lossy else 0.0
+        emptying = 2 * gauge.target / (1 - share)
+        duration = min(_MAX_DRAIN, max(sampling, emptying))
+        # The floor may hide a queue of our own: if it is foreign in part, or if the last drain lowered it.
+        pause = min(duration, emptying if gauge.foreign else math.inf) / _DRAIN_SHARE
+        self._floor = max(self._floor, gauge.floor)
+        is_due = now - self._drained_at > pause or gauge.floor < self._floor - gauge.target / 4
+        if is_due and (is_lossy or not gauge.is_short):
+            self._drained_at, self._floor = now + duration, gauge.floor
+            self._enter(Phase.DRAIN, RisingLimit(rate))
+
+    def _yield(self, now: float) -> None:
+        points = self._link.look_back(_MAX_DRAIN)
+        rate = points[-1].rate_since(points[0])
+        self._enter(Phase.YIELD, RisingLimit(rate, _TCP_BACKOFF, now, _TCP_RECOVERY))
+
+    @property
+    def _is_at_ceiling(self) -> bool:
+        return self._steering.rate == self._steering.ceiling
+
+    def _tcp_has_lost(self, now: float) -> bool:
+        """Whether a packet has just been lost at a queue that others keep up."""
+        link = self._link
+        is_shared = now - self._gauge.shared_since > max(MAX_SAMPLE_TIME, ROUNDS_TO_CHANGE * link.least_rtt)
+        return (
+            is_shared
+            and self._loss.random.loss <= _TCP_MAX_LOSS
+            and link.points[-1].lost > link.points[-2].lost
+        )
+
+
+_EXITS = {
+    Phase.START: DelayController._leave_start,
+    Phase.STEER: DelayController._leave_steer,
+    Phase.DRAIN: DelayController._leave_drain,
+    Phase.TRIAL: DelayController._leave_trial,
+    Phase.HOLD: DelayController._leave_hold,
+    Phase.YIELD: DelayController._leave_yield,
+}
+
+
+def _cut_to(share: float) -> float:
+    """To what would be enough if all the doubtful loss were congestion."""
+    return max(MAX_CUT, min(1 / PROBE_GAIN, share))
