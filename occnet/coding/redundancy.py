@@ -56,6 +56,11 @@ class Redundancy(NamedTuple):
     tail: int  # repairs that close the block
 
 
+def is_clean_link(loss: float | None, burst: float, lean: bool) -> bool:
+    """Said to lose nothing, with the outer code there for the odd loss. Few packets then mix symbols."""
+    return lean and not (loss or burst)
+
+
 @lru_cache(maxsize=256)
 def sweep_redundancy(layout: Layout, loss: float | None, burst: int = 0, lean: bool = False) -> Redundancy:
     """For random `loss` on each link, and `burst` packets of the block lost in a row. No loss, no repairs."""
@@ -63,7 +68,7 @@ def sweep_redundancy(layout: Layout, loss: float | None, burst: int = 0, lean: b
         return Redundancy(0.0, 0.0, 0)
     within, at_end = (_LEAN_SAFETY_WITHIN, _LEAN_SAFETY_AT_END) if lean else (_SAFETY_WITHIN, _SAFETY_AT_END)
     overlap = layout.aperture - layout.stride
-    is_clean = lean and not (loss or burst)
+    is_clean = is_clean_link(loss, burst, lean)
     mixed_packets = _MIXED_PER_OVERLAP + lean * _LEAN_MIXED_PER_LOSS * loss
     mixed_packets = _CLEAN_MIXED_PER_OVERLAP if is_clean else mixed_packets
     mixed = 1.0 if burst else min(1.0, mixed_packets / max(1, overlap))

@@ -31,6 +31,8 @@ def scheduled_line(passes, spec, **options):
     for link, times in zip(line.links, passes, strict=True):
         edges = [-math.inf, *(edge for each in times for edge in each), math.inf]
         link.outages = list(zip(edges[::2], edges[1::2], strict=True))
+        # What is still in a link's queue when it goes down is lost too.
+        link.tap = lambda batch, link=link: [] if link.is_down(line.now) else [batch]
     return line
 
 

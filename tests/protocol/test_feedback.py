@@ -3,6 +3,7 @@ import pytest
 from occnet.errors import TransferError
 from occnet.events import Done, Failed, Notice
 from occnet.limits import MAX_OPEN_TRANSFERS, MIN_MEMORY
+from occnet.protocol.inbound import table
 from occnet.protocol.receiver.node import Receiver
 from tests.virtual import MIB, VirtualLine, noise
 
@@ -156,15 +157,16 @@ def test_transfers_share_a_relay_evenly():
     assert finishes[5] > 0.6 * finishes[-1]
 
 
-def test_finished_and_abandoned_transfers_free_their_state(soak):
-    line = VirtualLine(["", ""], tick=0.02)
-    for number in range(5000 if soak else 300):
+def test_finished_and_abandoned_transfers_free_their_state(soak, monkeypatch):
+    monkeypatch.setattr(table, "MAX_OPEN_TRANSFERS", most := MAX_OPEN_TRANSFERS if soak else 8)
+    line = VirtualLine(["", ""], tick=0.02, timeout=10)
+    for number in range(5000 if soak else 30):
         transfer = line.send(noise(100_000 if number % 2 else 1000))
         line.run(until=lambda t=transfer, n=number: t.sender.outcome or (n % 2 and line.now > t.started))
         assert number % 2 or transfer.received == transfer.data
         line.transfers.clear()
-        assert len(line.nodes[1].transfers) <= MAX_OPEN_TRANSFERS
-    line.run(limit=line.now + 200, until=lambda: not any(node.transfers for node in line.nodes[1:]))
+        assert len(line.nodes[1].transfers) <= most
+    line.run(limit=line.now + 30, until=lambda: not any(node.transfers for node in line.nodes[1:]))
     assert [node.statistics().buffer_bytes for node in line.nodes[1:]] == [0, 0]
 
 
@@ -186,3 +188,11 @@ def test_a_long_line_is_kept_busy_until_the_receiver_has_said_what_it_holds():
     line.send(noise(24 * MIB))
     line.run(until=lambda: line.now > 1.5)
     assert 2.5 * MIB < line.links[0].carried * 1408 < 4.5 * MIB
+
+
+def test_relays_send_no_early_repairs_while_the_last_block_still_keeps_their_links_busy():
+    line = VirtualLine(["loss 20% rate 50mbit limit 200"] * 3, ["loss 20%"] * 3)
+    line.send(noise(3 * MIB))
+    line.run()
+    counters = line.receiver.context.counters
+    assert counters.packets_received - counters.packets_innovative < 150

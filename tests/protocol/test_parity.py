@@ -87,6 +87,10 @@ def test_the_margin_is_what_was_lost_out_of_what_was_sent():
     assert attempt([""], 10_000, loss=0.0)[1].parity_used == 0
 
 
+def test_a_block_that_lacks_little_does_not_count_whole_when_the_parity_comes_at_once():
+    assert attempt([""], 1000, [(500, 10)], loss=0.0, parity=1.5)[1].parity_used == 10
+
+
 @pytest.mark.parametrize("start", [0, 4000, 9500])
 def test_after_a_burst_the_parity_that_is_advised_suffices(start):
     _, failure = attempt(["loss 5%"] * 2, 10_000, [(start, 900)], loss=0.05)

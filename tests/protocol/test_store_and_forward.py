@@ -64,7 +64,7 @@ def run_random_schedule(seed):
     links, rate, loss = int(rng.choice([2, 2, 3, 3, 4, 5])), 3e6, rng.choice([0, 0.05, 0.15])
     passes = []
     for _ in range(links):
-        spells = rng.uniform(0.3, 1.7, (120, 2)) * rng.uniform(4, 14, 2)
+        spells = rng.uniform(0.3, 1.7, (80, 2)) * rng.uniform(4, 14, 2)
         edges = np.cumsum(spells) - rng.uniform(0, spells[0].sum())
         passes.append([(max(0, up), down) for up, down in edges.reshape(-1, 2)])
     memory = int(rng.choice([2, 4, 16]) * MIB)
@@ -74,7 +74,7 @@ def run_random_schedule(seed):
     for time, relay in restarts:
         line.at(time, lambda relay=relay: line.restart(relay))
     transfer = line.send(noise(int(rng.uniform(3, 7) * MIB), seed))
-    peaks = deliver(line, transfer, limit=900)
+    peaks = deliver(line, transfer, limit=600)
     assert peaks[1:].max() <= memory
     return len(transfer.data) / capacity(passes, rate * (1 - loss), transfer.finished, memory, restarts)
 

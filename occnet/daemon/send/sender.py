@@ -13,6 +13,7 @@ import trio
 
 from occnet.coding.block import Block
 from occnet.coding.code import Code, layout_of
+from occnet.coding.redundancy import is_clean_link
 from occnet.daemon.checks import needing_latest_wire
 from occnet.daemon.runtime import LAST_WORDS_PATIENCE, OnEvent, Runtime, open_runtime
 from occnet.daemon.send.clock import start_time_ns
@@ -143,7 +144,7 @@ def _usual_code(settings: SendSettings) -> Code:
     if settings.one_way and settings.parity and not settings.expect_loss:
         return Code.choose(aperture=_NARROW_APERTURE)
     has_outer_code = settings.wire > FIRST_VERSION and settings.parity != 0
-    is_clean = has_outer_code and not (settings.expect_loss or settings.expect_outage)
+    is_clean = is_clean_link(settings.expect_loss, settings.expect_outage, has_outer_code)
     return Code.choose(
         aperture=_KEYED_APERTURE if settings.key and (is_clean or not settings.one_way) else None
     )

@@ -29,6 +29,7 @@ _NO_ROWS = np.empty(0, np.int32)
 # Early repairs exceed the expected loss by this factor, and the newest chunk gets a few more.
 _EARLY_MARGIN = 1.6
 _EARLY_TAIL = 3
+_LAST_ROWS = 8  # of a block: even a lossy link brings one of them
 _EARLY_STRETCH = 100  # packets: enough that those few more hardly count
 
 # In the random order a relay may send this many packets for each that its link needs to match an arrival.
@@ -80,7 +81,10 @@ class RepairQueue:
             if header.block < latest:
                 self.blocks = dict(sorted(self.blocks.items()))
             else:
-                self._flushing = prefix.flush and not prefix.random_order
+                self._flushing = False
+        if prefix.flush and not (self._flushing or prefix.random_order) and header.block == max(self.blocks):
+            # Until a relay has seen the end of the block, its link is busy with the rows that still come.
+            self._flushing = pivots is None or bool(pivots.max() >= block.layout.k - _LAST_ROWS)
         outgoing.agrees_with = None
         if prefix.random_order:
             self._credit += NEVER if pivots is None else len(pivots) * _RANDOM_HEADROOM

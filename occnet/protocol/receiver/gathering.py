@@ -31,7 +31,11 @@ class Gathering:
             transfer.node.memory, transfer.id, transfer.one_way, self._lose
         )
         self.whole = RangeSet()  # the numbers of the blocks that were handed over whole
+        self.packets = 0
+        self.largest = 0  # the bytes of one block
         self.lacked_memory = False
+        self.has_handed_over = False
+        self.in_hand = 0  # blocks that the driver has yet to report on
         self._transfer = transfer
         self._hand_over = hand_over
         self._headers: dict[int, BlockHeader] = {}  # of the blocks in the store that are under the outer code
@@ -53,6 +57,10 @@ class Gathering:
             self._headers[key] = header
         part = max(_SMALLEST_PARITY_PART, header.layout.k // _PARITY_PARTS)
         is_ready = solver.basis.is_full or (header.is_parity and solver.basis.rank >= part)
+        if is_ready and header.is_parity:
+            # What they have goes first, or the parity would be spent on all of a block that lacks little.
+            for short in [each for each, its in self._headers.items() if _is_mended_by(its, header)]:
+                self._hand(short)
         if is_ready and (self._transfer.one_way or header.membership):
             self._hand(key)
         # With feedback, blocks are handed over in order: a pipe needs that, and a file is hashed only once.
@@ -86,6 +94,8 @@ class Gathering:
             before = self._size_of_gaps
             self.whole.add(key, key + 1)
             self.store.charge(self._size_of_gaps - before)
+        self.has_handed_over = True
+        self.in_hand += 1
         self._hand_over(header.block if header else key, solver, self.store.detach(key), header)
 
     def _lose(self, key: int) -> None:
@@ -93,3 +103,9 @@ class Gathering:
         self.lacked_memory = True
         transfer = self._transfer
         transfer.context.drop_at_limit("evicted_block", 1, transfer.last_heard, transfer.one_way)
+
+
+def _is_mended_by(block: BlockHeader, parity: BlockHeader) -> bool:
+    """A parity block has the number that follows its generation."""
+    generation = parity.membership.blocks_before if parity.membership else 0
+    return not block.is_parity and parity.block - generation <= block.block < parity.block

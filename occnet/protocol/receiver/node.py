@@ -36,7 +36,7 @@ class Receiver(ListeningNode[ReceiverTransfer]):
 
     def room_to_retain(self, transfer: ReceiverTransfer) -> int:
         """How much of its generations a transfer may keep in memory. Its driver puts the rest on disk."""
-        in_motion = _BLOCKS_IN_MOTION * sum(each.largest_block for each in self.transfers.values())
+        in_motion = _BLOCKS_IN_MOTION * sum(each.blocks.largest for each in self.transfers.values())
         limit = min(int(self.memory.limit * _WAITING_SHARE), self.memory.limit - in_motion)
         taken = sum(
             each.decoding.retained_bytes + each.progress.waiting_bytes for each in self.transfers.values()

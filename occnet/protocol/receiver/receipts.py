@@ -7,9 +7,10 @@ from occnet.wire.end_to_end.receipt import Receipt, Verdict
 
 
 class ReceiptWriter:
-    """Its owner keeps the counts up to date."""
+    """Its owner keeps the verdict and the counts up to date."""
 
     def __init__(self, context: Context, transfer: int) -> None:
+        self.verdict = Verdict.RECEIVING
         self.settled = 0  # blocks that are stored
         self.work = 0  # grows whenever the receiver gets any further
         self.news = 0  # changes when a receipt should not wait
@@ -19,9 +20,9 @@ class ReceiptWriter:
         self._written = 0
         self._seal: EndSeal | None = None  # a one-way transfer never needs it
 
-    def write(self, verdict: Verdict, progress: StorageProgress, reason: str) -> bytes:
+    def write(self, progress: StorageProgress, reason: str) -> bytes:
         receipt = Receipt(
-            verdict,
+            self.verdict,
             self.settled,
             self.work,
             progress.stored_bytes,

@@ -70,6 +70,8 @@ class ReceiverHost(TransferHost, Protocol):
 class ReceiverTransfer(ReportingTransfer):
     """Gathers one transfer's blocks, and holds its state."""
 
+    node: ReceiverHost
+
     def __init__(self, receiver: ReceiverHost, first: Prefix, now: float) -> None:
         super().__init__(receiver, first, now)
         self.state = State.OPENING
@@ -78,16 +80,10 @@ class ReceiverTransfer(ReportingTransfer):
         self.decoding = DecodingProgress()
         self.reason = ""  # why it did not, or will not, succeed
         self.sender_left = False
-        self.largest_block = 0  # in bytes
-        self._receiver = receiver
-        self.verdict = Verdict.RECEIVING
-        self._blocks = Gathering(self, self._make_job)
-        self._receipts = ReceiptWriter(self.context, self.id)
+        self.blocks = Gathering(self, self._make_job)
+        self.receipts = ReceiptWriter(self.context, self.id)
         self._salvage: tuple[tuple[str, ...], tuple[str, ...]] | None = None
-        self._has_jobs = False
-        self._in_hand = 0  # jobs that the driver has yet to report on
         self._awaited: int | None = None  # one-way: the first block heard of since the output last moved
-        self._data_packets = 0
         self._timers: Timers[_Timer] = Timers()
         self._timers.set(_Timer.PROGRESS, now + PROGRESS_INTERVAL)
 
@@ -101,33 +97,34 @@ class ReceiverTransfer(ReportingTransfer):
         if (
             arrival.prefix.forked
             and arrival.prefix.kind == Kind.PROBE
-            and not (self.one_way or self._blocks.store.used)
+            and not (self.one_way or self.blocks.store.used)
         ):
             self.last_progress = now
         return True
 
     def absorb(self, prefix: Prefix, blocks: list[tuple[BlockHeader, Packets]], now: float) -> None:
         for header, packets in blocks:
-            self._data_packets += len(packets)
+            self.blocks.packets += len(packets)
             is_progress = self._keeps_alive(header.block)
             if is_progress and self.one_way:
                 self.last_progress = now  # a further round may take a while to reach the gaps
-            if header.block in self._blocks.whole and not header.is_parity:
+            if header.block in self.blocks.whole and not header.is_parity:
                 continue
             key = header.key if header.is_parity else header.block
-            self.largest_block = max(self.largest_block, self.block_size(header, packets.symbols.shape[1]))
-            solver = self.block_for(self._blocks.store, key, header, packets, Solver, now)
-            self._blocks.lacked_memory |= solver is None and key not in self._blocks.store.blocks
+            size = self.block_size(header, packets.symbols.shape[1])
+            self.blocks.largest = max(self.blocks.largest, size)
+            solver = self.block_for(self.blocks.store, key, header, packets, Solver, now)
+            self.blocks.lacked_memory |= solver is None and key not in self.blocks.store.blocks
             if solver:
                 if self.count(solver.absorb(packets)) and is_progress:
                     self._advance(now)
-                self._blocks.note_growth(key, header, solver, now)
+                self.blocks.note_growth(key, header, solver, now)
         if self._timers.expire(_Timer.GAP, now):
             message = f"{self.progress.describe_gap()}; waiting for it until --timeout"
             self.context.notice("gap", message, now, interval=_NOTICE_GAP_AFTER)
 
     def on_timer(self, now: float) -> None:
-        self._blocks.hand_over_short_blocks(now)
+        self.blocks.hand_over_short_blocks(now)
 
     def end(self, last_word: bytes, now: float) -> None:
         try:
@@ -138,7 +135,7 @@ class ReceiverTransfer(ReportingTransfer):
         self.sender_left = True
         if not reason:  # it has heard the verdict, or another attempt follows
             self.dismiss("the sender has moved on", now)
-        elif self._data_packets:
+        elif self.blocks.packets:
             self._fire(Trigger.INTERRUPT, now, f"the sender gave up: {reason}")
         elif self.dismiss(f"the sender gave up: {reason}", now):
             # Worth telling, but no transfer has failed here: none had begun.
@@ -155,21 +152,21 @@ class ReceiverTransfer(ReportingTransfer):
                 return
             reason = f"{stalled}: {self._cause_of_stall()}"
         # The table makes room by closing a transfer first. One that was a stray packet or two is no failure.
-        was_a_stray = self.closed and not (self.is_proven or self._has_jobs)
+        was_a_stray = self.closed and not (self.is_proven or self.blocks.has_handed_over)
         self._fire(
-            Trigger.INTERRUPT if self._data_packets and not was_a_stray else Trigger.DISMISS, now, reason
+            Trigger.INTERRUPT if self.blocks.packets and not was_a_stray else Trigger.DISMISS, now, reason
         )
 
     def report(self, now: float) -> TransferReport:
-        is_over, receipts, store = self.state in FINAL, self._receipts, self._blocks.store
+        is_over, receipts, store = self.state in FINAL, self.receipts, self.blocks.store
         return TransferReport(
             settled=ALL_BLOCKS if is_over else receipts.settled,
-            complete=ALL_BLOCKS if is_over else self._blocks.whole.reach(0),
-            pivot_sets=self._blocks.pivot_sets(),
+            complete=ALL_BLOCKS if is_over else self.blocks.whole.reach(0),
+            pivot_sets=self.blocks.pivot_sets(),
             room=store.room,
             news=receipts.news,
             hops=(),
-            receipt=receipts.write(self.verdict, self.progress, self.reason if is_over else ""),
+            receipt=receipts.write(self.progress, self.reason if is_over else ""),
             takes_below=store.takes_below,
         )
 
@@ -179,12 +176,12 @@ class ReceiverTransfer(ReportingTransfer):
         self._fire(Trigger.ACCEPT, now)
 
     def room_to_retain(self) -> int:
-        return self._receiver.room_to_retain(self)
+        return self.node.room_to_retain(self)
 
     def decoded(self, decoding: DecodingProgress) -> None:
         """Comes before `stored`, for a job that has a header."""
         if self.state not in FINAL:
-            self._blocks.store.charge(decoding.retained_bytes - self.decoding.retained_bytes)
+            self.blocks.store.charge(decoding.retained_bytes - self.decoding.retained_bytes)
             self.decoding = decoding
             self.context.counters.symbols_recovered += decoding.recovered
             if decoding.margin:
@@ -192,13 +189,13 @@ class ReceiverTransfer(ReportingTransfer):
 
     def stored(self, job: Job, progress: StorageProgress | None, now: float) -> None:
         """The driver is through with a job's block, whether or not it could store it."""
-        self._blocks.store.charge(-job.size)
-        self._in_hand -= 1
+        self.blocks.store.charge(-job.size)
+        self.blocks.in_hand -= 1
         if progress is None or self.state in FINAL:
             return
         earlier, self.progress = self.progress, progress
-        self._blocks.store.charge(progress.waiting_bytes - earlier.waiting_bytes)
-        self._receipts.settled += 1
+        self.blocks.store.charge(progress.waiting_bytes - earlier.waiting_bytes)
+        self.receipts.settled += 1
         if self._is_piped and progress.gap_bytes and progress.unbroken == earlier.unbroken:
             if not earlier.gap_bytes:
                 self._timers.set(_Timer.GAP, now + _NOTICE_GAP_AFTER)
@@ -212,11 +209,11 @@ class ReceiverTransfer(ReportingTransfer):
         if progress.complete:
             self._fire(Trigger.COMPLETE, now)
         elif progress.waiting_bytes > earlier.waiting_bytes:
-            self._receiver.limit_waiting(now)
+            self.node.limit_waiting(now)
 
     def working(self, now: float) -> None:
         """A commit is getting further, so neither end is to time out."""
-        self._receipts.work += 1
+        self.receipts.work += 1
         self.last_progress = now
 
     def committed(self, digest: bytes, progress: StorageProgress, now: float) -> None:
@@ -236,7 +233,7 @@ class ReceiverTransfer(ReportingTransfer):
                 packed_bytes=progress.packed_bytes,
                 hole_bytes=progress.hole_bytes,
                 withdrawn_files=progress.withdrawn,
-                packets_received=self._data_packets,
+                packets_received=self.blocks.packets,
                 discarded=self.purpose != Purpose.KEEP,
                 parity_used=margin.used if margin else None,
                 parity_symbols=margin.parity if margin else None,
@@ -267,8 +264,8 @@ class ReceiverTransfer(ReportingTransfer):
 
     def released(self, now: float) -> None:
         """The driver has closed the output, and will report on no more jobs."""
-        self._blocks.store.clear()
-        self._blocks.store.charge(-self._blocks.store.used)
+        self.blocks.store.clear()
+        self.blocks.store.charge(-self.blocks.store.used)
         self._fire(Trigger.RELEASE, now)
 
     def _fire(
@@ -286,21 +283,21 @@ class ReceiverTransfer(ReportingTransfer):
         elif self.state == State.FAILED:
             self._report_failure(earlier)
         if earlier in OPEN and self.state not in OPEN:
-            self._blocks.close(mendable_too=self.state == State.DRAINING)
+            self.blocks.close(mendable_too=self.state == State.DRAINING)
             self.node.close(self)
-            if self._has_jobs:
-                self._receiver.jobs.append(Job(self))
+            if self.blocks.has_handed_over:
+                self.node.jobs.append(Job(self))
         if self.state in FINAL:
-            self.verdict = verdict
+            self.receipts.verdict = verdict
             self._announce()
-        elif self.state not in OPEN and not self._has_jobs:
+        elif self.state not in OPEN and not self.blocks.has_handed_over:
             self.released(now)  # the driver has never heard of it
         return True
 
     @property
     def _is_piped(self) -> bool:
         """Whether a pipe is at either end, so that what comes after a gap is of no use until it closes."""
-        return self.one_way and (self._receiver.into_pipe or self.progress.from_pipe)
+        return self.one_way and (self.node.into_pipe or self.progress.from_pipe)
 
     def _keeps_alive(self, block: int) -> bool:
         """Whether packets of this block show that the transfer is getting somewhere.
@@ -308,17 +305,15 @@ class ReceiverTransfer(ReportingTransfer):
         A pipe may go on for ever behind a lost block. So only one block counts at a time, and the next does
         not until the output has moved.
         """
-        if self._is_piped and self._awaited is None and block not in self._blocks.whole:
+        if self._is_piped and self._awaited is None and block not in self.blocks.whole:
             self._awaited = block
         return not self._is_piped or self._awaited in (None, block)
 
     def _make_job(self, number: int, solver: Solver, size: int, header: BlockHeader | None) -> None:
-        self._has_jobs = True
-        self._in_hand += 1
-        self._receiver.jobs.append(Job(self, number, solver, size, header))
+        self.node.jobs.append(Job(self, number, solver, size, header))
 
     def _advance(self, now: float) -> None:
-        self._receipts.work += 1
+        self.receipts.work += 1
         self.last_progress = now
         if self._timers.expire(_Timer.PROGRESS, now):
             self._timers.set(_Timer.PROGRESS, now + PROGRESS_INTERVAL)
@@ -334,14 +329,14 @@ class ReceiverTransfer(ReportingTransfer):
             )
 
     def _announce(self) -> None:
-        self._receipts.news = (self._receipts.news + 1) & 0xFFFF_FFFF
+        self.receipts.news = (self.receipts.news + 1) & 0xFFFF_FFFF
         self.node.announce(self, urgent=self.state in FINAL)
 
     def _cause_of_stall(self) -> str:
-        if self._in_hand and not self.progress.gap_bytes:
+        if self.blocks.in_hand and not self.progress.gap_bytes:
             return "the output is not taking data"
         return self.progress.describe_shortfall(
-            self._blocks.store.blocks.values(), decoded_any=bool(self._receipts.settled)
+            self.blocks.store.blocks.values(), decoded_any=bool(self.receipts.settled)
         )
 
     def _report_failure(self, earlier: State) -> None:
@@ -350,7 +345,7 @@ class ReceiverTransfer(ReportingTransfer):
         if shortfall:
             self.context.counters.parity_used_ratio = shortfall.ratio
         margin = shortfall or self.decoding.margin
-        if self._blocks.lacked_memory and self.one_way and earlier == State.DRAINING:
+        if self.blocks.lacked_memory and self.one_way and earlier == State.DRAINING:
             # What the blocks lack then says little about the links, so there is no advice on those.
             shortfall = None
             self.reason += "; some of it was dropped because --memory was full"

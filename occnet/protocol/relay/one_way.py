@@ -28,6 +28,7 @@ from occnet.protocol.mesh.shares import Shares
 from occnet.protocol.node import NEVER
 from occnet.protocol.outbound.one_way_flow import OneWayFlow
 from occnet.protocol.timing import burst_of, packets_per_second, silence_of
+from occnet.ranges import RangeSet
 from occnet.units import format_rate
 from occnet.wire.data import BlockHeader, packet_size
 from occnet.wire.header import Prefix
@@ -38,7 +39,7 @@ from occnet.wire.versions import FIRST_VERSION
 _TAIL_STEP = 0.02
 
 _MAX_CLOSED_BLOCKS = 4
-_MAX_FINISHED_BLOCKS = 1024
+_MAX_FINISHED_STRETCHES = 128  # beyond them, a straggler of an old block is merely passed on
 
 _RATE_TOLERANCE = 1.02
 
@@ -71,7 +72,7 @@ class _Recoding:
     block: Block
     planner: Planner
     packet_size: int
-    patience: float  # how long a silence closes it
+    silence: float  # a pause this long closes it
     link: int = 0  # on which its latest packet came
     heard: float = 0.0
     is_overtaken: bool = False
@@ -95,7 +96,7 @@ class OneWayRelayTransfer(Transfer):
         # Keyed by round and block: a further round has to be passed on, though none of it is news.
         self._store: BlockStore[Block] = BlockStore(relay.memory, self.id, True, self._lose)
         self._recodings: dict[int, _Recoding] = {}
-        self._finished: dict[int, None] = {}  # the latest, whose further packets are of no use
+        self._finished = RangeSet()  # the blocks whose further packets are of no use
         self._tails: dict[int, _Recoding] = {}
         self._tails_made = now
 
@@ -137,7 +138,7 @@ class OneWayRelayTransfer(Transfer):
 
     def on_timer(self, now: float) -> None:
         for key, recoding in list(self._recodings.items()):
-            if not recoding.is_closed and now >= recoding.heard + recoding.patience:
+            if not recoding.is_closed and now >= recoding.heard + recoding.silence:
                 self._close(key, now)
         self._enqueue([], now)
 
@@ -254,7 +255,7 @@ class OneWayRelayTransfer(Transfer):
     def _enqueue(self, parts: _Parts, now: float) -> None:
         self._hand_out(parts + self._make_tails(now) if self._is_interleaved() else parts)
         self._hand_out(self._make_tails(now))
-        silences = (each.heard + each.patience for each in self._recodings.values() if not each.is_closed)
+        silences = (each.heard + each.silence for each in self._recodings.values() if not each.is_closed)
         self.node.set_timer(self, min([now + _TAIL_STEP if self._tails else NEVER, *silences]))
 
     def _hand_out(self, parts: _Parts) -> None:
@@ -273,9 +274,9 @@ class OneWayRelayTransfer(Transfer):
         self._charged = self._queued_bytes
 
     def _retire(self, key: int) -> None:
-        self._finished[key] = None
-        if len(self._finished) > _MAX_FINISHED_BLOCKS:
-            del self._finished[next(iter(self._finished))]
+        self._finished.add(key, key + 1)
+        if len(self._finished) > _MAX_FINISHED_STRETCHES:
+            self._finished.remove(*next(iter(self._finished)))
         self._store.remove(key)
         self._forget(key)
 
@@ -296,6 +297,7 @@ class OneWayRelayTransfer(Transfer):
         self._store.clear()
         self._recodings.clear()
         self._tails.clear()
+        self._finished = RangeSet()
         for flow in self._flows.values():
             flow.close(now)
         self._account()

@@ -63,9 +63,7 @@ class OneWaySender(Sender):
         size = packet_size(layout_of(spec.code), spec.symbol_size, context.seal.size)
         self.packet_rate = packets_per_second(LinkAssumptions(self._next_hops.own_rate), size)
         self.protection = choose_protection(spec, self.packet_rate, has_paths=bool(leading))
-        self._depth = self.protection.depth
-        self._leading = leading if self._depth == 1 else None
-        self._sets_are_paths = bool(self._leading and len(self._leading.weights) <= MAX_PARITY_SETS)
+        self._leading = leading if self.protection.depth == 1 else None
         self._generations: Generations | None = None
         if self.protection.parity is not None:
             self._generations = Generations(spec, self.protection, leading if self._sets_are_paths else None)
@@ -77,7 +75,6 @@ class OneWaySender(Sender):
             [GroupCoder(context, hop, self._prefix._replace(forked=len(hops) > 1), size, now) for hop in hops]
             for hops in self._next_hops.branches
         ]
-        self._coders = [coder for coders in self._branches for coder in coders]
         self._symbols_read = 0  # in this round
         self._turn: int | None = None  # the path that the requested block is for
         self._request: Request | None = self._first_request(0)
@@ -89,7 +86,7 @@ class OneWaySender(Sender):
         self._tell_older_receivers(now)
 
     def request(self) -> Request | None:
-        groups_ahead = 2 if self._depth == 1 else 1
+        groups_ahead = 2 if self.protection.depth == 1 else 1
         is_wanted = any(len(coder.waiting) < groups_ahead for coder in self._coders)
         has_room = all(
             len(each.waiting) < groups_ahead or each.held_bytes < _MAX_HELD_BYTES for each in self._coders
@@ -165,6 +162,15 @@ class OneWaySender(Sender):
                 return shares.can_spare(paths, self.protection.parity or 0.0)
         return False
 
+    @property
+    def _coders(self) -> list[GroupCoder]:
+        return [coder for coders in self._branches for coder in coders]
+
+    @property
+    def _sets_are_paths(self) -> bool:
+        """Whether each path has a parity set of its own."""
+        return bool(self._leading and len(self._leading.weights) <= MAX_PARITY_SETS)
+
     def _send_last_word(self, last_word: bytes, now: float) -> None:
         for coder in self._coders:
             coder.flow.close(now)
@@ -233,9 +239,9 @@ class OneWaySender(Sender):
         while self._read:
             ends_round = next((i + 1 for i, each in enumerate(self._read) if each.sealed.last), None)
             is_due = now >= self._group_due and any(each.has_nothing_to_code for each in self._coders)
-            if not (ends_round or len(self._read) >= self._depth or is_due):
+            if not (ends_round or len(self._read) >= self.protection.depth or is_due):
                 return
-            count = min(self._depth, ends_round or len(self._read))
+            count = min(self.protection.depth, ends_round or len(self._read))
             members, self._read = self._read[:count], self._read[count:]
             self._group_due = self._group_due if self._read else NEVER
             group, symbols = self._group_of(members), sum(len(each.sealed.symbols) for each in members)
@@ -251,7 +257,9 @@ class OneWaySender(Sender):
         )
         for number, round_, sealed, membership, _ in members:
             block = self._block_of(sealed)
-            depth = self._depth if stretch > 1 else min(len(members), round(symbols / block.layout.k))
+            depth = (
+                self.protection.depth if stretch > 1 else min(len(members), round(symbols / block.layout.k))
+            )
             blocks.append(
                 (BlockHeader(number, block.layout, self._assumptions, depth, round_, membership), block)
             )
@@ -267,7 +275,11 @@ class OneWaySender(Sender):
         Nobody knows beforehand how many blocks a compressed file makes, so its last group may be short of
         blocks to hide behind. It is then sent as slowly as if it had them.
         """
-        if len(members) == self._depth or self.spec.stream_size is None or self.spec.version == FIRST_VERSION:
+        if (
+            len(members) == self.protection.depth
+            or self.spec.stream_size is None
+            or self.spec.version == FIRST_VERSION
+        ):
             return 1
         sizes = [len(each.sealed.symbols) for each in members]
-        return self._depth * max(sizes) / sum(sizes)
+        return self.protection.depth * max(sizes) / sum(sizes)

@@ -12,7 +12,7 @@ from occnet.text import some_of
 from occnet.wire.feedback import HopState, LinkId
 
 # A busy node may make room. An older relay passes on even one unsealed refusal, until its next report.
-_REFUSAL_PATIENCE = {HopState.OTHER_KEY: 1.0, HopState.BUSY: 5.0}
+_REFUSAL_MUST_LAST = {HopState.OTHER_KEY: 1.0, HopState.BUSY: 5.0}
 _NOTICE_SILENCE_AFTER = 10.0
 
 # Paths disagree about their receivers for a moment when one of those is restarted.
@@ -60,7 +60,7 @@ class Watchdog:
         if refused is not None:
             state, route = way[refused].hop.state, self._context.routes[way[0].id.position]
             lasted = min(now - member.last_progress, now - member.refused_since)
-            if lasted >= _REFUSAL_PATIENCE.get(state, 0.0) or stalled >= self._timeout:
+            if lasted >= _REFUSAL_MUST_LAST.get(state, 0.0) or stalled >= self._timeout:
                 cause = explain_refusal(state, refused, route, bool(self._context.key), way[refused].name)
                 member.fail(TransferError(cause), now)
         elif stalled >= self._timeout:

@@ -59,7 +59,7 @@ def test_the_relays_key_cannot_fake_success():
 
     def claim_success():
         for reception in [line.receiver.lookup(transfer.sender.spec.transfer)]:
-            reception.verdict = type(reception.verdict).DONE
+            reception.receipts.verdict = type(reception.receipts.verdict).DONE
             line.receiver.announce(reception)
 
     line.at(0.001, claim_success)

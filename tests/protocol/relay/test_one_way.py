@@ -4,6 +4,7 @@ import pytest
 
 from occnet.events import Done, Notice
 from occnet.limits import MAX_OPEN_TRANSFERS
+from occnet.protocol.inbound import table
 from occnet.wire.versions import FIRST_VERSION, LATEST_VERSION
 from tests.virtual import MIB, VirtualLine, noise
 
@@ -11,8 +12,9 @@ SMALL = {"symbol_size": 200, "rate": 10e6, "one_way": True}
 
 
 @pytest.mark.parametrize("version", [FIRST_VERSION, LATEST_VERSION])
-def test_finished_transfers_give_up_their_places(version, soak):
-    line, count = VirtualLine(["loss 5%"] * 2, tick=0.02), 1000 if soak else MAX_OPEN_TRANSFERS + 40
+def test_finished_transfers_give_up_their_places(version, soak, monkeypatch):
+    monkeypatch.setattr(table, "MAX_OPEN_TRANSFERS", MAX_OPEN_TRANSFERS if soak else 16)
+    line, count = VirtualLine(["loss 5%"] * 2, tick=0.02), 1000 if soak else 48
     for _ in range(count // 8):
         batch = [line.send(noise(600), one_way=True, rate=10e6, loss=0.05, version=version) for _ in range(8)]
         line.run(until=lambda batch=batch: all(transfer.sender.outcome for transfer in batch))
