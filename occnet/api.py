@@ -68,6 +68,7 @@ async def send(
     watch: bool = False,
     remove_sent: bool = False,
     copy_to: str | Sequence[_Paths] = (),
+    backup_to: _Paths | None = None,
 ) -> Done:
     """Send files, folders or an open file to `to`, a relay or a receiver. Cancelling tells the far end.
 
@@ -80,6 +81,7 @@ async def send(
         watch=watch,
         remove_sent=remove_sent,
         to=_paths(to),
+        backup_to=_paths(backup_to) if backup_to else None,
         copy_to=_copies(copy_to),
         name=name,
         **rate_settings(_rates(rate)),
@@ -115,6 +117,7 @@ async def relay(
     on_event: Callable[[Event], None] = _ignore,
     task_status: trio.TaskStatus[Listening] = trio.TASK_STATUS_IGNORED,
     copy_to: str | Sequence[_Paths] = (),
+    backup_to: _Paths | None = None,
     memory: int = DEFAULT_MEMORY,
 ) -> NoReturn:
     """Recode transfer after transfer until cancelled. `nursery.start` returns the Listening event."""
@@ -122,6 +125,7 @@ async def relay(
         listen=_address(listen),
         memory=memory,
         to=_paths(to),
+        backup_to=_paths(backup_to) if backup_to else None,
         copy_to=_copies(copy_to),
         **rate_settings(_rates(rate)),
         expect_loss=expect_loss,
@@ -183,6 +187,7 @@ async def receive(
 def open_tunnel(
     to: _Paths,
     *,
+    backup_to: _Paths | None = None,
     rate: _Rates | None = None,
     one_way: bool = False,
     expect_loss: float | None = None,
@@ -195,7 +200,9 @@ def open_tunnel(
     on_event: Callable[[Event], None] = _ignore,
 ) -> AbstractAsyncContextManager[Tunnel]:
     """Be a tunnel's entry for the length of an `async with` block, and open streams through it."""
-    settings = _entry(to, rate, one_way, expect_loss, mtu, memory, netem, key, False, state_dir, timeout)
+    settings = _entry(
+        to, backup_to, rate, one_way, expect_loss, mtu, memory, netem, key, False, state_dir, timeout
+    )
     return open_entry(settings, on_event)
 
 
@@ -222,6 +229,7 @@ async def tunnel_entry(
     accept: str,
     to: _Paths,
     *,
+    backup_to: _Paths | None = None,
     rate: _Rates | None = None,
     one_way: bool = False,
     expect_loss: float | None = None,
@@ -237,7 +245,9 @@ async def tunnel_entry(
     task_status: trio.TaskStatus[Listening] = trio.TASK_STATUS_IGNORED,
 ) -> NoReturn:
     """Carry what comes to `accept`, which is tcp:HOST:PORT or udp:HOST:PORT, until cancelled."""
-    settings = _entry(to, rate, one_way, expect_loss, mtu, memory, netem, key, insecure, state_dir, timeout)
+    settings = _entry(
+        to, backup_to, rate, one_way, expect_loss, mtu, memory, netem, key, insecure, state_dir, timeout
+    )
     await run_entry(_address(accept), replace(settings, latency=latency), on_event, task_status=task_status)
 
 
@@ -262,6 +272,7 @@ async def tunnel_exit(
 
 def _entry(
     to: _Paths,
+    backup_to: _Paths | None,
     rate: _Rates | None,
     one_way: bool,
     expect_loss: float | None,
@@ -275,6 +286,7 @@ def _entry(
 ) -> EntrySettings:
     return EntrySettings(
         to=_paths(to),
+        backup_to=_paths(backup_to) if backup_to else None,
         **rate_settings(_rates(rate)),
         one_way=one_way,
         expect_loss=expect_loss,

@@ -62,6 +62,7 @@ def add_listen(group: Group) -> None:
 
 def add_to(group: Group, what: str) -> None:
     group.add_argument("--to", **ADDRESS, help=what)
+    group.add_argument("--backup-to", **ADDRESS, help="a path that is used only while none of --to works")
 
 
 def add_next_hops(group: Group) -> None:

@@ -122,6 +122,7 @@ def needing_latest_wire(settings: SendSettings) -> str | None:
         # An older receiver also confirms files that it has discarded, or that were damaged on its disk.
         "--remove-sent": settings.remove_sent,
         "--parity": settings.parity,
+        "--backup-to": settings.backup_to,
         "a list of paths": any(len(paths) > 1 for paths in branches_of(settings)),
         "--copy-to with feedback": settings.copy_to and not settings.one_way,
     }
@@ -158,13 +159,16 @@ def _check_cipher(is_end: bool) -> None:
 
 def _check_next_hops(settings: MeshSettings) -> None:
     count = sum(map(len, branches_of(settings)))
-    _require(
-        count <= MAX_NEXT_HOPS, f"--to and --copy-to name {count} next hops, and the limit is {MAX_NEXT_HOPS}"
-    )
+    _require(count <= MAX_NEXT_HOPS, f"{count} next hops are named, and the limit is {MAX_NEXT_HOPS}")
     _require(
         len(settings.rates) in (0, count),
         f"--rate has {len(settings.rates)} rates for {count} next hop{'s' * (count > 1)}; give one for all, "
-        "or one for each address of --to and then of --copy-to",
+        "or one for each address of --to, then of --backup-to and then of --copy-to",
+    )
+    _require(
+        settings.backup_to is None
+        or not (isinstance(settings, SendSettings | EntrySettings) and settings.one_way),
+        "--backup-to cannot go with --one-way: nothing tells that a path is down; list it in --to",
     )
     if count > 1:
         _require(

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from contextlib import ExitStack, asynccontextmanager
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -133,11 +134,12 @@ class Runtime:
         return uplink.address
 
     async def _open_downstream(self, settings: DownstreamSettings) -> None:
-        addresses = [
-            parse_address(text, "--copy-to" if branch else "--to")
-            for branch, paths in enumerate(branches_of(settings))
-            for text in paths
-        ]
+        texts, first_backup = chain(*branches_of(settings)), settings.to.count(",") + 1
+        addresses = []
+        for route, text in zip(self.context.routes, texts, strict=True):
+            route.is_backup = not route.branch and route.id.index >= first_backup
+            option = "--copy-to" if route.branch else "--backup-to" if route.is_backup else "--to"
+            addresses.append(parse_address(text, option))
         await check_distinct(addresses)
         unresolved = {}
         for route, address in zip(self.context.routes, addresses, strict=True):

@@ -43,8 +43,9 @@ class DownstreamSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class MeshSettings(DownstreamSettings):
-    """For a node that may have several next hops. `to` and each of `copy_to` are paths, joined by commas."""
+    """For a node that may have several next hops. Each address may be paths, joined by commas."""
 
+    backup_to: str | None = None
     copy_to: tuple[str, ...] = ()
     rates: tuple[float, ...] = ()  # one for each next hop, in place of `rate`
 
@@ -121,9 +122,10 @@ class ReceiveSettings(NodeSettings, UpstreamSettings):
 
 
 def branches_of(settings: NodeSettings | DownstreamSettings) -> list[list[str]]:
-    """The addresses of a node's next hops, as they were written."""
+    """The addresses of a node's next hops, as they were written. Backups end the first branch."""
     if isinstance(settings, MeshSettings):
-        return [paths.split(",") for paths in (settings.to, *settings.copy_to)]
+        first = settings.to if settings.backup_to is None else f"{settings.to},{settings.backup_to}"
+        return [paths.split(",") for paths in (first, *settings.copy_to)]
     return [[settings.to]] if isinstance(settings, DownstreamSettings) else []
 
 

@@ -22,6 +22,7 @@ class Section(IntEnum):
     TRAIL = 2
     CLOSED_LINKS = 3
     LAST_WORD = 4
+    STANDBY = 5
 
 
 class Closure(NamedTuple):
@@ -36,6 +37,7 @@ class ProbeBody(NamedTuple):
 
     trail: tuple[int, ...] = ()  # the relays that the transfer has passed
     closure: Closure | None = None
+    is_standby: bool = False  # the link is a backup that is not in use, so it wants no report unasked
 
     def pack(self) -> bytes:
         links, last_word = self.closure or ((), b"")
@@ -43,6 +45,7 @@ class ProbeBody(NamedTuple):
             pack_section(Section.TRAIL, b"".join(map(_NODE.pack, self.trail)))
             + pack_section(Section.CLOSED_LINKS, b"".join(_LINK.pack(*link) for link in links))
             + pack_section(Section.LAST_WORD, last_word)
+            + pack_section(Section.STANDBY, b"\1" * self.is_standby)
         )
 
 
@@ -53,7 +56,9 @@ def parse_probe(body: bytes) -> ProbeBody:
         LinkId(*link) for link in _items(sections.get(Section.CLOSED_LINKS, b""), _LINK, MAX_CLOSED_LINKS)
     )
     last_word = sections.get(Section.LAST_WORD, b"")
-    return ProbeBody(trail, Closure(links, last_word) if links and last_word else None)
+    return ProbeBody(
+        trail, Closure(links, last_word) if links and last_word else None, Section.STANDBY in sections
+    )
 
 
 def _items(section: bytes, item: struct.Struct, most: int) -> list[tuple[int, ...]]:

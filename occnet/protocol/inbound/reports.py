@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from occnet.datagrams import Datagrams
+from occnet.errors import MalformedError
 from occnet.limits import MAX_NEXT_HOPS
 from occnet.protocol.inbound.admission import Admission, Arrival
 from occnet.protocol.link.previous_hop import PreviousHop
@@ -17,6 +18,7 @@ from occnet.wire.data import report_rate_of
 from occnet.wire.feedback import ALL_BLOCKS, TransferReport, pack_reports
 from occnet.wire.header import Kind, Prefix
 from occnet.wire.hop_seal import sealed
+from occnet.wire.probe import parse_probe
 from occnet.wire.versions import FIRST_VERSION
 
 # News is said more than once, since nobody is asking for it just then and it may be lost.
@@ -30,6 +32,9 @@ _BRIEF_IN_A_ROW = 2
 _MAX_LINKS = MAX_NEXT_HOPS + 8
 _LINK_LIFETIME = 3.0
 
+# An idle backup gets no more than its probes pay for, whatever it has carried before.
+_STANDBY_CREDIT = 512
+
 
 @dataclass
 class _Recipient:
@@ -38,6 +43,7 @@ class _Recipient:
     timer: ReportTimer
     hop: int = 1
     heard: float = 0.0
+    is_standby: bool = False
     repeats: int = 0
     briefs_left: int = 0
     news: int = 0  # as of the last full report
@@ -52,12 +58,20 @@ class Reporter:
         self._first = first
         self._recipients: dict[int, _Recipient] = {}  # by link; the latest to be heard is last
 
+    @property
+    def is_standby(self) -> bool:
+        """Whether this node lies only on backups that are not in use."""
+        return bool(self._recipients) and all(each.is_standby for each in self._recipients.values())
+
     def heard(self, arrival: Arrival) -> None:
         previous_hop, is_probe = arrival.previous_hop, arrival.prefix.kind == Kind.PROBE
         recipient = self._recipients.pop(previous_hop.link, None) or _Recipient(ReportTimer(self._context))
         self._recipients[previous_hop.link] = recipient
         recipient.hop, recipient.heard = arrival.prefix.hop, previous_hop.last_heard
         recipient.timer.want(probes=len(arrival.rows) * is_probe)
+        recipient.is_standby = is_probe and arrival.prefix.forked and self._says_standby(arrival)
+        if recipient.is_standby:
+            previous_hop.limit_credit(_STANDBY_CREDIT)
         if len(self._recipients) > _MAX_LINKS:
             self.forget(next(iter(self._recipients)))
         if is_probe and arrival.prefix.version != FIRST_VERSION:
@@ -69,7 +83,7 @@ class Reporter:
     def announce(self, urgent: bool = False) -> None:
         latest = max((recipient.heard for recipient in self._recipients.values()), default=NEVER)
         for recipient in self._recipients.values():
-            if latest - recipient.heard < _LINK_LIFETIME:
+            if latest - recipient.heard < _LINK_LIFETIME and not recipient.is_standby:
                 recipient.repeats = _NEWS_REPEATS
                 recipient.timer.want_at_once() if urgent else recipient.timer.want()
 
@@ -94,6 +108,12 @@ class Reporter:
                 batches += reports
         self._context.counters.feedback_sent += len(batches)
         return batches
+
+    def _says_standby(self, probes: Arrival) -> bool:
+        try:
+            return parse_probe(self._admission.body_of(probes) or b"").is_standby
+        except MalformedError:
+            return False
 
     def _fitted(self, report: TransferReport, recipient: _Recipient) -> TransferReport:
         has_news = report.news != recipient.news or report.settled == ALL_BLOCKS

@@ -9,7 +9,7 @@ from occnet.wire.header import Prefix
 
 # One that has nothing to send probes after this share of the time that it has been quiet, so soon at first.
 _BACKOFF = 0.5
-# From one probe a second on, it slows down more gently. A long wait then costs under 1 kbit/s.
+# After data it slows down more gently from one probe a second on. A long wait costs under 1 kbit/s.
 _USUAL_WAIT, _SLOW_BACKOFF, LONGEST_WAIT = 1.0, 1 / 20, 5.0
 
 
@@ -20,7 +20,8 @@ class Exchange(ABC):
         self.prefix = prefix
         self.refusal: HopState | None = None  # a sealed one
         self._refused_until = -NEVER
-        self.has_report = False
+        self.has_report = self.has_sent = False
+        self.is_standby = False  # on a backup that is not in use, and so to cost next to nothing
         self.quiet_since = now
         self.last_asked = now  # by a probe, or by data, which draws a report too
         self.unanswered_probes = 0
@@ -59,7 +60,7 @@ class Exchange(ABC):
         if self.refusal:
             return _USUAL_WAIT
         quiet = self.last_asked - self.quiet_since
-        return min(_BACKOFF * quiet, max(_USUAL_WAIT, _SLOW_BACKOFF * quiet))
+        return min(_BACKOFF * quiet, max(_USUAL_WAIT, _SLOW_BACKOFF * quiet) if self.has_sent else NEVER)
 
     def probe_due(self, shortest_wait: float) -> float:
         if not self.wants_report:

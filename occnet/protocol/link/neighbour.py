@@ -4,7 +4,7 @@ from occnet.datagrams import Bytes, Datagrams
 from occnet.errors import MalformedError
 from occnet.protocol.blame import blaming
 from occnet.protocol.congestion.controller import FixedRate
-from occnet.protocol.link.exchange import Exchange
+from occnet.protocol.link.exchange import LONGEST_WAIT, Exchange
 from occnet.protocol.link.feedback_link import FeedbackLink
 from occnet.protocol.link.link import Link
 from occnet.protocol.link.liveness import Liveness, State
@@ -74,9 +74,9 @@ class Neighbour:
     def is_silent(self) -> bool:
         return self.liveness.state == State.SILENT
 
-    def note_question(self, exchange: Exchange, now: float) -> None:
-        """Something has been sent that draws a report."""
-        exchange.last_asked = now
+    def note_data(self, exchange: Exchange, now: float) -> None:
+        """Data draws a report, as a probe does."""
+        exchange.has_sent, exchange.quiet_since, exchange.last_asked = True, now, now
         self.liveness.note_question(now)
 
     def hear(self, exchange: Exchange, report: LinkReport, size: int, now: float) -> None:
@@ -135,6 +135,8 @@ class Neighbour:
         return max(_SHORTEST_PROBE_WAIT, _PROBE_BITS / (_PROBE_SHARE * self.link.proven_rate))
 
     def _next_probe(self) -> float:
+        if self.is_silent and all(exchange.is_standby for exchange in self.exchanges.values()):
+            return self._last_probe + LONGEST_WAIT
         return self._last_probe + max(self._shortest_wait(), self.liveness.probe_interval(self._last_probe))
 
     def _probe_for_all(self, now: float) -> list[Datagrams]:
@@ -143,7 +145,9 @@ class Neighbour:
         if not (exchange := self._first_asking()):
             return []
         self.exchanges[exchange.prefix.transfer] = self.exchanges.pop(exchange.prefix.transfer)
-        return self._probe(exchange, now, self._trains.take(self.link.proven_rate, now))
+        return self._probe(
+            exchange, now, 0 if exchange.is_standby else self._trains.take(self.link.proven_rate, now)
+        )
 
     def _probe(self, exchange: Exchange, now: float, train: int = 0) -> list[Datagrams]:
         with blaming(exchange.prefix.transfer):
@@ -154,7 +158,8 @@ class Neighbour:
         if may_be_older and exchange.unanswered_probes % _PROBES_TO_A_CHECK == first_check:
             probes.append(self.link.builder.probe(exchange.prefix.version_check()))
         exchange.unanswered_probes += 1
-        self.note_question(exchange, now)
+        exchange.last_asked = now
+        self.liveness.note_question(now)
         for probe in probes:
             self.link.note_sent(probe, now)
         return probes

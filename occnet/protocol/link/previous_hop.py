@@ -143,6 +143,9 @@ class PreviousHop:
         self._credit -= size
         return True
 
+    def limit_credit(self, size: int) -> None:
+        self._credit = min(self._credit, size)
+
     def book(self, sizes: list[int], most: float, now: float) -> float:
         """Charge these datagrams to `report_rate` or to `most`, and return when they are paid for.
 

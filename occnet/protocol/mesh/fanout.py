@@ -5,7 +5,7 @@ branch divide its rows among themselves (see outbound/sharing.py), on terms that
 
 - A path is fed no faster than the rest of it drains. Relays report how long their queues are, and a path
   whose queue is longer than its siblings' is fed more slowly, so that all of them finish together.
-- A path that is down gets nothing, and its claims lapse at once.
+- A path that is down gets nothing, and its claims lapse at once. A backup gets nothing until all others are.
 - A claim is overdue when the row should long since have shown up in the other paths' reports.
 - A path is idle only once the queues along it have drained. If no new rows are coming either, as at the
   end, it does not wait for a path that is much worse.
@@ -67,6 +67,10 @@ _STAMPS_PER_SECOND = 100
 # With no answer for this long and two round trips, a link is reported as down.
 _DOWN_AFTER = 1.0
 
+# A backup may be metered, so it is not used for a blink.
+_BACKUP_AFTER = 0.5
+_BACKUP_NOTICE_INTERVAL = 10.0
+
 
 class Fanout:
     """Its owner offers and withdraws blocks, passes on reports, and calls `review` when that is due.
@@ -96,6 +100,9 @@ class Fanout:
         self._live = self.paths
         self._asleep: list[PathFlow] = []  # those of branches that are down altogether
         self._in_use = self.paths
+        self._cut_since = NEVER  # since when only a backup can help
+        self._uses_backup = False
+        self.is_standby = False  # whether this node is itself on a backup that is not in use
         self.review(now)
 
     @property
@@ -132,13 +139,16 @@ class Fanout:
         for branch in self.branches:
             for path in branch:
                 path.review(now, elapsed)
-            wanting = [path for path in branch if not path.is_finished]
+            active = self._without_standby(branch, now) if branch[-1].next_hop.route.is_backup else branch
+            for path in branch:
+                path.flow.stand_by(self.is_standby or path not in active, now)
+            wanting = [path for path in active if not path.is_finished]
             live = [path for path in wanting if not path.is_down]
             self._live += live
             if not live and not any(path.report.complete == ALL_BLOCKS for path in branch):
                 self._asleep += wanting
             if len(branch) > 1:
-                self._set_terms(branch, live or branch, elapsed, now)
+                self._set_terms(branch, live or active, elapsed, now)
         answering = [path for path in self._asleep if not (is_link_down(path, now) or path.flow.refusal)]
         storing = [path for path in answering if path.report.room]
         self._in_use = self._live + storing or answering or self._asleep
@@ -150,7 +160,7 @@ class Fanout:
     def leave_trail(self, trail: tuple[int, ...], now: float) -> None:
         self._trail = trail
         for path in self.paths:
-            path.flow.probe_body = ProbeBody(trail).pack()
+            path.flow.trail = trail
 
     def obey(self, closure: Closure, now: float) -> None:
         """Close the links that are this node's own, and pass the rest of the order on."""
@@ -217,6 +227,19 @@ class Fanout:
             for position, path in enumerate(self.paths)
         )
         return NetworkMap.joining(self.node, own, (path.map for path in self.paths))
+
+    def _without_standby(self, branch: list[PathFlow], now: float) -> list[PathFlow]:
+        """The branch's own paths, and its backups only while all of those are down."""
+        own = [path for path in branch if not path.next_hop.route.is_backup]
+        is_cut = all(path.is_down and not path.is_finished for path in own)
+        self._cut_since = min(self._cut_since, now) if is_cut else NEVER
+        used_backup, self._uses_backup = self._uses_backup, now >= self._cut_since + _BACKUP_AFTER
+        if self._uses_backup != used_backup:
+            hops = [path.next_hop for path in branch[len(own) :]]
+            message = "no longer using" if used_backup else "no path of --to works; using"
+            message += f" the backup {','.join(hop.route.name for hop in hops)}"
+            hops[0].context.notice(message, message, now, _BACKUP_NOTICE_INTERVAL)
+        return branch if self._uses_backup else own
 
     def _marked(self, prefix: Prefix) -> Prefix:
         return prefix._replace(forked=True) if self._forks else prefix

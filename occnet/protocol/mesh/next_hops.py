@@ -1,4 +1,4 @@
-"""All of a node's next hops, in the order of its options: those of `--to`, and then each `--copy-to`."""
+"""A node's next hops, in the order of its options: `--to`, `--backup-to`, and then each `--copy-to`."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

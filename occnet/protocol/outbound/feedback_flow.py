@@ -5,7 +5,7 @@ from occnet.coding.block import Block
 from occnet.datagrams import Datagrams
 from occnet.protocol.blame import blaming
 from occnet.protocol.congestion.parameters import SMOOTHING
-from occnet.protocol.link.exchange import Exchange
+from occnet.protocol.link.exchange import LONGEST_WAIT, Exchange
 from occnet.protocol.link.feedback_link import FeedbackLink
 from occnet.protocol.link.neighbour import Neighbour
 from occnet.protocol.link.scheduler import Flow
@@ -14,6 +14,7 @@ from occnet.protocol.outbound.repair import OutgoingBlock, RepairQueue
 from occnet.wire.data import BlockHeader, packet_size
 from occnet.wire.feedback import HopReport, TransferReport, parse_reports
 from occnet.wire.header import Prefix
+from occnet.wire.probe import ProbeBody
 from occnet.wire.versions import FIRST_VERSION
 
 # Early repairs pay only where there is loss to repair and a round trip to save.
@@ -39,7 +40,7 @@ class FeedbackFlow(Flow, Exchange):
         self.next_hop = next_hop
         self.link = next_hop.link
         self.queue = queue or RepairQueue()
-        self.probe_body = b""
+        self.trail: tuple[int, ...] = ()
         self.wanted_until = NEVER  # how long to keep asking for news
         self._context = next_hop.context
         self._usual_gap = 0.0  # between data packets
@@ -73,6 +74,11 @@ class FeedbackFlow(Flow, Exchange):
         self.next_hop.scheduler.remove(self)
         self.next_hop.close(self, now)
 
+    def stand_by(self, is_standby: bool, now: float) -> None:
+        """The next hop is told at once."""
+        if is_standby != self.is_standby:
+            self.is_standby, self.quiet_since, self.last_asked = is_standby, now, -NEVER
+
     def take_feedback(self, datagram: bytes, size: int, now: float) -> bool:
         link_report, report = parse_reports(self.prefix.version, datagram)
         if report.is_brief and self.report:
@@ -100,13 +106,14 @@ class FeedbackFlow(Flow, Exchange):
         assert outgoing, "next_size has found a block"
         if now > self.quiet_since:
             self._usual_gap += (min(now - self.quiet_since, _LONGEST_GAP) - self._usual_gap) * SMOOTHING
-        self.quiet_since = now
-        self.next_hop.note_question(self, now)
+        self.next_hop.note_data(self, now)
         with blaming(self.prefix.transfer):
             plan = self.queue.take(outgoing, most, builder.next_sequence, self.link.loss, self._context.rng)
             return builder.stamp(builder.make(outgoing.prefix, outgoing.header, outgoing.block, plan))
 
     def backoff(self) -> float:
+        if self.is_standby and self.report:
+            return LONGEST_WAIT
         mesh = self.report and self.report.mesh
         return min(super().backoff(), _PROBE_FOR_MORE if mesh and mesh.is_partial else NEVER)
 
@@ -121,7 +128,8 @@ class FeedbackFlow(Flow, Exchange):
     def make_probe(self, now: float) -> list[Datagrams]:
         if self.prefix.version == FIRST_VERSION:
             return [self.link.builder.probe(self.prefix)]
-        return [self.link.builder.probe(self.prefix, self.probe_body, self.link.return_path.report_rate(now))]
+        body = ProbeBody(self.trail, is_standby=self.is_standby).pack()
+        return [self.link.builder.probe(self.prefix, body, self.link.return_path.report_rate(now))]
 
     def make_train(self, count: int, now: float) -> list[Datagrams]:
         return [self.link.builder.short_probes(self.prefix, count)]

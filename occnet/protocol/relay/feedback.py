@@ -107,6 +107,7 @@ class FeedbackRelayTransfer(ReportingTransfer):
 
     def report(self, now: float) -> TransferReport:
         fanout = self._fanout
+        fanout.is_standby = self.reporter.is_standby
         fanout.ask_until(NEVER)  # or rather until the next hops have answered
         fanout.review(now)
         if not self._store.room:

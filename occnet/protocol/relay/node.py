@@ -46,7 +46,7 @@ class Relay(ListeningNode[FeedbackRelayTransfer | OneWayRelayTransfer]):
         super().take_version_notice(arrival, now)
         if arrival.prefix.transfer != self._latest_notice and (words := self.admission.body_of(arrival)):
             self._latest_notice = arrival.prefix.transfer
-            for hop in self._next_hops:
+            for hop in (hop for hop in self._next_hops if not hop.route.is_backup):
                 hop.send_end(None, arrival.prefix.onward(), words, now)
 
     def take_stream(self, arrival: Arrival, now: float) -> None:

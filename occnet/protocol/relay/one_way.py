@@ -86,10 +86,9 @@ class OneWayRelayTransfer(Transfer):
     def __init__(self, relay: TransferHost, first: Prefix, next_hops: NextHops, now: float) -> None:
         super().__init__(relay, first, now)
         self._prefix = first.onward()
-        self._flows = {hop: OneWayFlow(hop, self._note_sent) for hop in next_hops}
-        self._branches = [
-            (hops, Shares([hop.own_rate or 1.0 for hop in hops])) for hops in next_hops.branches
-        ]
+        branches = [[hop for hop in hops if not hop.route.is_backup] for hops in next_hops.branches]
+        self._flows = {hop: OneWayFlow(hop, self._note_sent) for hops in branches for hop in hops}
+        self._branches = [(hops, Shares([hop.own_rate or 1.0 for hop in hops])) for hops in branches]
         self._guard = LoopGuard(relay, next_hops.node, self._leave_trail)
         self._inflow = Inflow()
         self._charged = 0

@@ -104,7 +104,9 @@ class OneWayEncoder:
             return
         if not self.lanes:
             self.lanes = [
-                OneWayLane(self._context, hop, self._prefix, traits, self._pace) for hop in self._hops
+                OneWayLane(self._context, hop, self._prefix, traits, self._pace)
+                for hop in self._hops
+                if not hop.route.is_backup
             ]
             self._shelf_life = SHELF_LIFE if traits.perishable else NEVER
         if traits.latency:

@@ -9,6 +9,7 @@ bytes than have come from there.
 """
 
 from enum import Enum, auto
+from functools import partial
 
 from occnet.datagrams import Datagrams
 from occnet.errors import MalformedError
@@ -57,9 +58,8 @@ class Port(Exchange):
         self.link = neighbour.link
         neighbour.open(self, now)
         self.builder = StreamBuilder(neighbour.context, self.link, prefix, traits)
-        self.lanes = [FeedbackLane(self.builder, lane, self._note_data) for lane in Lane]
+        self.lanes = [FeedbackLane(self.builder, lane, partial(neighbour.note_data, self)) for lane in Lane]
         self.receiver = ReportingReceiver(neighbour.context, sink, not traits.backward, None, now)
-        self.is_standby = False
         self.beyond = TunnelOutlook()  # as the neighbour tells it
         self._told = TunnelOutlook()
         self._sink = sink
@@ -218,10 +218,6 @@ class Port(Exchange):
         """Whether the next hop may have restarted, and so answers no more bytes than it gets."""
         is_answering = self.is_confirmed and self.neighbour.liveness.state == State.ANSWERING
         return not (self._backward or is_answering)
-
-    def _note_data(self, now: float) -> None:
-        self.quiet_since = now
-        self.neighbour.note_question(self, now)
 
     def _hear(self, status: Status, incoming: PreviousHop, sequence: int, size: int, now: float) -> None:
         context, builder, report = self.neighbour.context, self.link.builder, status.link_report
