@@ -38,14 +38,14 @@ root-test: .venv/dev.stamp
 	$(BIN)/pytest -m root
 
 install-test: .venv/dev.stamp
-	$(BIN)/pytest -m install
+	$(BIN)/pytest -m install --timeout 1800
 
 image: .venv/run.stamp
 	$(BIN)/python -m tools.image $(IMAGE_FLAGS)
 
 # With a Docker engine and Compose. As root, if no base image can be pulled: it then installs debootstrap.
 compose-test: .venv/dev.stamp image
-	$(BIN)/pytest -m compose --numprocesses 2
+	$(BIN)/pytest -m compose --timeout 1800 --numprocesses 2
 
 # On Debian for x86-64, with qemu-user and cross compilers; it names those that are missing.
 portability-test: .venv/dev.stamp

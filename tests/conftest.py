@@ -8,6 +8,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.getoption("--soak"):
         config.option.markexpr = config.option.markexpr.removesuffix(" and not long")
+        config.option.timeout = 0
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -24,11 +24,11 @@ def whole_lines(path):
 
 
 class Process:
-    def __init__(self, words, folder, number, env, **streams):
+    def __init__(self, start, words, folder, number, env, **streams):
         self.out, self.err = folder / f"{number}.out", folder / f"{number}.err"
         own = {"PYTHONPATH": str(ROOT), "XDG_STATE_HOME": str(folder / "state")}
         with self.out.open("wb") as out, self.err.open("wb") as err:
-            self.popen = subprocess.Popen(
+            self.popen = start(
                 [sys.executable, "-m", "occnet", *map(str, words)],
                 cwd=folder,
                 env=os.environ | own | env,
@@ -70,12 +70,15 @@ class Process:
 
 
 class Processes:
-    def __init__(self, folder):
+    def __init__(self, folder, start=subprocess.Popen):
+        self._start = start
         self._folder = folder
         self._started = []
 
     def __call__(self, *words, env=None, **streams):
-        self._started.append(Process(words, self._folder, len(self._started), env or {}, **streams))
+        self._started.append(
+            Process(self._start, words, self._folder, len(self._started), env or {}, **streams)
+        )
         return self._started[-1]
 
     def recv(self, *words, out="inbox", **settings):
@@ -89,4 +92,4 @@ class Processes:
     def end(self):
         for process in self._started:
             process.popen.kill()
-            process.popen.wait()
+            process.popen.wait(PATIENCE)

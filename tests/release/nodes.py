@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from tests.cli.processes import Processes
+from tests.release.forking import Forked
 from tests.system.helpers import endpoint
 from tools.releases import WIRE_1
 
@@ -21,7 +22,7 @@ class Version(Processes):
 
     def __init__(self, folder, root):
         folder.mkdir(exist_ok=True)
-        super().__init__(folder)
+        super().__init__(folder, Forked)
         self._root = root
 
     def __call__(self, *words, env=None, **streams):

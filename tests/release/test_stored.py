@@ -76,7 +76,7 @@ def test_a_transfer_that_it_began_resumes_after_an_upgrade(old, new, out, tmp_pa
     wait_for(lambda: staged_bytes(out) > 1.2 * MIB)
     for node in (sender, receiver):
         node.popen.kill()
-        node.popen.wait()
+        node.popen.wait(PATIENCE)
     assert not (out / "large").exists()
     for upgraded, sending in (("receiver", old), ("both", new)):
         folder = shutil.copytree(out, tmp_path / upgraded)

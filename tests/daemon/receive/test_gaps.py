@@ -17,11 +17,19 @@ async def trickle(feed):
         await trio.sleep(0.05)
 
 
-@pytest.mark.parametrize(("into", "wire"), [("pipe", 1), ("pipe", 2), ("folder", 2)])
-@pytest.mark.parametrize("lost", ["start", "middle"])
-async def test_a_pipe_that_goes_on_behind_a_gap_fails_in_time(nursery, tmp_path, out, into, wire, lost):
+async def test_a_pipe_that_goes_on_behind_a_gap_fails_in_time(nursery, tmp_path):
+    """The cases mostly wait, so they run side by side."""
+    async with trio.open_nursery() as cases:
+        for into, wire in (("pipe", 1), ("pipe", 2), ("folder", 2)):
+            for lost in ("start", "middle"):
+                cases.start_soon(
+                    fail_behind_a_gap, nursery, tmp_path / f"{into}-{wire}-{lost}", into, wire, lost
+                )
+
+
+async def fail_behind_a_gap(nursery, out, into, wire, lost):
     source, feed = open_pipe()
-    with source, feed, (tmp_path / "output").open("wb") as output:
+    with source, feed, out.with_suffix(".output").open("wb") as output:
         outage = 2 * (wire > 1)  # it must take the parity too
         destination = output if into == "pipe" else out
         receiver = await start_receiver(nursery, destination, once=True, timeout=2 + 2 * outage)
@@ -37,10 +45,11 @@ async def test_a_pipe_that_goes_on_behind_a_gap_fails_in_time(nursery, tmp_path,
             await trio.sleep(outage)
             gate.is_open = True
             with trio.fail_after(PATIENCE / 3):
-                assert f"{lost} of the stream is missing" in str(await receiver.end())
+                assert f"{lost} of the stream is missing" in str(await receiver.end()), out.name
             sending.cancel_scope.cancel()
 
 
+@pytest.mark.long
 async def test_a_pipe_outlasts_the_timeout_while_it_pauses_and_while_one_block_crosses(nursery, tmp_path):
     source, feed = open_pipe()
     with source, feed, (tmp_path / "output").open("wb") as output:
