@@ -29,6 +29,7 @@ def test_the_demo_sets_its_goodput_beside_the_limits(tmp_path):
     assert (result["min_cut_bps"], result["end_to_end_limit_bps"]) == pytest.approx((40e6, 20.48e6))
 
 
+@pytest.mark.long
 def test_the_mesh_demo_carries_on_over_one_path_while_the_other_is_cut(tmp_path):
     (result,) = results("demo", "--mesh", write_noise(tmp_path / "sample", 24 << 20))
     before = [each["path_goodput_bps"] for each in result["intervals"] if not each["cut"]]
@@ -37,7 +38,10 @@ def test_the_mesh_demo_carries_on_over_one_path_while_the_other_is_cut(tmp_path)
     assert any(cellular and not radio for radio, cellular in during)
 
 
-@pytest.mark.parametrize(("name", "nodes", "min_cut"), [("diamond", 4, 45e6), ("tree", 6, 20e6)])
+@pytest.mark.parametrize(
+    ("name", "nodes", "min_cut"),
+    [("diamond", 4, 45e6), pytest.param("tree", 6, 20e6, marks=pytest.mark.long)],
+)
 def test_a_topology_is_measured_beside_its_min_cut(name, nodes, min_cut):
     (row,) = results("bench", "--topology", ROOT / f"examples/{name}.toml", "--size=1MiB", "--repeat=1")
     assert (len(row["cpu_seconds"]), row["min_cut_bps"]) == (nodes, min_cut)

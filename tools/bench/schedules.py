@@ -16,6 +16,7 @@ from occnet.errors import OccnetError
 from occnet.lab.testbed.line import write_noise
 from occnet.lab.testbed.network import Network
 from occnet.lab.testbed.topology import Impairment, Topology
+from occnet.limits import DEFAULT_MEMORY
 from occnet.netem.schedules.joining import join_line
 from occnet.netem.schedules.schedule import format_schedule
 from tools.bench.cases import Case, run_cases
@@ -98,8 +99,11 @@ def _occnet_in_turns(links: int, turn: int, source: Path, patience: float) -> st
 def _tcp_in_turns(links: int, turn: int, source: Path, seconds: float) -> float:
     """It is not kept waiting for the first turn, which would make it back off before it has begun."""
     (out := source.with_name("tcp")).mkdir()
-    with KernelLine([_TURNING] * links) as kernel, Turns(kernel, turn, 0) as turns:
-        tcp(Trial(kernel, source, out, seconds), "bbr", per_hop=True)
+    with KernelLine([_TURNING] * links) as kernel:
+        for relay in range(1, links):  # so that a proxy can hold as much as one of occnet's relays
+            kernel.shell(relay, f"echo 4096 {DEFAULT_MEMORY} {DEFAULT_MEMORY} > /proc/sys/net/ipv4/tcp_rmem")
+        with Turns(kernel, turn, 0) as turns:
+            tcp(Trial(kernel, source, out, seconds), "bbr", per_hop=True)
         return (out / source.name).stat().st_size / turns.capacity(time.monotonic())
 
 

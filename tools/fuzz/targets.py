@@ -16,7 +16,10 @@ from occnet.datagrams import Bytes, Datagrams, NextHopId
 from occnet.errors import MalformedError, TransferError, UsageError
 from occnet.lab.testbed.topology_file import parse_topology
 from occnet.limits import MIN_MEMORY
+from occnet.netem.schedules.arrivals import ARRIVALS
+from occnet.netem.schedules.record import RECORD
 from occnet.netem.schedules.schedule import parse_schedule
+from occnet.netem.schedules.table import parse_table
 from occnet.netem.spec import parse_netem
 from occnet.netem.trace import parse_trace
 from occnet.protocol.node import Context, Node
@@ -82,6 +85,9 @@ def netem(data: bytes) -> None:
 def schedule(data: bytes) -> None:
     with suppress(UsageError):
         parse_schedule(data)
+    for form in (RECORD, ARRIVALS):
+        with suppress(UsageError):
+            parse_table(data, "the file", form)
 
 
 def trace(data: bytes) -> None:
@@ -188,6 +194,8 @@ _SPECS = [
 _SCHEDULES = [
     b"link,sent,arrived\n1,0.000,0.010\n1,0.001,\n2,1e-3,0.2\n",
     b"\xef\xbb\xbfA\r\nSent;Link;Arrived\r\n0,5;1;0,6\r\n",
+    b"link,sent,arrived,round_trip,packet\n1,0.5,0.5,,7\n1,0.6,,0.04,8\n1,0.",
+    b"# occnet arrivals version 1\narrived,packet\n0.1,\n0.52,7\n",
 ]
 
 

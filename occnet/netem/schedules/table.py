@@ -152,7 +152,7 @@ def _parse_by_row(data: bytes, name: str, form: Format) -> Table:
 
 
 def _names(cells: Iterable[str]) -> list[str]:
-    return [cell.strip().lower() for cell in cells]
+    return [cell.strip().lower().replace(" ", "_") for cell in cells]
 
 
 def _is_filler(row: list[str], header: _Header) -> bool:

@@ -62,7 +62,9 @@ def test_means_match_an_independent_model(links, chunks, aperture, mean, trials)
 
 
 @pytest.mark.parametrize(
-    ("traffic", "matrices"), [(OneInOneOut(1), 1), (AllInAllOut(3), 3)], ids=["one link", "all-in-all-out"]
+    ("traffic", "matrices"),
+    [(OneInOneOut(1), 1), pytest.param(AllInAllOut(3), 3, marks=pytest.mark.long)],
+    ids=["one link", "all-in-all-out"],
 )
 def test_a_dense_code_decodes_as_often_as_random_matrices_have_full_rank(traffic, matrices):
     sample = Sample(simulate(Experiment(Code(k=16, aperture=16, chunks=1, order="random"), traffic), 600, 1))

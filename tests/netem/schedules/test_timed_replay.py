@@ -104,7 +104,9 @@ def test_no_line_of_perfect_relays_ever_beats_the_capacity(schedule, pauses, gre
         now += pauses[step % len(pauses)] + (step % 3 == 0)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(2, 8))]
+)
 def test_real_nodes_never_beat_the_capacity(seed):
     rng = np.random.default_rng(seed)
     schedule = []
