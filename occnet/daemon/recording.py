@@ -9,12 +9,19 @@ import numpy as np
 import trio
 
 from occnet.daemon.net.uplink import Uplink
-from occnet.daemon.settings import DownstreamSettings, NodeSettings, RelaySettings, UpstreamSettings
+from occnet.daemon.settings import (
+    DownstreamSettings,
+    NodeSettings,
+    RelaySettings,
+    SendSettings,
+    UpstreamSettings,
+)
 from occnet.datagrams import Datagrams
 from occnet.errors import MalformedError, UsageError
 from occnet.events import Statistics
 from occnet.netem.schedules.arrivals import ArrivalRecorder
 from occnet.netem.schedules.record import Recorder, packet_numbers
+from occnet.netem.textfile import shown
 from occnet.netem.ticks import Floats, to_ticks
 from occnet.wire.data import SHORTEST_DATAGRAM, groups_of
 from occnet.wire.header import PREFIX_SIZE, Kind, parse_prefix
@@ -36,6 +43,8 @@ class Recording:
         self._latest = -np.inf  # when the latest packet leaves
         offset = time.time() - trio.current_time()
         inputs = {"the key": settings.key}
+        if isinstance(settings, SendSettings) and isinstance(settings.source, tuple):
+            inputs |= {f"{shown(path)}, which is to be sent": path for path in settings.source}
         if isinstance(settings, DownstreamSettings):
             inputs["the file that is being replayed"] = settings.schedule or settings.trace
             if settings.record:

@@ -120,3 +120,10 @@ def test_options_that_are_refused_leave_the_files_alone(tmp_path, capsys, words,
     assert main(["relay", "--listen=127.0.0.1:0", "--to=127.0.0.1:9", *options]) == 2
     assert message in capsys.readouterr().err
     assert path.read_text() == "link,sent,arrived\n1,0,1\n"
+
+
+def test_a_record_never_replaces_the_file_that_is_to_be_sent(tmp_path, capsys):
+    (path := tmp_path / "data.csv").write_text("precious")
+    assert main(["send", str(path), "--to=127.0.0.1:9", f"--record={path}", "--timeout=100ms"]) == 2
+    assert "which is to be sent" in capsys.readouterr().err
+    assert path.read_text() == "precious"

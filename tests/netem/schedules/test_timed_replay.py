@@ -86,7 +86,7 @@ def links(draw):
     return rows_of(*[(sent / 100, NEVER if delay is None else (sent + delay) / 100) for sent, delay in rows])
 
 
-@settings(seeded, max_examples=80)
+@settings(seeded, max_examples=120)
 @given(st.lists(links(), min_size=1, max_size=4), st.lists(st.integers(0, 6), min_size=1), st.integers(0, 3))
 def test_no_line_of_perfect_relays_ever_beats_the_capacity(schedule, pauses, greed):
     """A packet is new if its node held more than the next one does. Nodes may overstep their allowance."""
@@ -94,7 +94,8 @@ def test_no_line_of_perfect_relays_ever_beats_the_capacity(schedule, pauses, gre
     most, now, step = flow_arrivals(schedule), 4990, 0
     while now < 5070:
         for index, shim in enumerate(shims):
-            batch = packets(0, shim.allowance(now / 100) + greed)
+            has_news = known[index] > known[index + 1]  # it saves its rows until then
+            batch = packets(0, (shim.allowance(now / 100) + greed) * has_news)
             batch.rows.view(np.uint32)[:] = known[index]
             shim.submit(batch, now / 100)
             for senders_rank in numbers(shim.release(now / 100)):
