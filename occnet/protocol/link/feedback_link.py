@@ -7,7 +7,8 @@ from occnet.protocol.congestion.parameters import INITIAL_RATE
 from occnet.protocol.congestion.return_path import ReturnPath
 from occnet.protocol.link.link import Link
 from occnet.protocol.link.pacer import Pacer
-from occnet.protocol.node import NEVER, TICK, Context, Route
+from occnet.protocol.link.proven_rate import ProvenRate
+from occnet.protocol.node import NEVER, Context, Route
 from occnet.protocol.path_mtu.black_holes import BlackHoleDetector
 from occnet.wire.feedback import HopReport, HopState, LinkReport
 
@@ -18,13 +19,11 @@ _PACKETS_TO_MEASURE = 64
 _LOSS_UNTIL_MEASURED = 0.2
 _LOSS_SAMPLE = 2000  # packets
 _MOST_LOSS = 0.9
-# A longer round trip may be that of a very slow link, which cannot afford a guess.
-_RTT_OF_A_QUICK_LINK = 0.05
+_BUSY_TIME = 0.1  # after which the controller's rate is no longer a guess
 
-# An answer waits for the packets ahead of it, and for some that are lost.
-_PACKETS_TO_AN_ANSWER = 4
-# Any round trip has carried a short packet and its report.
-_LEAST_EXCHANGE_BITS = 8 * 260
+# An answer waits for a packet to cross the link, however slow that may turn out, and for some that are lost.
+_LONGEST_PACKET_TIME = 1.3
+_PACKETS_TO_AN_ANSWER = 3
 
 
 class FeedbackLink(Link):
@@ -45,7 +44,7 @@ class FeedbackLink(Link):
         self._size_limit: int | None = None
         self._black_holes = BlackHoleDetector(self.builder.next_sequence)
         self.return_path = ReturnPath()
-        self._best_rate = 0.0
+        self._has_been_busy = False
         self._loss_marks: tuple[Totals, Totals]  # the two latest starts of a sample
         self._start_afresh(0.0)
 
@@ -64,13 +63,13 @@ class FeedbackLink(Link):
     @property
     def answer_time(self) -> float:
         """How long it should take to hear of a packet."""
-        return self.rtt + _PACKETS_TO_AN_ANSWER * self.packet_time
+        slowest = min(_LONGEST_PACKET_TIME, 8 * self.frame / self.proven_rate)
+        return self.rtt + slowest + _PACKETS_TO_AN_ANSWER * self.packet_time
 
     @property
     def proven_rate(self) -> float:
         """What the link is sure to carry. Unlike the controller's rate, it is never a guess."""
-        least = _LEAST_EXCHANGE_BITS / max(self.measurements.least_rtt, TICK)
-        return min(self.pacer.rate, max(least, self._best_rate))
+        return self.pacer.rate if self._has_been_busy else min(self.pacer.rate, self._proven.rate)
 
     @property
     def is_half_full(self) -> bool:
@@ -86,12 +85,9 @@ class FeedbackLink(Link):
         """Of the latest few thousand packets. While they are few, it errs towards more."""
         totals, start = self.measurements.totals(0.0), self._loss_marks[0]
         lost, tallied = max(0, totals.lost - start.lost), totals.tallied - start.tallied
-        is_known = self._expected_loss is not None or declared is not None
-        guessed = (
-            max(0, _PACKETS_TO_MEASURE - tallied) / 4 if is_known or self.rtt < _RTT_OF_A_QUICK_LINK else 0
-        )
+        guessed = max(0, _PACKETS_TO_MEASURE - tallied) / 4
         likely = lost + lost**0.5 + guessed * self.likely_loss(declared)
-        return min(_MOST_LOSS, likely / max(_PACKETS_TO_MEASURE / 4, tallied + guessed))
+        return min(_MOST_LOSS, likely / (tallied + guessed))
 
     def take_up(self, now: float) -> None:
         """It has been out of use until now."""
@@ -109,6 +105,7 @@ class FeedbackLink(Link):
     def note_sent(self, batch: Datagrams, now: float) -> None:
         super().note_sent(batch, now)
         self._black_holes.note_sent(*batch.rows.shape)
+        self._proven.note_sent(len(batch.rows), self.frame_of(batch), now)
         leaves = max(now, self.route.free_at - batch.spacing)
         self.measurements.note_sent(len(batch.rows), self.frame_of(batch), now, leaves, batch.spacing)
 
@@ -122,12 +119,15 @@ class FeedbackLink(Link):
     def hear(self, report: LinkReport, size: int, now: float) -> None:
         """Take in a report that came in a datagram of `size` bytes."""
         self._unfragmented = report.unfragmented
+        self._proven.hear(report, now)
         self._watch_size(report, now)
         self.return_path.note_report(report, size, self.route.step, now)
         if self.measurements.note_feedback(report, now):
             self.controller.update(now)
-            if len(points := self.measurements.points) > 1 and points[-1].time > points[-2].time + TICK:
-                self._best_rate = max(self._best_rate, points[-1].rate_since(points[-2]))
+            self._has_been_busy |= (
+                self.measurements.points[-1].busy > _BUSY_TIME
+                and self.measurements.tallied > _PACKETS_TO_MEASURE
+            )
         if self.measurements.tallied - self._loss_marks[1].tallied >= _LOSS_SAMPLE:
             self._loss_marks = self._loss_marks[1], self.measurements.totals(now)
 
@@ -167,4 +167,4 @@ class FeedbackLink(Link):
         self.pacer = Pacer(self.controller.pace(now), self.route)
         self._ceiling = self._own_rate
         self._loss_marks = Totals(), Totals()
-        self._best_rate = 0.0
+        self._proven, self._has_been_busy = ProvenRate(self.builder.next_sequence), False

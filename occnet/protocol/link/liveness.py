@@ -69,6 +69,7 @@ class Liveness:
         self.asked_since = NEVER  # when the first packet went that no answer has followed
         self._entered = -NEVER  # the present state
         self._usual_wait = 0.0
+        self._last_heard = -NEVER
         self._refusals, self._first_refusal, self._last_refusal = 0, NEVER, -NEVER
 
     @property
@@ -84,6 +85,10 @@ class Liveness:
             self._usual_wait += (wait - self._usual_wait) * SMOOTHING
         self.asked_since, self._last_refusal = NEVER, -NEVER
         self._fire(Event.ANSWER, now)
+
+    def note_traffic(self, now: float) -> None:
+        """The neighbour is sending, so its answer may only be waiting behind that."""
+        self._last_heard = now
 
     def note_refusal(self, now: float) -> None:
         if now > self._last_refusal + _REFUSAL_LASTS:
@@ -104,7 +109,8 @@ class Liveness:
     def deadline(self, answer_time: float) -> float:
         match self.state:
             case State.ANSWERING:
-                return self.asked_since + answer_time + _LATE_BY + _LATE_BY_WAITS * self._usual_wait
+                since = max(self.asked_since, min(self._last_heard, self.asked_since + _SILENT_BY))
+                return since + answer_time + _LATE_BY + _LATE_BY_WAITS * self._usual_wait
             case State.UNKNOWN | State.LATE:
                 return self.asked_since + 2 * answer_time + _SILENT_BY
             case State.REFUSED:

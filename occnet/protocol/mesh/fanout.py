@@ -231,7 +231,7 @@ class Fanout:
     def _without_standby(self, branch: list[PathFlow], now: float) -> list[PathFlow]:
         """The branch's own paths, and its backups only while all of those are down."""
         own = [path for path in branch if not path.next_hop.route.is_backup]
-        is_cut = all(path.is_down and not path.is_finished for path in own)
+        is_cut = all((path.is_down or is_link_down(path, now)) and not path.is_finished for path in own)
         self._cut_since = min(self._cut_since, now) if is_cut else NEVER
         used_backup, self._uses_backup = self._uses_backup, now >= self._cut_since + _BACKUP_AFTER
         if self._uses_backup != used_backup:

@@ -1,6 +1,6 @@
 """The way on to a tunnel's exit, by whichever next hops lead there."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from occnet.datagrams import Datagrams, NextHopId
 from occnet.protocol.blame import blaming
@@ -22,7 +22,13 @@ _PATH_NOTICE_INTERVAL = 10.0
 class Downstream:
     """Opens a node's downstream sides, and hands them what comes back from the next hops."""
 
-    def __init__(self, context: Context, paths: Sequence[Neighbour]) -> None:
+    def __init__(
+        self,
+        context: Context,
+        paths: Sequence[Neighbour],
+        has_room: Callable[[Arrival, float], bool] | None = None,
+    ) -> None:
+        self._has_room = has_room
         self.context = context
         self.paths = paths
         self.sides: dict[int, DownstreamSide] = {}  # by tunnel
@@ -37,11 +43,11 @@ class Downstream:
             return batch
         rest = None if all(ours) else batch._replace(rows=batch.rows[[not each for each in ours]])
         for arrival in self._admission.admit(batch._replace(rows=batch.rows[ours]) if rest else batch, now):
-            if side := self.sides.get(arrival.prefix.transfer):
+            if not (side := self.sides.get(arrival.prefix.transfer)):
+                self.context.drop("stale_feedback", len(arrival.rows))
+            elif not self._has_room or self._has_room(arrival, now):
                 with blaming(arrival.prefix.transfer):
                     side.receive(arrival, batch.peer, now)
-            else:
-                self.context.drop("stale_feedback", len(arrival.rows))
         self._admission.take_refusals()  # a next hop is never refused aloud
         return rest
 

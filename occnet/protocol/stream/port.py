@@ -32,6 +32,7 @@ from occnet.wire.stream.status import Status, TunnelOutlook, parse_status
 
 # A status may wait for a pause in the records, so a probe waits longer than that.
 _PROBE_DELAY = 0.06
+_FIRST_PROBE_DELAY = 0.25  # a round trip at 9600 bit/s
 _STATUS_SHARE = 0.15  # of the link that they go on, at most
 
 # An idle link is probed this often. That holds a NAT's mapping, and shows a restarted node the way back. On a
@@ -140,6 +141,7 @@ class Port(Exchange):
                 else:
                     self._hear(status, arrival.previous_hop, sequence, len(row), now)
         elif arrival.previous_hop is self.receiver.link:
+            self.neighbour.liveness.note_traffic(now)
             self.receiver.add_packets(arrival, now)
         else:
             context.drop("unknown_link", len(arrival.rows))
@@ -193,6 +195,8 @@ class Port(Exchange):
         self.neighbour.close(self, now)
 
     def least_wait(self) -> float:
+        if not self.link.rtt:
+            return _FIRST_PROBE_DELAY
         # Should a status that waited be lost, nothing else would open a window that has just filled.
         is_blocked = self.link.is_backlogged and not self.link.waits_for_pacer
         if is_blocked and self.last_asked == self.quiet_since:
@@ -203,7 +207,8 @@ class Port(Exchange):
         return self._statuses(1, now, asks=True, is_padded=self._is_in_doubt)
 
     def make_train(self, count: int, now: float) -> list[Datagrams]:
-        return self._statuses(count, now, asks=True)
+        """Only for records that wait, since the neighbour may have restarted under another name."""
+        return self._statuses(count, now, asks=True) if self.is_waiting else []
 
     @property
     def _state(self) -> tuple[State, HopState | None]:

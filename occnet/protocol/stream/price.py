@@ -44,7 +44,7 @@ class RepairPrice:
         link = self._link
         self._loss = loss = float(f"{link.recent_loss(traits.assumptions.loss):.1e}")
         resend_time = link.measurements.least_rtt + _TIME_TO_NOTICE
-        self._largest = loss * resend_time / _CHANCE_OF_BEING_WANTED * link.pacer.rate / 8
+        self._largest = loss * resend_time / _CHANCE_OF_BEING_WANTED * link.proven_rate / 8
         self._is_rationed = traits.perishable
         fitting = min(_MOST_RESENDS, int(_LATENCY_SHARE * (latency or 0.0) / resend_time))
         first, last = (min(1.0, risk / max(risk, loss**fitting)) for risk in _RISKS[self._lane])

@@ -42,11 +42,14 @@ class StreamReceiver:
         self._aperture = aperture_for(one_way)
         self.lanes = [LaneReceiver(context, self._aperture) for _ in Lane]
         self.forgets_at = NEVER
+        self._gathered_bytes = 0
         self._gathered: dict[Lane | None, list[StreamPackets]] = {}
 
     @property
     def held_bytes(self) -> int:
-        return sum([lane.decoder.held_bytes + lane.arrivals.held_bytes for lane in self.lanes])
+        return self._gathered_bytes + sum(
+            [lane.decoder.held_bytes + lane.arrivals.held_bytes for lane in self.lanes]
+        )
 
     def forget_history(self) -> None:
         """Repairs that mix in older symbols are then of no use, but nothing is lost."""
@@ -69,6 +72,7 @@ class StreamReceiver:
                 context.drop("misdirected", len(packets.combinations))
         context.drop("malformed", len(arrival.rows) - count)
         context.counters.packets_received += count
+        self._gathered_bytes += arrival.rows.nbytes * bool(self._gathered)
         return in_lane
 
     def collect(self, hand_on: HandOn, now: float) -> Collection[Lane]:
@@ -77,7 +81,7 @@ class StreamReceiver:
             if now >= self.forgets_at:
                 self.forget_history()
             return ()
-        gathered, self._gathered = self._gathered, {}
+        gathered, self._gathered, self._gathered_bytes = self._gathered, {}, 0
         for lane, groups in gathered.items():
             combinations = [each for group in groups for each in group.combinations]
             traits, _, floor, _ = groups[-1]

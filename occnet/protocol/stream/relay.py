@@ -32,7 +32,7 @@ class RelayedTunnels(TunnelTable[TunnelState]):
         timeout: float,
     ) -> None:
         super().__init__(context, admission, self._open_relayed, memory // _MEMORY_SHARE, timeout)
-        self.downstream = Downstream(context, next_hops)
+        self.downstream = Downstream(context, next_hops, self.has_room)
 
     def _open_relayed(self, first: Prefix, now: float) -> TunnelState:
         if first.one_way:
@@ -81,6 +81,10 @@ class _FeedbackTunnel:
     def deadline(self) -> float:
         return min(self._on.deadline(), self._back.deadline())
 
+    def forget_history(self) -> None:
+        self._on.forget_history()
+        self._back.forget_history()
+
     def close(self, now: float) -> None:
         self._on.close(now)
         self._back.close(now)
@@ -116,6 +120,9 @@ class _OneWayTunnel:
 
     def deadline(self) -> float:
         return min(self._decoder.deadline(), self._encoder.deadline())
+
+    def forget_history(self) -> None:
+        self._decoder.forget_history()
 
     def close(self, now: float) -> None:
         self._encoder.close(now)

@@ -11,13 +11,14 @@ from occnet.protocol.inbound.admission import Admission, Arrival
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.stream.upstream import ReturnHops
 from occnet.wire.feedback import HopState
-from occnet.wire.header import Prefix
+from occnet.wire.header import Kind, Prefix
 
 # An idle entry sends a note every 5 s, which may be lost. A tunnel is kept at least this long without one.
 _LEAST_LIFETIME = 30.0
 # After this long it may lose its place to another.
 _IDLE_AFTER = 12.0
 _WEIGHING_INTERVAL = 0.05
+_COPIES_OF_A_RECORD = 2  # one in a queue, and one to decode with
 
 
 class TunnelState(Protocol):
@@ -42,6 +43,9 @@ class TunnelState(Protocol):
 
     def deadline(self) -> float: ...
 
+    def forget_history(self) -> None:
+        """Free what is kept only to decode repairs with."""
+
     def close(self, now: float) -> None: ...
 
 
@@ -63,6 +67,8 @@ class TunnelTable(Generic[T]):
         self.return_hops = ReturnHops(context)
         self.queue_limit = memory // 4
         self._most_bytes, self._weighed = self.queue_limit, -NEVER
+        self._spare = memory  # as of the last weighing, less all that has come since
+        self._too_large: set[int] = set()
         self._awake: list[tuple[int, T]] = []  # in this step
         self._context = context
         self._admission = admission
@@ -85,17 +91,29 @@ class TunnelTable(Generic[T]):
                 self.tunnels[number] = self._open(arrival.prefix, now)
             self._heard[number] = now
             self._heard.move_to_end(number)
-            if self.tunnels[number].one_way == arrival.prefix.one_way:
-                self.tunnels[number].receive(arrival, now)
-            else:
+            if self.tunnels[number].one_way != arrival.prefix.one_way:
                 self._context.drop("malformed", len(arrival.rows))
+            elif self.has_room(arrival, now):
+                self.tunnels[number].receive(arrival, now)
+
+    def has_room(self, arrival: Arrival, now: float) -> bool:
+        """With feedback, a packet that is turned away here is sent again like any that is lost."""
+        if arrival.prefix.kind != Kind.STREAM:
+            return True
+        if self._spare < 0:
+            self._weigh(now)
+        if arrival.prefix.transfer in self._too_large:
+            self._context.drop_at_limit("memory_full", len(arrival.rows), now, arrival.prefix.one_way)
+            return False
+        self._spare -= _COPIES_OF_A_RECORD * arrival.rows.nbytes
+        return True
 
     def step(self, now: float) -> None:
         """Call before the next hops' schedulers have their step."""
         if self.tunnels and now >= self._weighed + _WEIGHING_INTERVAL:
             while self._forget_oldest(now - self._lifetime, now):
                 pass
-            self._most_bytes, self._weighed = self.queue_limit if self.held_bytes < self._memory else 0, now
+            self._weigh(now)
         self._awake = [
             (number, tunnel)
             for number, tunnel in self.tunnels.items()
@@ -124,6 +142,21 @@ class TunnelTable(Generic[T]):
         self._heard.pop(number, None)
         if tunnel := self.tunnels.pop(number, None):
             tunnel.close(now)
+
+    def _weigh(self, now: float) -> None:
+        """When memory is full, queues stop asking for more, and tunnels with over their share get nothing."""
+        held = self.held_bytes
+        for tunnel in self.tunnels.values() if held > self._memory else ():
+            tunnel.forget_history()
+        is_full, share = (
+            held > self._memory and self.held_bytes > self._memory,
+            self._memory // len(self.tunnels),
+        )
+        self._too_large = {
+            number for number, each in self.tunnels.items() if is_full and each.held_bytes > share
+        }
+        self._most_bytes, self._weighed = 0 if is_full else self.queue_limit, now
+        self._spare = max(self._memory - held, self._memory // 8)
 
     def _forget_oldest(self, heard_by: float, now: float) -> bool:
         number, heard = next(iter(self._heard.items()), (0, NEVER))

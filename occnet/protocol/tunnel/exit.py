@@ -205,6 +205,9 @@ class _FeedbackTunnel(EndSink):
     def deadline(self) -> float:
         return min(self._side.deadline(), self._session.deadline() if self._session else NEVER)
 
+    def forget_history(self) -> None:
+        self._side.forget_history()
+
     def stop(self, reason: str, now: float) -> None:
         if self._session:
             self._session.say_goodbye(now)

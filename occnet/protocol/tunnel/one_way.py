@@ -205,6 +205,9 @@ class OneWayTunnel:
             self._decoder.deadline(), self._gives_up_at(), self.payload.deadline() if self.payload else NEVER
         )
 
+    def forget_history(self) -> None:
+        self._decoder.forget_history()
+
     def stop(self, reason: str, now: float) -> None:
         self._refused_until = NEVER
         if self.payload:
