@@ -224,10 +224,13 @@ class VirtualNetwork:
         key=...,
         version=LATEST_VERSION,
         parity=None,
+        as_pipe=False,
     ):
         key = self.key if key is ... else key
         (path := self.folder / f"in-{len(self.transfers)}").write_bytes(data)
-        source = open_source((path,), "data", print)
+        if as_pipe:
+            weakref.finalize(self, os.close, descriptor := os.open(path, os.O_RDONLY))
+        source = open_source(descriptor if as_pipe else (path,), "data", print)
         spec = TransferSpec(
             transfer=int(self.rng.integers(1 << 62)),
             name="data",

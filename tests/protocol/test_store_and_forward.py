@@ -10,7 +10,8 @@ import pytest
 
 from occnet.errors import TransferError, TryAgainError
 from occnet.events import Done, Failed, Notice, Progress
-from tests.protocol.mesh.networks import SOAK, network, run_to_delivery
+from occnet.protocol.sender import window
+from tests.protocol.mesh.networks import SOAK, first_then_soak, network, run_to_delivery
 from tests.protocol.schedules import capacity, deliver, scheduled_line, turns
 from tests.protocol.test_soak import seeds
 from tests.virtual import MIB, SYMBOL_SIZE, noise
@@ -34,12 +35,13 @@ def text(size):
 )
 def test_links_that_take_turns_carry_most_of_their_capacity(links, seconds, share):
     passes = turns(links, seconds)
-    line = scheduled_line(passes, "rate 2mbit limit 30 loss 5%", tick=0.04)
+    line = scheduled_line(passes, "rate 2mbit limit 30 loss 5%", tick=0.08 if seconds > 2 else 0.04)
     transfer = line.send(noise(int(22 * 1.9e6 / 8)))
     deliver(line, transfer, limit=1000)
     assert len(transfer.data) > share * capacity(passes, 1.9e6, transfer.finished)
 
 
+@pytest.mark.long
 def test_passes_of_a_satellite(soak):
     rate, seconds, count = (2e6, 480, 3) if soak else (4e5, 60, 2)
     passes = turns(2, seconds, period=seconds * 90 / 8)
@@ -79,6 +81,7 @@ def run_random_schedule(seed):
     return len(transfer.data) / capacity(passes, rate * (1 - loss), transfer.finished, memory, restarts)
 
 
+@pytest.mark.long
 def test_random_schedules(soak):
     shares = []
     for seed in seeds(2000 if soak else 2):
@@ -92,7 +95,7 @@ def test_random_schedules(soak):
     assert statistics.median(shares) > (0.8 if soak else 0.7)  # two are too few for a median
 
 
-@pytest.mark.parametrize("content", [noise, text])
+@pytest.mark.parametrize("content", [noise, pytest.param(text, marks=SOAK)])
 def test_the_sender_holds_little_and_reads_again_what_a_full_relay_loses(content):
     line = scheduled_line([ALWAYS, [(8, math.inf)]], "rate 10mbit limit 100", tick=0.04, memory=4 * MIB)
     line.at(6, lambda: line.restart(1))
@@ -104,6 +107,15 @@ def test_the_sender_holds_little_and_reads_again_what_a_full_relay_loses(content
     deliver(line, transfer, limit=30)
     assert transfer.attempts == 1
     assert (line.links[0].offered - offered) * SYMBOL_SIZE < 6.5 * MIB
+
+
+def test_a_pipe_goes_as_far_ahead_as_the_senders_memory_allows(monkeypatch):
+    monkeypatch.setattr(window, "MAX_HELD_BYTES", MIB)
+    line = scheduled_line([ALWAYS, [(0, 0.5), (6, math.inf)]], LINK, tick=0.04)
+    line.at(5, lambda: line.restart(1))
+    peaks = deliver(line, line.send(noise(2 * MIB), as_pipe=True), limit=15)
+    assert peaks[:2] == pytest.approx([MIB, MIB], rel=0.2)
+    assert "MiB of the pipe is unconfirmed, which is all that the sender holds" in said(line)
 
 
 def test_a_block_that_has_changed_is_not_sealed_again():
@@ -215,7 +227,9 @@ def test_a_rerun_skips_what_the_receiver_has_though_it_began_behind_an_outage():
     assert transfer.sender.outcome.reused_bytes > 5 * MIB
 
 
-@pytest.mark.parametrize("ways", [["S a R", "S b R"], ["S x A", "x y B"], ["S a A", "S b B"]], ids=" + ".join)
+@pytest.mark.parametrize(
+    "ways", first_then_soak(["S a R", "S b R"], ["S x A", "x y B"], ["S a A", "S b B"]), ids=" + ".join
+)
 def test_paths_and_copies_need_no_way_to_be_up_as_a_whole(ways):
     net = network(*((way, LINK) for way in ways), tick=0.04)
     for way in ways:

@@ -67,7 +67,7 @@ class FeedbackSender(Sender):
         before = earlier._roster if isinstance(earlier, FeedbackSender) else None
         self._roster: Roster = Roster(context, spec.transfer, now, before)
         self._line = Line(self._next_hops.own_rate or self._fanout.outlook().rate)
-        self._window = Window(self._fanout, self._line)
+        self._window = Window(self._fanout, self._line, can_read_again=spec.stream_size is not None)
         self._skipping = Skipping(
             spec, self._roster, self._window, self._line, bool(before and before.furthest)
         )
@@ -100,7 +100,7 @@ class FeedbackSender(Sender):
             until=self._skipping.until,
             rate=rate,
             symbol_size=symbol_size,
-            is_repeatable=window.is_storing and self.spec.stream_size is not None,
+            is_repeatable=window.makes_repeatable,
             settled=window.settled,
             may_rewind=not self._has_read,
         )

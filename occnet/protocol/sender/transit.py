@@ -37,10 +37,10 @@ class Transit:
         first = way[0].hop
         if first.is_down:
             return
-        if self._window.is_full:
+        if self._window.is_full and not self._window.makes_repeatable:
             message = (
-                f"{format_size(self._window.held_bytes)} is unconfirmed, which is all that the sender holds "
-                "of what it cannot read again; a file could go further ahead"
+                f"{format_size(self._window.held_bytes)} of the pipe is unconfirmed, which is all that "
+                "the sender holds; a file could go further ahead"
             )
             self._context.notice("window full", message, now)
         elif first.queue.is_full and (waiting := describe_waiting(way)):

@@ -21,6 +21,8 @@ _MAX_BLOCKS_AHEAD = 256
 
 MAX_HELD_BYTES = 96 << 20
 _MAX_HELD_BLOCKS = 1024
+# While storing, the blocks from before cannot be let go, so those that can have an allowance of their own.
+_REPEATABLE_SHARE = 1 / 3
 # The driver keeps a few KiB for each block that it may have to read again.
 _MAX_UNCONFIRMED_BLOCKS = 16_384
 
@@ -42,13 +44,14 @@ class _Start(NamedTuple):
 class Window:
     """Tell it of each block that is read, and call `settle` after each report."""
 
-    def __init__(self, fanout: Fanout, line: Line) -> None:
+    def __init__(self, fanout: Fanout, line: Line, can_read_again: bool) -> None:
         self.next_number = 0
         self.with_data = 0  # the blocks from here on are empty, as those of a pipe that has paused
         self.held_bytes = 0
         self.is_storing = False
         self._fanout = fanout
         self._line = line
+        self._can_read_again = can_read_again
         self._end = _Start(0, 0)  # of the next block
         self._unconfirmed: dict[int, _Start] = {}
         self._held: dict[int, int] = {}  # their sizes
@@ -76,14 +79,20 @@ class Window:
         return self._end.sealed
 
     @property
+    def makes_repeatable(self) -> bool:
+        """Whether new blocks are made so that they can be read again, which costs a little compression."""
+        return self.is_storing and self._can_read_again
+
+    @property
     def is_full(self) -> bool:
         """Whether the sender's own memory keeps it from reading on."""
-        is_heavy = self.held_bytes >= MAX_HELD_BYTES and len(self._held) > 1
-        return (
-            is_heavy
-            or len(self._held) >= _MAX_HELD_BLOCKS
-            or len(self._unconfirmed) >= _MAX_UNCONFIRMED_BLOCKS
-        )
+        if self.makes_repeatable:
+            blocks, size = len(self._repeatable), sum(map(self._held.__getitem__, self._repeatable))
+            most = MAX_HELD_BYTES * _REPEATABLE_SHARE
+        else:
+            blocks, size, most = len(self._held), self.held_bytes, MAX_HELD_BYTES
+        is_crowded = blocks >= _MAX_HELD_BLOCKS or len(self._unconfirmed) >= _MAX_UNCONFIRMED_BLOCKS
+        return is_crowded or (size >= most and blocks > 1)
 
     def bytes_from(self, number: int) -> int:
         """In the unconfirmed blocks from this one on."""

@@ -162,11 +162,21 @@ def test_a_dead_receiver_that_fills_the_memory_is_dropped(where, monkeypatch):
     monkeypatch.setattr(window, "MAX_HELD_BYTES", 2 * MIB)
     net = fork(where)
     last_link(net, "B").outages.append((1.0, 30.0))
-    transfer = net.send(noise(5 * MIB))
+    transfer = net.send(noise(5 * MIB), as_pipe=True)
     assert "B: it kept the others waiting for 10 s: no answer from B" in str(run_to_failure(net, transfer))
     assert stored_at(net, transfer) == {"A"}
     assert net.now < 18
     assert "going on without B" in notices(net)
+
+
+@pytest.mark.parametrize("where", WHERE)
+def test_a_receiver_that_was_cut_off_catches_up_on_a_file_and_keeps_nobody_waiting(where, monkeypatch):
+    monkeypatch.setattr(window, "MAX_HELD_BYTES", MIB)
+    net = fork(where, memory=2 * MIB)
+    last_link(net, "B").outages.append((0.7, 15.0))
+    transfer = net.send(noise(4 * MIB))
+    run_to_delivery(net, transfer)
+    assert seconds_at(net, transfer, "A") < 7
 
 
 def test_waiting_for_a_slow_receiver_is_not_held_against_the_other(monkeypatch):
