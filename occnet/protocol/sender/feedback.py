@@ -209,7 +209,8 @@ class FeedbackSender(Sender):
             if waits_for_answer and manifest < self._symbols.size and self._survey.is_line:
                 return _OPENING_BLOCK
             return min(_LARGEST_BLOCK, _SMALLEST_BLOCK + manifest // 4096)
-        symbols = int(min(self._usual_block_bytes(), self._blind_bytes / 4) / self._symbols.size)
+        size = min(self._usual_block_bytes(), self._blind_bytes / 4, self._window.largest_block)
+        symbols = int(size / self._symbols.size)
         return max(_SMALLEST_BLOCK, min(_LARGEST_BLOCK, 1 << symbols.bit_length() >> 1))
 
     def _usual_block_bytes(self) -> float:

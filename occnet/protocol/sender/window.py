@@ -79,6 +79,11 @@ class Window:
         return self._end.sealed
 
     @property
+    def largest_block(self) -> int:
+        """The last block that is read may pass the limit, so it is to be a small part of it."""
+        return MAX_HELD_BYTES // 8
+
+    @property
     def makes_repeatable(self) -> bool:
         """Whether new blocks are made so that they can be read again, which costs a little compression."""
         return self.is_storing and self._can_read_again
