@@ -44,7 +44,8 @@ _SMALLEST_BLOCK = 32
 _LARGEST_BLOCK = 4096
 # Every link has room for this in its first window, and seldom has to repair it.
 _OPENING_BLOCK = 2
-# Blocks that wait at relays cost some work each, so they grow to this share of what waits, up to a limit.
+# Blocks that wait at relays cost some work each, so they grow to this share of what waits. The limit
+# keeps the sender's memory small, and gives way only to a fast line that is whole again.
 _STORED_BLOCK_SHARE = 1 / 32
 _LARGEST_STORED_BLOCK = 1536 << 10
 
@@ -217,7 +218,11 @@ class FeedbackSender(Sender):
         per_second = self._line.rate / 8
         short = per_second * (_BLOCK_SECONDS_ON_PATHS if self._survey.has_paths else _SHORT_BLOCK_SECONDS)
         if self._window.is_storing:
-            return max(short, min(_LARGEST_STORED_BLOCK, _STORED_BLOCK_SHARE * self._window.bytes_from(0)))
+            size = max(short, _STORED_BLOCK_SHARE * self._window.bytes_from(0))
+            return min(
+                size,
+                _LARGEST_STORED_BLOCK if self._window.is_interrupted else max(short, _LARGEST_STORED_BLOCK),
+            )
         if self._survey.has_paths:
             return short
         if len(self._roster.members) > 1:

@@ -103,6 +103,10 @@ class Window:
         """In the unconfirmed blocks from this one on."""
         return self._end.sealed - self._unconfirmed.get(max(number, self.settled), self._end).sealed
 
+    @property
+    def is_interrupted(self) -> bool:
+        return self._down_since < NEVER
+
     def note_links(self, any_is_down: bool, now: float) -> None:
         self._down_since = min(self._down_since, now) if any_is_down else NEVER
         if any_is_down:
