@@ -21,7 +21,7 @@ _MOST_AT_ONCE = 2 << 20
 
 # What queues in the kernel delays all that the program says next, such as a keystroke that shares an ssh
 # connection with a copy. A program's send buffer grows with the size of the segments, to 4 MiB on loopback.
-_LOOPBACK_SEGMENT = 7400
+_LOOPBACK_SEGMENT, _FIRST_RECEIVE_BUFFER = 7400, 64 << 10
 # A program that does not read is not to look as if it did, or its connection would be lent a wide window.
 _MOST_UNSENT = 256 << 10
 
@@ -74,8 +74,7 @@ class _Splice:
         self._readable, self._writable = trio.lowlevel.ParkingLot(), trio.lowlevel.ParkingLot()
         self._scope = trio.CancelScope()
         self._has_sent_all = self._has_delivered_all = self._is_socket_broken = False
-        # From further away the kernel must size the buffer, since it has to cover a round trip.
-        self._receive_buffer = 0 if _is_on_this_machine(sock) else None
+        self._receive_buffer = 0  # while the kernel chooses it
 
     async def run(self) -> None:
         sock, connection = self._socket, self._connection
@@ -84,6 +83,8 @@ class _Splice:
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         if connection.direction == Direction.BOTH:
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _MOST_UNSENT)
+        if _is_on_this_machine(sock):  # from further away it has to cover a round trip
+            self._set_receive_buffer(_FIRST_RECEIVE_BUFFER)
         connection.on_change = self._notice_change
         self._notice_change()
         with self._scope:
@@ -114,7 +115,6 @@ class _Splice:
     async def _forward(self) -> None:
         connection = self._connection
         while True:
-            self._size_receive_buffer()
             await trio.lowlevel.wait_readable(self._socket)
             while not (connection.writable or connection.is_cut_off):
                 await self._writable.park()
@@ -128,6 +128,10 @@ class _Splice:
                 break
             if connection.is_cut_off:
                 return  # these bytes have nowhere to go, so the program will be reset
+            if (
+                0 < self._receive_buffer <= len(data) < connection.writable
+            ):  # it was full, and still too little
+                self._set_receive_buffer(2 * self._receive_buffer)
             connection.write(data)
             self._wake()
         # Once a write has taken the socket's error, a read finds what looks like an end of file.
@@ -138,11 +142,10 @@ class _Splice:
             connection.finish()
             self._wake()
 
-    def _size_receive_buffer(self) -> None:
-        size, wanted = self._receive_buffer, self._connection.outgoing.write_ahead
-        if size is not None and not size / 2 < wanted <= size:
-            self._receive_buffer = 1 << (wanted - 1).bit_length()
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, self._receive_buffer)
+    def _set_receive_buffer(self, size: int) -> None:
+        """It is never lowered: the kernel would drop what it had already made room for."""
+        self._receive_buffer = size
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, size)
 
     async def _deliver(self) -> None:
         connection = self._connection

@@ -13,8 +13,8 @@ from occnet.protocol.tunnel.budget import BOOKKEEPING, Budget
 from occnet.wire.stream.frames import Data
 from occnet.wire.stream.writer import RecordWriter
 
-# A program may write ahead by about what was sent in this long. More would only delay what it writes next.
-_WRITE_AHEAD, _WRITE_AHEAD_GAIN, _MOST_UNSENT = 0.015, 1.5, 2 << 20
+# A program may write ahead by about what was sent in a few steps. More would only delay what it writes next.
+_WRITE_AHEAD_STEPS, _WRITE_AHEAD_GAIN, _MOST_UNSENT = 3, 1.5, 2 << 20
 
 # A window is some times what its program reads in a round trip and a little: enough to grow quickly and to
 # cover a resend, or while memory is short, just enough to keep the rate.
@@ -52,7 +52,8 @@ class SendBuffer:
     def send(self, number: int, is_last: bool, writer: RecordWriter, most_records: int, now: float) -> None:
         size = writer.add_data(number, self.sent, self._unsent, is_last, most_records)
         self._remove(size)
-        self._lately_sent = size + self._lately_sent * math.exp((self.last_sent - now) / _WRITE_AHEAD)
+        span = _WRITE_AHEAD_STEPS * self._budget.step_time
+        self._lately_sent = size + self._lately_sent * math.exp((self.last_sent - now) / span)
         self.write_ahead = min(_MOST_UNSENT, max(BASE_WINDOW, int(_WRITE_AHEAD_GAIN * self._lately_sent)))
         self.last_sent = now
 

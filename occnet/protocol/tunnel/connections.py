@@ -82,6 +82,7 @@ class Connections(Payload):
 
     def fill(self, writers: dict[Track, RecordWriter], now: float) -> None:
         prompt, bulk = writers[Track.PROMPT], writers[Track.BULK]
+        self._budget.step_time = self._context.tick
         while self._owed and prompt.room:
             prompt.add(self._owed.popleft())
         while self._awake and prompt.room:

@@ -19,8 +19,9 @@ _DRIFT = 2e-4
 # A delay that stays the same for this long is the new normal, as when one end's clock has stood still.
 _ADAPT_AFTER = 5.0
 
-# A mended gap frees many datagrams at once. A program's socket holds few, so they are handed over bit by bit.
-_CATCH_UP, _CATCH_UP_INTERVAL = 32, 0.001
+# A mended gap frees many datagrams at once, and a program's socket commonly holds 208 KiB, with the kernel's
+# overhead. So while there is time, they are handed over in portions.
+_PORTION, _KERNEL_OVERHEAD, _PORTION_INTERVAL = 80 << 10, 800, 0.001
 
 
 class SendQueue:
@@ -104,7 +105,6 @@ class OrderingBuffer:
         self.held_bytes = 0
         self._budget = budget
         self._held: list[tuple[int, float, int, bytes]] = []  # a heap: the number, when it was sent, its flow
-        self._added = 0
         self._last_release = -NEVER
 
     @property
@@ -113,27 +113,27 @@ class OrderingBuffer:
 
     def add(self, number: int, sent: float, flow: int, data: bytes) -> None:
         heappush(self._held, (number, sent, flow, data))
-        self._added += 1
         self._charge(len(data) + BOOKKEEPING)
 
     def release(self, overdue: float, now: float) -> Iterator[tuple[int, bytes]]:
         """Flows and data. What was sent by `overdue`, on the sender's clock, waits for nothing."""
-        most = NEVER if overdue == NEVER else self._added + _CATCH_UP
-        self._added, self._last_release = 0, now
-        while self._held and (self.is_overfull or (most and self._waits_until() <= overdue)):
-            number, _, flow, data = heappop(self._held)
-            self.next, most = number + 1, most - 1
+        room, self._last_release = _PORTION, now
+        while self._held:
+            number, sent, flow, data = self._held[0]
+            if not ((number <= self.next and room > 0) or sent <= overdue or self.is_overfull):
+                break
+            heappop(self._held)
+            self.next, room = number + 1, room - len(data) - _KERNEL_OVERHEAD
             self._charge(-len(data) - BOOKKEEPING)
             yield flow, data
 
     def deadline(self, overdue_after: float) -> float:
         if not self._held:
             return NEVER
-        return max(self._waits_until() + overdue_after, self._last_release + _CATCH_UP_INTERVAL)
-
-    def _waits_until(self) -> float:
         number, sent, _, _ = self._held[0]
-        return sent if number > self.next else -NEVER
+        return max(
+            sent + overdue_after if number > self.next else -NEVER, self._last_release + _PORTION_INTERVAL
+        )
 
     def _charge(self, size: int) -> None:
         self.held_bytes += size

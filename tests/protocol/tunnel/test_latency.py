@@ -1,5 +1,7 @@
 """How long datagrams wait, in what order they come, and what the log says of those that do not."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 
@@ -83,7 +85,7 @@ def test_after_an_outage_nothing_comes_later_than_the_latency():
     [({"latency": 5.0}, None), ({}, "--latency"), ({"latency": 5.0, "memory": MIN_MEMORY}, "--memory")],
 )
 def test_a_burst_of_ten_thousand_lines_arrives_or_the_log_names_the_option(options, cure):
-    chain = started(["loss 5%"], step=0.02, **ONE_WAY | options)
+    chain = started(["loss 5%"], step=0.008, **ONE_WAY | options)
     play(chain, 10_000, 10_000, size=200, burst=10_000)
     chain.wait(4)
     lost = chain.entry.statistics().datagrams_lost
@@ -93,6 +95,7 @@ def test_a_burst_of_ten_thousand_lines_arrives_or_the_log_names_the_option(optio
         assert cure in chain.notices["entry"][0]
     else:
         assert numbers(chain.at_exit) == list(range(10_000))
+        assert max(Counter(time for time, *_ in chain.at_exit).values()) < 100  # or a socket would overflow
         assert chain.notices == {"entry": [], "exit": []}
 
 
