@@ -50,6 +50,8 @@ class SlidingDecoder:
 
     def add(self, combinations: Sequence[Combination]) -> list[tuple[int, bytes]]:
         """The symbols that are new, by number. One from before the history may have been given out before."""
+        if not self._repairs and all(vector == 1 for _, vector, _ in combinations):
+            return self._add_some(combinations)  # no repair needs the history on the way
         found = []
         for at in range(0, len(combinations), self._aperture):
             found += self._add_some(combinations[at : at + self._aperture])

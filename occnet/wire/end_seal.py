@@ -4,6 +4,8 @@ A sealed message is a nonce, a body and a tag. With a key it is AES-256-GCM, und
 transfer and purpose. Without one the body is plain and the tag is a hash, which catches accidents only.
 """
 
+from collections.abc import Iterable
+from itertools import repeat
 from typing import TYPE_CHECKING, Literal
 
 from blake3 import blake3
@@ -52,6 +54,21 @@ class EndSeal:
         plain = self.decrypt(memoryview(message))
         self.check_hash(plain, len(message) - SEAL_SIZE)
         return bytes(body_of(plain))
+
+    def seal_all(self, nonces: list[bytes], bodies: list[bytes]) -> Iterable[bytes]:
+        """Each without its nonce."""
+        if self._cipher:
+            return map(self._cipher.encrypt, nonces, bodies, repeat(None))
+        return [self.seal(nonce, body)[NONCE_SIZE:] for nonce, body in zip(nonces, bodies, strict=True)]
+
+    def open_all(self, nonces: list[bytes], messages: list[bytes]) -> list[bytes]:
+        """Takes each without its nonce, and raises if any does not open."""
+        if not self._cipher:
+            return [self.open(nonce + message) for nonce, message in zip(nonces, messages, strict=True)]
+        try:
+            return list(map(self._cipher.decrypt, nonces, messages, repeat(None)))
+        except (self._invalid, ValueError):  # the second for a nonce that is cut short
+            raise MalformedError("the seal is broken") from None
 
     def seal_buffer(self, buffer: memoryview, head: int, tail: int = 0, clear: int = 0) -> memoryview:
         """Seal the message that follows `clear` bytes.

@@ -53,6 +53,23 @@ def test_a_packet():
         parse_prefix(b"\xcc\x01" + head[2:])
 
 
+@pytest.mark.parametrize("column", [None, 16, 17, 24, 29, 30, 31, 32, 34, 41])
+def test_a_long_run_of_packets_parses_as_they_do_one_by_one(column):
+    combinations = [((1 << 32) - 50 + number, 1, b"\0\2h" + bytes([number])) for number in range(100)]
+    rows = pack_packets(bytes(16), TunnelTraits(), Lane.BULK, (1 << 32) - 60, combinations, 64, 4)
+    if column:
+        rows[70, column] ^= 0xC0
+
+    def flat(groups):
+        return sorted(
+            (*each, group.lane, str(group.traits)) for group in groups for each in group.combinations
+        )
+
+    whole = parse_packets(rows, 64, 4)
+    assert flat(whole) == flat(group for row in rows for group in parse_packets(row[None], 64, 4))
+    assert whole[0].floor == (1 << 32) - 60
+
+
 def test_a_status():
     lanes = (LaneReport(ACK, 5), LaneReport(Ack(), 0))
     status = Status(True, True, lanes, TunnelOutlook(HopState.SILENT, 2, 1400), 0x01020304, None)

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import count, repeat
 from operator import itemgetter
 
 from occnet.coding.sliding import Combination, SlidingDecoder
@@ -87,10 +88,10 @@ class CodingLane(Flow):
         return symbol_size_of(self.queue.entries[0][1]) if self.queue else 0
 
     def _number(self, entries: list[tuple[float, bytes]], now: float) -> list[Combination]:
-        start, symbols = self._next, symbols_of([record for _, record in entries])
+        start, symbols = self._next, symbols_of(map(itemgetter(1), entries))
         self._next += len(symbols)
         self.repairs.add(start, symbols, self.protection, now)
-        return [(number, 1, symbol) for number, symbol in enumerate(symbols, start)]
+        return list(zip(count(start), repeat(1), symbols))
 
     def _take_repairs(self, most: int) -> list[Combination]:
         repairs = self.repairs.take(most)
@@ -204,8 +205,8 @@ class FeedbackLane(CodingLane):
             return repairs
         entries = self.queue.pop_alike(min(most, self._limit - self._next), now)
         combinations = self._number(entries, now)
-        for offset, ((queued, _), (number, _, symbol)) in enumerate(zip(entries, combinations, strict=True)):
-            self._unacknowledged[number] = _Sent(symbol, queued, sequence + offset)
+        sents = map(_Sent, map(itemgetter(2), combinations), map(itemgetter(0), entries), count(sequence))
+        self._unacknowledged.update(enumerate(sents, combinations[0][0]))
         self.held_bytes += len(combinations) * len(combinations[0][2])
         self._price.earn(len(combinations) * self.builder.size_for(len(combinations[0][2])), now)
         return combinations
@@ -221,9 +222,8 @@ class LaneReceiver:
 
     def take(self, combinations: list[Combination], floor: int) -> list[bytes]:
         self.arrivals.give_up_below(floor)
-        is_new = self.arrivals.add
         combinations.sort(key=itemgetter(0))
         found = sorted(self.decoder.add(combinations))
-        records = records_of([symbol for number, symbol in found if is_new(number)])
+        records = records_of(self.arrivals.sift([*map(itemgetter(0), found)], [*map(itemgetter(1), found)]))
         self._context.counters.packets_innovative += len(records)
         return records

@@ -1,6 +1,7 @@
 """Both ends of an acknowledgement: which numbers have come, and what that settles for their sender."""
 
-from itertools import islice
+from bisect import bisect_left
+from itertools import compress, islice
 from typing import TypeVar
 
 from occnet.ranges import RangeSet
@@ -30,6 +31,13 @@ class Arrivals:
             self.expect(number)
         self.stop = number + 1
         return True
+
+    def sift(self, numbers: list[int], items: list[T]) -> list[T]:
+        """Add the numbers, and return the items of those that are new."""
+        if numbers == list(range(self.stop, self.stop + len(numbers))):
+            self.stop += len(numbers)
+            return items
+        return list(compress(items, map(self.add, numbers)))
 
     def lacks(self, number: int) -> bool:
         """Whether it is in a gap, and has not been given up."""
@@ -70,14 +78,11 @@ def ack_of(missing: RangeSet, stop: int, most_gaps: int) -> Ack:
 
 def settle(unacknowledged: dict[int, T], ack: Ack) -> tuple[list[T], list[int]]:
     """Take out and return what has come, and list the numbers in the gaps. The keys must ascend."""
-    come: list[int] = []
-    lacking: list[int] = []
-    gaps = iter(ack.gaps)
-    gap = next(gaps, None)
-    for number in unacknowledged:
-        if number >= ack.described:
-            break
-        while gap is not None and gap.stop <= number:
-            gap = next(gaps, None)
-        (lacking if gap is not None and number >= gap.start else come).append(number)
-    return [unacknowledged.pop(number) for number in come], lacking
+    # Bisecting a list of the keys costs less than comparing each in turn.
+    numbers, come, lacking, at = list(unacknowledged), [], [], 0
+    for gap in (*ack.gaps, range(ack.described, ack.described)):
+        start, stop = bisect_left(numbers, gap.start, at), bisect_left(numbers, gap.stop, at)
+        come += numbers[at:start]
+        lacking += numbers[start:stop]
+        at = stop
+    return list(map(unacknowledged.pop, come)), lacking

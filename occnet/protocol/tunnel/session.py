@@ -100,19 +100,13 @@ class Session:
         if opened and not self.is_confirmed and self._traits.backward:
             self._own_frames[Ping] = Ping()
         self.is_confirmed |= bool(opened)
-        bulk, arrivals = [], self._acks.arrivals
-        for track, number, body in opened:
-            if track not in arrivals or not arrivals[track].add(number):
-                self._context.drop("duplicate_record")
-                self._acks.owe(track, True, now)
-            elif body and track == Track.BULK:
-                bulk.append(body)
-            else:
-                self._acks.owe(track, not body, now)
-                self._take_bodies([body], number, is_note, now)
-        if bulk:
-            self._acks.owe(Track.BULK, False, now)
-            self._take_bodies(bulk, -1, is_note, now)
+        for track, numbers, bodies in opened:
+            arrivals = self._acks.arrivals.get(track)
+            new = arrivals.sift(numbers, bodies) if arrivals else []
+            self._context.drop("duplicate_record", len(bodies) - len(new))
+            self._acks.owe(track, len(new) < len(bodies) or not all(new), now)
+            if new:
+                self._take_bodies(new, numbers[0], is_note, now)
         return others
 
     def step(self, now: float) -> None:

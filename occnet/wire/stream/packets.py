@@ -9,6 +9,7 @@ import struct
 from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from functools import lru_cache
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,18 @@ from occnet.wire.header import PREFIX_SIZE
 # Flags, loss, the sequence number, the start in 48 bits, how far the floor is behind it, and the rate.
 _HEADER = "BB6xHIHH"
 HEADER_SIZE = PREFIX_SIZE + struct.calcsize(f">{_HEADER}")
+_HEADER_FIELDS = np.dtype(
+    [
+        ("flags", "B"),
+        ("loss", "B"),
+        ("sequence", "V6"),
+        ("upper", ">u2"),
+        ("lower", ">u4"),
+        ("behind", ">u2"),
+        ("rate", ">u2"),
+    ]
+)
+_MANY = 64  # packets, for which numpy's fixed cost pays
 _LOWER = 0xFFFF_FFFF
 _LENGTH_SIZE = 2
 
@@ -133,6 +146,8 @@ def parse_packets(rows: Bytes, aperture: int, tag_size: int) -> list[StreamPacke
     symbol_size = rows.shape[1] - HEADER_SIZE - aperture // 8 - tag_size
     if symbol_size <= _LENGTH_SIZE:
         return []
+    if len(rows) >= _MANY and (run := _parse_run(rows, aperture // 8, symbol_size)):
+        return [run]
     groups: dict[tuple[int, int, int], list[Combination]] = {}
     floors = {}
     fields = _layout(aperture // 8, symbol_size, tag_size).iter_unpack(rows.tobytes())
@@ -142,6 +157,23 @@ def parse_packets(rows: Bytes, aperture: int, tag_size: int) -> list[StreamPacke
             groups.setdefault(key := (flags, loss, rate), []).append((start, vector, symbol))
             floors[key] = start - behind
     return [StreamPackets(*_parse_flags(*key), floors[key], alike) for key, alike in groups.items()]
+
+
+def _parse_run(rows: Bytes, vector_size: int, symbol_size: int) -> StreamPackets | None:
+    """Bulk mostly comes as plain symbols under one heading, which numpy can take apart at once."""
+    headers = rows[:, PREFIX_SIZE:HEADER_SIZE].copy().view(_HEADER_FIELDS)[:, 0]
+    vectors, symbols = np.split(rows[:, HEADER_SIZE:][:, : vector_size + symbol_size], [vector_size], axis=1)
+    starts, behind = headers["upper"].astype(np.int64) << 32 | headers["lower"], headers["behind"]
+    heading = flags, _, _ = headers[["flags", "loss", "rate"]][0].item()
+    if (
+        flags & _RESERVED
+        or any((headers[name] != headers[name][0]).any() for name in ("flags", "loss", "rate"))
+        or (vectors != np.eye(1, vector_size, dtype=np.uint8)).any()
+        or (behind > np.minimum(starts, MAX_SPAN)).any()
+    ):
+        return None
+    combinations = list(zip(starts.tolist(), repeat(1), symbols.view(f"V{symbol_size}")[:, 0].tolist()))
+    return StreamPackets(*_parse_flags(*heading), int(starts[-1] - behind[-1]), combinations)
 
 
 @lru_cache(maxsize=512)

@@ -6,14 +6,15 @@ tunnel's id, each record says when its tunnel began, and the exit keeps a journa
 """
 
 import struct
+from contextlib import suppress
 from enum import IntEnum
+from operator import add
 from typing import NamedTuple
 
 from blake3 import blake3
 
 from occnet.errors import MalformedError
 from occnet.wire.end_seal import TAG_SIZE, EndSeal
-from occnet.wire.header import NONCE_SIZE
 from occnet.wire.keys import Key
 
 _NUMBER_SIZE = 6
@@ -65,6 +66,14 @@ class Greeting(NamedTuple):
     detail: bytes = b""  # with UNKNOWN the digest of that record, and otherwise its sender's revision
 
 
+class OpenedRecords(NamedTuple):
+    """Some records of one track."""
+
+    track: Track
+    numbers: list[int]
+    bodies: list[bytes]
+
+
 class RecordSeal:
     """Seals or opens the records of one direction. A nonce is a salt and the record's number."""
 
@@ -84,9 +93,10 @@ class RecordSeal:
         return cls(EndSeal(key, tunnel, "one-way record"), started_ms.to_bytes(_SALT_SIZE), shows_salt=True)
 
     def seal_all(self, track: Track, first: int, bodies: list[bytes]) -> list[bytes]:
-        seal, salt, start = self._seal.seal, self._salt, track << _TRACK_SHIFT | first
-        sealed = [seal(head.to_bytes(_NUMBER_SIZE) + salt, body) for head, body in enumerate(bodies, start)]
-        return sealed if self._shown else [each[:_NUMBER_SIZE] + each[NONCE_SIZE:] for each in sealed]
+        start, salt = track << _TRACK_SHIFT | first, self._salt
+        heads = [head.to_bytes(_NUMBER_SIZE) for head in range(start, start + len(bodies))]
+        nonces = [head + salt for head in heads]
+        return list(map(add, nonces if self._shown else heads, self._seal.seal_all(nonces, bodies)))
 
     def open(self, record: bytes) -> tuple[Track, int, bytes]:
         head = record[:_NUMBER_SIZE]
@@ -96,15 +106,22 @@ class RecordSeal:
         number = int.from_bytes(head)
         return _TRACKS[number >> _TRACK_SHIFT], number & _NUMBER_MASK, body
 
-    def open_all(self, records: list[bytes]) -> tuple[list[tuple[Track, int, bytes]], list[bytes]]:
-        """Those that open, and the others as they are."""
-        opened, others = [], []
-        for record in records:
-            try:
-                opened.append(self.open(record))
-            except MalformedError:
-                others.append(record)
-        return opened, others
+    def open_all(self, records: list[bytes]) -> tuple[list[OpenedRecords], list[bytes]]:
+        """For a session. Also returns those that do not open. Prompt ones come singly."""
+        heads, salt = [record[:_NUMBER_SIZE] for record in records], self._salt
+        numbers = list(map(int.from_bytes, heads))
+        track = min(numbers, default=0) >> _TRACK_SHIFT
+        if len(records) == 1 or Track.PROMPT < track == max(numbers) >> _TRACK_SHIFT:
+            with suppress(MalformedError):
+                sealed = [record[_NUMBER_SIZE:] for record in records]
+                bodies = self._seal.open_all([head + salt for head in heads], sealed)
+                return [OpenedRecords(_TRACKS[track], [each & _NUMBER_MASK for each in numbers], bodies)], []
+        if len(records) < 2:
+            return [], records
+        results = [self.open_all([record]) for record in records]
+        return [each for opened, _ in results for each in opened], [
+            each for _, rest in results for each in rest
+        ]
 
 
 class SessionSeals(NamedTuple):
