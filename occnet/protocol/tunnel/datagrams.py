@@ -107,15 +107,15 @@ class DatagramFlows(Payload):
         if self.latency and self._ordering.held_bytes:
             if self._ordering.is_overfull:
                 warn(self._context, DATAGRAM_DROPS["memory"], now)
-            self._release(now - self._due_times.due(self.latency), now)
-        if lost := self._losses.sweep(max(self.mending_time, self.latency or 0.0), now):
+            self._release(now - self._due_times.due(self._allowance()), now)
+        if lost := self._losses.sweep(max(self.mending_time, self._allowance()), now):
             self._context.counters.datagrams_lost += lost
             warn(self._context, DATAGRAM_DROPS["lost one-way" if self._one_way else "lost"], now)
             for number in [each for each in self._partial if not self._losses.arrivals.lacks(each)]:
                 self._pop_partial(number)
 
     def deadline(self) -> float:
-        return min(self._losses.deadline(), self._ordering.deadline(self._due_times.due(self.latency or 0.0)))
+        return min(self._losses.deadline(), self._ordering.deadline(self._due_times.due(self._allowance())))
 
     def end(self, reason: str, keeps_unsent: bool = False) -> None:
         self._release(NEVER, 0.0)
@@ -132,6 +132,9 @@ class DatagramFlows(Payload):
         self._cutting, self._next = None, 0
         self._losses, self._due_times = LossCounter(first), DueTimes()
         self._ordering = OrderingBuffer(self._budget, first)
+
+    def _allowance(self) -> float:
+        return self._due_times.allowance(self.latency or _LATE_AFTER, self.rtt)
 
     def _drop(self, why: str, now: float) -> None:
         self._context.drop("memory_full" if why == "memory" else "late")
@@ -157,7 +160,7 @@ class DatagramFlows(Payload):
         sent, arrivals = fragment.sent_ms / 1000, self._losses.arrivals
         # A large datagram may take long on a slow link, so it is judged by the first fragment to come.
         is_first = fragment.number not in self._partial
-        is_late = is_first and self._due_times.is_late(sent, self.latency or _LATE_AFTER, now)
+        is_late = is_first and self._due_times.is_late(sent, self._allowance(), now)
         data = fragment.data if is_late or len(fragment.data) == fragment.size else self._join(fragment)
         if data is None:
             arrivals.expect(fragment.number + 1)

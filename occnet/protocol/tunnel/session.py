@@ -63,7 +63,7 @@ class Session:
         self._side = side
         self._traits = traits
         self._seals = seals
-        self._resenders = {track: Resender(budget, payload.rtt) for track in (Track.PROMPT, Track.BULK)}
+        self._resenders = {each: Resender(each, budget, payload.rtt) for each in (Track.PROMPT, Track.BULK)}
         self._acks = Acknowledger()
         self._keepalive = Keepalive(timeout, not traits.backward, now)
         self._record_size, self._size_from = _SAFE_RECORD, -1  # the entry finds it; and which record said so

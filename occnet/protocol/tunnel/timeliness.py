@@ -11,7 +11,7 @@ from occnet.protocol.tunnel.budget import BOOKKEEPING, Budget
 # delay. It is then cut to what keeps the link busy while a TCP inside the tunnel backs off.
 _BURST_WAIT, _OVERLOAD_WAIT, _OVERLOAD_LASTS = 0.5, 0.03, 1.0
 # The links take some round trips to find the rate of a stream that starts, and it waits for some of them.
-_ROUND_TRIPS_TO_START, _ROUND_TRIPS_TO_WAIT, _STARTS_AFTER = 10, 3, 1.0
+_ROUND_TRIPS_TO_START, _ROUND_TRIPS_TO_WAIT, _ROUND_TRIPS_TO_RESEND, _STARTS_AFTER = 10, 3, 2.5, 1.0
 _ALWAYS_WAITING = 128 << 10  # bytes, whatever other tunnels hold
 
 # Two clocks may drift apart this fast.
@@ -78,14 +78,21 @@ class DueTimes:
 
     def __init__(self) -> None:
         self._least = NEVER
-        self._judged = -NEVER
+        self._judged = self._started = -NEVER
         self._high, self._high_since = NEVER, NEVER
 
     def due(self, sent: float) -> float:
         return sent + self._least
 
+    def allowance(self, latency: float, rtt: float) -> float:
+        """A stream that is starting leaves the links no time for repairs, so it gets time for resends."""
+        is_starting = self._judged < self._started + _ROUND_TRIPS_TO_START * rtt
+        return max(latency, _ROUND_TRIPS_TO_RESEND * rtt) if is_starting else latency
+
     def is_late(self, sent: float, allowed: float, now: float) -> bool:
         delay = now - sent
+        if now - self._judged > _STARTS_AFTER:
+            self._started = now
         self._least, self._judged = min(delay, self._least + _DRIFT * (now - self._judged)), now
         if abs(delay - self._high) > allowed:
             self._high, self._high_since = delay, now

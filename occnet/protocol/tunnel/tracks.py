@@ -18,6 +18,8 @@ from occnet.wire.stream.records import Track
 
 _RTT_GAIN = 1 / 8
 _RESENDS_ON_A_LINK, _LEAST_OVERTAKING = 2, 0.15
+# In such times. On a slow link, a prompt record's acknowledgement may ride behind a long reply.
+_PROBE_AFTER = {Track.PROMPT: 2, Track.BULK: 1}
 _LONGEST_BACKOFF = 1.0
 _ALWAYS_OUTSTANDING = 16
 
@@ -29,8 +31,9 @@ _MOST_GAPS = 30
 class Resender:
     """One track's unacknowledged records."""
 
-    def __init__(self, budget: Budget, rtt: float) -> None:
+    def __init__(self, track: Track, budget: Budget, rtt: float) -> None:
         self.rtt = rtt
+        self._probe_after = _PROBE_AFTER[track]
         self.next = self.held_bytes = 0
         self.unacknowledged: dict[int, tuple[float, bytes]] = {}  # with the time at which each was made
         self.lost: dict[int, None] = {}
@@ -53,7 +56,7 @@ class Resender:
 
     def add(self, records: list[bytes], now: float) -> None:
         if not self.unacknowledged:
-            self._quiet_since, self._probe_due = now, now + self._overtaking_time()
+            self._quiet_since, self._probe_due = now, now + self._probe_after * self._overtaking_time()
         self._last_made = now
         self.unacknowledged.update(enumerate(zip(repeat(now), records), self.next))
         self.next += len(records)
@@ -73,7 +76,9 @@ class Resender:
         sent = {each: self._resent.get(each, self.unacknowledged[each][0]) for each in lacking}
         self.lost = {each: None for each, time in sent.items() if time <= lost_before}
         proof_from = min([NEVER, *(time for time in sent.values() if time > lost_before)]) + overtaking
-        self._probe_due = min(now + overtaking, proof_from if self._last_made < proof_from else NEVER)
+        self._probe_due = min(
+            now + self._probe_after * overtaking, proof_from if self._last_made < proof_from else NEVER
+        )
 
     def take_resends(self, most: int, now: float) -> list[bytes]:
         numbers = list(self.lost)[:most]

@@ -178,6 +178,7 @@ class Chain:
         elif node is None:
             node = Relay(context, rate=None, expected_loss=None, memory=self.memory, timeout=self.timeout)
         self.nodes[name], self._inboxes[name], self._free_at[name] = node, [], self.now
+        node.context.tick = max(TICK, self._least_step)
         self.notices.setdefault(name, [])
         self._deadlines.pop(name, None)
 

@@ -99,7 +99,7 @@ def test_a_burst_of_ten_thousand_lines_arrives_or_the_log_names_the_option(optio
         assert chain.notices == {"entry": [], "exit": []}
 
 
-@pytest.mark.parametrize("latency", [None, 1.0])
+@pytest.mark.parametrize("latency", [None, 0.5])
 def test_a_stream_loses_nothing_as_it_starts_on_a_satellite_link(latency):
     chain = started(["delay 300ms rate 50mbit loss 1%"], latency=latency, step=0.02)
     play(chain, 4500, 760, size=1316, burst=15)
