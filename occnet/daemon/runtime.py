@@ -23,7 +23,6 @@ from occnet.daemon.net.uplink import Uplink
 from occnet.daemon.settings import (
     DownstreamSettings,
     NodeSettings,
-    RelaySettings,
     SendSettings,
     UpstreamSettings,
     branches_of,
@@ -148,8 +147,8 @@ class Runtime:
                 await downlink.connect()
             except TransferError as error:
                 unresolved[downlink], route.trouble = error, str(error)
-        # For a sender it is most likely a typing error. A relay's next hop may just not be up yet.
-        if len(unresolved) == len(addresses) and not isinstance(settings, RelaySettings):
+        # For a sender it is most likely a typing error. A service may have started before the names did.
+        if len(unresolved) == len(addresses) and isinstance(settings, SendSettings):
             raise next(iter(unresolved.values()))
         # One of several must not take the others down with it, and is tried for as long as the node runs.
         patience = self._settings.timeout if len(addresses) == 1 else NEVER

@@ -37,6 +37,13 @@ _IP_AND_UDP_HEADERS = {socket.AF_INET: 20 + 8, socket.AF_INET6: 40 + 8}
 Ancillary = tuple[tuple[int, int, bytes], ...]
 
 
+def kernel_drops(sock: socket.socket) -> int:
+    """How many datagrams have found its buffer full."""
+    with suppress(OSError, struct.error):
+        return int(_MEMINFO.unpack(sock.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size))[8])
+    return 0
+
+
 class UdpSocket:
     """It either listens and answers, or is connected and has a `SendQueue` to send for it."""
 
@@ -112,11 +119,7 @@ class UdpSocket:
 
     @property
     def kernel_drops(self) -> int:
-        with suppress(OSError, struct.error):
-            return int(
-                _MEMINFO.unpack(self.socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size))[8]
-            )
-        return 0
+        return kernel_drops(self.socket)
 
     def drain(
         self, next_hop: NextHopId | None = None, local: Ancillary = (), most: int | None = None

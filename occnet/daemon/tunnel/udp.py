@@ -1,7 +1,6 @@
 """The sockets of a UDP tunnel: one at the entry for all clients, and at the exit one for each client."""
 
 import socket
-import struct
 from collections import OrderedDict, deque
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,7 +10,7 @@ from typing import Any
 import trio
 
 from occnet.daemon.net.addresses import Address, Resolved, resolve
-from occnet.daemon.net.udp import UdpSocket
+from occnet.daemon.net.udp import UdpSocket, kernel_drops
 from occnet.datagrams import Datagrams
 from occnet.errors import TransferError
 from occnet.limits import MAX_DATAGRAM, MAX_UDP_CLIENTS
@@ -30,12 +29,6 @@ _FORGOTTEN = (
     f"dropping replies: their client has been forgotten, since more than {MAX_UDP_CLIENTS:,} others came"
 )
 _OVERFLOW = "dropping datagrams: they came faster than they could be read; raise net.core.rmem_max"
-
-
-def kernel_drops(sock: socket.socket) -> int:
-    with suppress(OSError, struct.error):
-        return int(struct.unpack("9I", sock.getsockopt(socket.SOL_SOCKET, 55, 36))[8])  # SO_MEMINFO
-    return 0
 
 
 def _drop(context: Context, reason: str, message: str, count: int = 1) -> None:

@@ -5,7 +5,6 @@ what limits their number. The rest is in pools, from which the busy ones borrow.
 """
 
 from occnet.limits import BASE_WINDOW, MAX_CONNECTIONS
-from occnet.protocol.node import TICK
 
 BOOKKEEPING = 256  # about what it costs to keep a piece of data apart, besides its bytes
 
@@ -20,7 +19,6 @@ class Budget:
         self.datagram_room = memory // 4  # for those that wait for the link
         self.unsent_room = self.gap_room = self.queue_limit = memory // 16
         self.unacknowledged_room = memory // 8
-        self.step_time = TICK  # how long a buffer must last
 
     @property
     def is_full(self) -> bool:

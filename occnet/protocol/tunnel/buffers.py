@@ -49,10 +49,12 @@ class SendBuffer:
         self.written += len(data)
         self._budget.unsent_room -= len(data)
 
-    def send(self, number: int, is_last: bool, writer: RecordWriter, most_records: int, now: float) -> None:
-        size = writer.add_data(number, self.sent, self._unsent, is_last, most_records)
+    def send(
+        self, number: int, is_last: bool, writer: RecordWriter, most: int, tick: float, now: float
+    ) -> None:
+        size = writer.add_data(number, self.sent, self._unsent, is_last, most)
         self._remove(size)
-        span = _WRITE_AHEAD_STEPS * self._budget.step_time
+        span = _WRITE_AHEAD_STEPS * tick
         self._lately_sent = size + self._lately_sent * math.exp((self.last_sent - now) / span)
         self.write_ahead = min(_MOST_UNSENT, max(BASE_WINDOW, int(_WRITE_AHEAD_GAIN * self._lately_sent)))
         self.last_sent = now

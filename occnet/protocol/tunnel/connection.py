@@ -170,9 +170,9 @@ class Connection:
             writer.add(Reset(self.number, self.outgoing.written, self._cause))
         self._apply(Trigger.FAREWELL_SENT)
 
-    def write_data(self, writer: RecordWriter, most_records: int, now: float) -> None:
+    def write_data(self, writer: RecordWriter, most_records: int, tick: float, now: float) -> None:
         is_last = self.sending == Sending.FINISHING
-        self.outgoing.send(self.number, is_last, writer, most_records, now)
+        self.outgoing.send(self.number, is_last, writer, most_records, tick, now)
         if is_last and not self.outgoing.unsent:
             self._apply(Trigger.END_SENT)
             if self.direction == Direction.OUT:

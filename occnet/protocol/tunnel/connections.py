@@ -82,7 +82,6 @@ class Connections(Payload):
 
     def fill(self, writers: dict[Track, RecordWriter], now: float) -> None:
         prompt, bulk = writers[Track.PROMPT], writers[Track.BULK]
-        self._budget.step_time = self._context.tick
         while self._owed and prompt.room:
             prompt.add(self._owed.popleft())
         while self._awake and prompt.room:
@@ -243,7 +242,7 @@ class Connections(Payload):
     def _fill_data(self, connection: Connection, writer: RecordWriter, most_records: int, now: float) -> None:
         before = connection.outgoing.sent
         if most_records and connection.has_data:
-            connection.write_data(writer, most_records, now)
+            connection.write_data(writer, most_records, self._context.tick, now)
         self._context.counters.tunnel_bytes_sent += connection.outgoing.sent - before
         if connection.has_data:
             self._in_bulk[connection] = None

@@ -9,7 +9,7 @@ import pytest
 import trio
 
 import occnet
-from occnet.daemon.net.addresses import Resolved
+from occnet.daemon.net.addresses import Resolved, resolve
 from occnet.daemon.tunnel import dialler
 from occnet.daemon.tunnel.splice import reset_on_close, splice
 from occnet.limits import MAX_DATAGRAM, MIN_MEMORY
@@ -135,10 +135,10 @@ async def test_a_name_whose_first_address_does_not_answer_is_reached_at_the_next
         full.listen(0)
         places = [Resolved(socket.AF_INET, each.getsockname()) for each in (full, server)]
 
-        async def resolve(address):
+        async def both(address):
             return places
 
-        monkeypatch.setattr(dialler, "resolve", resolve)
+        monkeypatch.setattr(dialler, "resolve", both)
         with socket.create_connection(full.getsockname()):  # Linux now ignores whoever else asks
             async with (
                 tunnel_to(f"tcp:{HOME}:{server.getsockname()[1]}") as port,
@@ -226,6 +226,21 @@ async def test_each_udp_client_gets_its_own_replies():
 async def test_what_cannot_work_is_refused(accept, options, words):
     with await bound_udp() as silent, pytest.raises(occnet.UsageError, match=words):
         await occnet.tunnel_entry(accept, f"{HOME}:{silent.getsockname()[1]}", **options)
+
+
+async def test_an_entry_waits_for_a_name_that_does_not_resolve_yet(monkeypatch):
+    failures, events = [occnet.TransferError("cannot resolve the next hop")], []
+
+    async def resolve_later(address):
+        if failures:
+            raise failures.pop()
+        return await resolve(address)
+
+    monkeypatch.setattr("occnet.daemon.net.downlink.resolve", resolve_later)
+    async with connected(events=events) as (client, server):
+        await client.send_all(b"x")
+        assert await server.receive_some() == b"x"
+    assert any("cannot resolve the next hop; trying for" in getattr(event, "message", "") for event in events)
 
 
 async def test_an_exit_refuses_a_rate_that_cannot_work():

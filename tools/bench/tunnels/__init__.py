@@ -10,9 +10,10 @@ from pathlib import Path
 
 from tools.bench.cases import Case, run_cases
 from tools.bench.tunnels import cases, everyday, paths, speed
+from tools.releases import RELEASES
 
 
-def _all_cases(plot: Path | None = None, release: Path | None = None) -> dict[str, Case]:
+def _all_cases(plot: Path | None = None, release: str = RELEASES[-1]) -> dict[str, Case]:
     rivals = cases.CASES["rivals"][0], partial(cases.compare_round_trips, plot=plot)
     return cases.CASES | {"rivals": rivals} | everyday.CASES | paths.CASES | speed.cases(release)
 
@@ -23,9 +24,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the case `rivals` here")
     parser.add_argument(
-        "--release", type=Path, help="for the cases so named: an older checkout, built in place"
+        "--release", default=RELEASES[-1], help="a release, or a checkout that is built in place"
     )
 
 
 def run(arguments: argparse.Namespace) -> None:
-    run_cases(_all_cases(arguments.plot, arguments.release and arguments.release.resolve()), arguments.cases)
+    run_cases(_all_cases(arguments.plot, arguments.release), arguments.cases)

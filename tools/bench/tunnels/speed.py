@@ -6,12 +6,12 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
-from occnet.errors import OccnetError
 from tools.bench.cases import Case
 from tools.bench.contenders import await_listener
 from tools.bench.tunnels.line import Program, ask, tcp_tunnel
 from tools.bench.tunnels.real_programs import HOME
 from tools.kernel_line import KernelLine, Wire
+from tools.releases import checkout
 
 _TURNS = 3
 _SIZE = 96 << 20
@@ -54,11 +54,9 @@ def _in_turns(ours: Measure, theirs: Measure, unit: str, folder: Path) -> str:
     return f"{own:.1f} {unit} beside {other:.1f}: {ratio:.2f} times as fast"
 
 
-def cases(release: Path | None) -> dict[str, Case]:
+def cases(release: str) -> dict[str, Case]:
     def beside_release(measure: Callable[..., float], unit: str, folder: Path) -> str:
-        if not release:
-            raise OccnetError("needs --release")
-        return _in_turns(measure, partial(measure, release=release), unit, folder)
+        return _in_turns(measure, partial(measure, release=checkout(release)), unit, folder)
 
     return {
         "bulk-release": ("3 times", partial(beside_release, _bulk, "Mbit/s")),
