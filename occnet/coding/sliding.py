@@ -41,12 +41,16 @@ class SlidingDecoder:
     """Takes symbols and repairs in any order, and gives out each symbol as soon as it is known."""
 
     def __init__(self, aperture: int) -> None:
-        self.held_bytes = 0
+        self._symbol_bytes = 0
         self._aperture = aperture
         self._base = 0  # nothing below this is kept
         self._symbols: dict[int, bytes] = {}
         self._known = 0  # bit j: whether symbol base + j is held
         self._repairs: list[Combination] = []
+
+    @property
+    def held_bytes(self) -> int:
+        return self._symbol_bytes + sum([len(symbol) for _, _, symbol in self._repairs])
 
     def add(self, combinations: Sequence[Combination]) -> list[tuple[int, bytes]]:
         """The symbols that are new, by number. One from before the history may have been given out before."""
@@ -59,7 +63,7 @@ class SlidingDecoder:
 
     def forget(self) -> None:
         """Free the history of a stream that has fallen quiet."""
-        self._symbols, self._repairs, self._known, self.held_bytes = {}, [], 0, 0
+        self._symbols, self._repairs, self._known, self._symbol_bytes = {}, [], 0, 0
 
     def _add_some(self, combinations: Sequence[Combination]) -> list[tuple[int, bytes]]:
         held = self._symbols
@@ -83,7 +87,7 @@ class SlidingDecoder:
             symbols = {number: symbol for number, symbol in symbols.items() if number >= base}
         self._symbols |= symbols
         self._known |= sum([1 << number - base for number in symbols])
-        self.held_bytes += sum(map(len, symbols.values()))
+        self._symbol_bytes += sum(map(len, symbols.values()))
 
     def _slide(self, stop: int) -> None:
         """The base moves half an aperture or more at a time, so that moving it is rare."""
@@ -92,7 +96,7 @@ class SlidingDecoder:
             self._known >>= min(base - self._base, self._known.bit_length())
             self._base = base
             self._symbols = {number: symbol for number, symbol in self._symbols.items() if number >= base}
-            self.held_bytes = sum(map(len, self._symbols.values()))
+            self._symbol_bytes = sum(map(len, self._symbols.values()))
 
     def _solve(self) -> dict[int, bytes]:
         repairs, held = self._repairs, self._symbols
