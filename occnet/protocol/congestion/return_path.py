@@ -67,6 +67,10 @@ class ReturnPath:
         count, self._requests = self._requests, 0
         return count
 
+    def note_traffic(self, count: int, size: int) -> None:
+        """A tunnel's records share the path with the reports, and show that it is wider than those."""
+        self._bits += 8 * count * (size + FRAME_OVERHEAD_IPV4)
+
     def note_report(self, report: LinkReport, size: int, step: float, now: float) -> None:
         """`step` is how often this node reads, which blurs the delay by so much."""
         if report.previous_hop != self._far_end:  # it has a new clock, and has forgotten what it was told

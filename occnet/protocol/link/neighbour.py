@@ -79,6 +79,11 @@ class Neighbour:
         exchange.has_sent, exchange.quiet_since, exchange.last_asked = True, now, now
         self.liveness.note_question(now)
 
+    def note_traffic(self, rows: Bytes, now: float) -> None:
+        """The neighbour has sent records of its own."""
+        self.liveness.note_traffic(now)
+        self.link.return_path.note_traffic(*rows.shape)
+
     def hear(self, exchange: Exchange, report: LinkReport, size: int, now: float) -> None:
         """Take in the part about the link of a report that came in a datagram of `size` bytes."""
         self.context.counters.feedback_received += 1

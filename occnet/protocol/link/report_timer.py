@@ -46,8 +46,9 @@ class ReportTimer:
     def note_sent(
         self, link: PreviousHop | None, reports: list[Datagrams], now: float, most: float = NEVER
     ) -> None:
-        """`most` is a rate that this node itself knows reports should keep to."""
-        paid_at = link.book([report.rows.size for report in reports], most, now) if link else now
+        """`most` is a rate that this node itself knows reports should keep to, but for their copies."""
+        charged = reports if link and link.report_rate else reports[: max(1, len(reports) // self.copies)]
+        paid_at = link.book([report.rows.size for report in charged], most, now) if link else now
         interval = min(_LONG_INTERVAL, _TICKS * self._context.tick) if now >= self._context.hurry_until else 0
         earliest = now + max(_INTERVAL, interval)
         self.is_throttled = bool(link and link.report_rate) and paid_at > earliest

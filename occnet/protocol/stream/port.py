@@ -63,6 +63,7 @@ class Port(Exchange):
         self.receiver = ReportingReceiver(neighbour.context, sink, not traits.backward, None, now)
         self.beyond = TunnelOutlook()  # as the neighbour tells it
         self._told = TunnelOutlook()
+        self._changed = self._last_status = now
         self._sink = sink
         self._notes: list[bytes] = []
         self._wants_answer = True
@@ -141,7 +142,7 @@ class Port(Exchange):
                 else:
                     self._hear(status, arrival.previous_hop, sequence, len(row), now)
         elif arrival.previous_hop is self.receiver.link:
-            self.neighbour.liveness.note_traffic(now)
+            self.neighbour.note_traffic(arrival.rows, now)
             self.receiver.add_packets(arrival, now)
         else:
             context.drop("unknown_link", len(arrival.rows))
@@ -170,7 +171,14 @@ class Port(Exchange):
         if self.is_confirmed and not self.refusal:
             self.receiver.offer_room(self.link.rtt)
             if self._news(now)._replace(rtt=None) != self._told._replace(rtt=None):
-                self.ask(now)  # or it might be lost, and nobody would know
+                self.ask(now)
+                self._changed = now
+            elif (
+                self.quiet_since > self._last_status
+                and now > 2 * self._last_status - self._changed + _FIRST_PROBE_DELAY
+            ):
+                # Only a later record may have been answered, so news is repeated ever less often.
+                self.receiver.timer.want()
         timer = self.receiver.timer
         if now >= timer.deadline():
             datagrams += self._statuses(timer.copies, now, asks=not self.is_confirmed)
@@ -255,7 +263,7 @@ class Port(Exchange):
         return self.builder.traits.latency or self._sink.outlook(now).latency
 
     def _statuses(self, count: int, now: float, asks: bool, is_padded: bool = False) -> list[Datagrams]:
-        self._told, incoming = self._news(now), self.receiver.link
+        self._told, self._last_status, incoming = self._news(now), now, self.receiver.link
         status = Status(
             self._backward,
             asks,

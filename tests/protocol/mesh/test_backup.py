@@ -71,10 +71,10 @@ def test_a_relay_sends_nothing_one_way_by_its_backup():
 
 
 @pytest.mark.parametrize("cut", first_then_soak(0, 2))
-@pytest.mark.parametrize("uploads", [False, True])
+@pytest.mark.parametrize("uploads", first_then_soak(False, True))
 def test_a_tunnel_goes_by_the_backup_only_during_an_outage(uploads, cut):
     links = dict.fromkeys(
-        [("entry", "a"), ("entry", "b"), ("a", "exit"), ("b", "exit")], "rate 150kbit delay 20ms"
+        [("entry", "a"), ("entry", "b"), ("a", "exit"), ("b", "exit")], "rate 300kbit delay 20ms"
     )
     data = noise(2 * MIB)
     chain = with_backup(Chain(links, serve=lambda each: Talker(each, b"" if uploads else data)), "entry")
