@@ -39,7 +39,9 @@ class Chain:
         return sent, self.receiver.end_of(sent["transfer"])
 
 
-@pytest.fixture(scope="module", params=[False, True], ids=["plain", "keyed"])
+@pytest.fixture(
+    scope="module", params=[pytest.param(False, marks=pytest.mark.long), True], ids=["plain", "keyed"]
+)
 def chain(request, installed, tmp_path_factory):
     folder = tmp_path_factory.mktemp("chain")
     version = Version(folder, ROOT)

@@ -10,7 +10,7 @@ from occnet.errors import RefusedError
 from occnet.lab.testbed.line import Line, write_noise
 from tests.files.attempts import Attempt, contents, send, write_files
 from tests.files.storing.test_refusals import refused
-from tests.system.helpers import MIB
+from tests.system.helpers import MIB, wait_until
 
 pytestmark = [
     pytest.mark.root,
@@ -134,3 +134,16 @@ def test_a_card_that_is_mounted_below_out_is_judged_by_its_own_rules(tmp_path, c
     (tree / "0000:").touch()
     with pytest.raises(RefusedError, match="does not allow that name"):
         send(tree, tmp_path)
+
+
+def test_a_watcher_that_removes_its_files_keeps_the_one_whose_name_is_taken(tmp_path, card):
+    (spool := tmp_path / "spool").mkdir()
+    for name in ("Report.txt", "report.txt"):
+        (spool / name).write_text(name)
+    with Line([""], card, recv_flags=["--overwrite"]) as line:
+        line.send(spool, "--watch", "--remove-sent")
+        # Together, and then the second by itself.
+        assert "cannot tell it from" in line.receiver.wait_for("failed", skip=1)["reason"]
+        wait_until(lambda: len(list(spool.glob("*.txt"))) == 1)
+    kept = [path.read_text() for folder in (spool, card / "spool") for path in folder.glob("*.txt")]
+    assert sorted(kept) == ["Report.txt", "report.txt"]

@@ -114,7 +114,7 @@ async def test_a_relays_memory_is_flat_over_finished_and_abandoned_transfers(tmp
         return int(Path(f"/proc/{line.nodes[1].process.pid}/statm").read_text().split()[1]) * 4096 >> 20
 
     # The three fifths that are judged carry 30 MB either way, so blocks that leaked would pass the bound.
-    count, sizes = 500 if soak else 10, []
+    count, sizes = 500 if soak else 4, []
     source = write_noise(tmp_path / "sample", 10_000_000 // count)
     with Line(["", ""], None) as line, socket.socket(type=socket.SOCK_DGRAM) as deserter:
         for _ in range(5):

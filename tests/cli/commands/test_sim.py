@@ -136,6 +136,7 @@ def test_without_the_lab_extra(command, missing, tmp_path):
 
 
 @needs_c
+@pytest.mark.long
 def test_one_command_draws_every_picture(occnet, tmp_path, monkeypatch):
     shorter = [[replace(one, blocks=2, burst=one.burst // 6) for one in curve] for curve in figures._OUTAGE]
     monkeypatch.setattr(figures, "_OUTAGE", shorter)
