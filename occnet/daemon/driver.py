@@ -11,12 +11,13 @@ import trio
 
 from occnet.daemon.net.downlink import Downlink, is_one_way
 from occnet.daemon.net.outlet import Outlet
-from occnet.daemon.net.udp import UdpSocket
+from occnet.daemon.net.udp import SOCKET_BUFFER, UdpSocket
 from occnet.daemon.net.uplink import Uplink
 from occnet.daemon.tempo import TIMER_RESOLUTION, Tempo
 from occnet.datagrams import Datagrams, NextHopId
 from occnet.netem.shim import Shim
 from occnet.protocol.node import MAX_BATCH, NEVER, Node
+from occnet.units import format_size
 
 if TYPE_CHECKING:
     from occnet.daemon.recording import Recording
@@ -30,6 +31,10 @@ _BUFFER_SHARE = 1 / 3
 _OVERFLOW = (
     "dropping one-way data: the kernel's receive buffer overflowed while this node was busy or kept waiting; "
     "raise net.core.rmem_max, or lower the sender's --rate"
+)
+_SMALL_BUFFER = (
+    "the kernel's receive buffer of {} overflows, which counts as loss on the link and may slow it; "
+    "raise net.core.rmem_max"
 )
 _NOTICE_INTERVAL = 60.0
 _FEW_PACKETS = 8  # no buffer that overflowed holds so few
@@ -124,10 +129,14 @@ class Driver:
                 self._tempo.note(batch)
 
     def _notice_overflow(self, node: Node, uplink: Uplink, batches: list[Datagrams]) -> None:
-        if any(is_one_way(batch) and node.context.is_neighbour(batch.peer) for batch in batches):
-            before, self._kernel_drops = self._kernel_drops, uplink.kernel_drops
-            if self._kernel_drops != before:
-                node.context.notice("overflow", _OVERFLOW, trio.current_time(), _NOTICE_INTERVAL)
+        if not (heard := [batch for batch in batches if node.context.is_neighbour(batch.peer)]):
+            return
+        before, self._kernel_drops = self._kernel_drops, uplink.kernel_drops
+        if self._kernel_drops > before and any(map(is_one_way, heard)):
+            node.context.notice("overflow", _OVERFLOW, trio.current_time(), _NOTICE_INTERVAL)
+        elif self._kernel_drops > before and uplink.receive_buffer < SOCKET_BUFFER:
+            message = _SMALL_BUFFER.format(format_size(uplink.receive_buffer // 2))
+            node.context.notice("small buffer", message, trio.current_time())
 
     def _transmit(self, node: Node, now: float) -> int:
         node.context.tick = self._tempo.tick

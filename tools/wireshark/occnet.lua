@@ -100,8 +100,10 @@ layout {
     { "ack.stop", 6, "Highest symbol, plus 1" }, { "ack.undescribed", 6, "Stop minus described" },
     { "ack.gaps", 4, "Gaps" }, { "ack.distance", 6, "Gap's distance" }, { "ack.length", 6, "Gap's length" },
     { "ack.room", 4, "Room, symbols" }, { "status.troubled", 1, "First link that does not answer" },
-    { "status.report_length", 2, "Link report's length" },
+    { "status.report_length", 2, "Link report's length" }, { "status.rtt", 6, "Round trip beyond, ms" },
+    { "status.latency", 6, "Latency, ms" }, { "status.report_rate", 6, "Report rate, bit/s" },
 }
+local STATUS_SECTIONS = { "status.rtt", "status.latency", "status.report_rate" }
 local SIZING = layout {
     { "sizing.purpose", 1, "Purpose", PURPOSES }, { "sizing.part", 1, "Part" },
     { "sizing.size", 2, "Size of the whole" }, { "sizing.serial", 8, "Serial" },
@@ -300,7 +302,7 @@ local function tunnel_packet(tvb, tree, stop)
     return string.format("%s, from symbol %.0f", towards, header["tunnel.start"])
 end
 
-local function tunnel_status(tvb, tree)
+local function tunnel_status(tvb, tree, stop)
     local towards = direction(tvb, tree, STATUS_FLAGS)
     local at, values = read(tvb, tree, 18, STATUS)
     for _, lane in ipairs { "Prompt lane", "Bulk lane" } do
@@ -313,6 +315,10 @@ local function tunnel_status(tvb, tree)
     at, values = read_varints(tvb, tree, at, { "report.state", "status.troubled", "report.payload", "status.report_length" })
     local size = values["status.report_length"]
     if size > 0 then feedback2(tvb, tree:add(tvb(at, size), "Link report"), at + size, at) end
+    at = at + size
+    while at + 2 < stop and STATUS_SECTIONS[tvb(at, 1):uint()] do
+        at = read_varints(tvb, tree, at + 2, { STATUS_SECTIONS[tvb(at, 1):uint()] })
+    end
     return towards
 end
 

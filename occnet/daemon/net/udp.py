@@ -26,7 +26,7 @@ _MEMINFO = struct.Struct("9I")
 _ANCILLARY_SIZE = 256
 _ANSWERS_IN_A_BURST = 10
 _LARGEST_SEGMENT = MAX_DATAGRAM // _ANSWERS_IN_A_BURST
-_SOCKET_BUFFER = 8 << 20
+SOCKET_BUFFER = 8 << 20
 
 # A drain is bounded, to leave the node time for its other duties.
 _DRAIN_BYTES = 6 << 20
@@ -60,8 +60,8 @@ class UdpSocket:
         self._stamps: memoryview[float] | None = None  # one for each read
         self._buffer: Bytes = beside._buffer if beside else np.empty(_DRAIN_BYTES + LONGEST_READ, np.uint8)
         for forced, plain in ((_SO_RCVBUFFORCE, socket.SO_RCVBUF), (_SO_SNDBUFFORCE, socket.SO_SNDBUF)):
-            if not self.try_option(socket.SOL_SOCKET, forced, _SOCKET_BUFFER):
-                self.try_option(socket.SOL_SOCKET, plain, _SOCKET_BUFFER)
+            if not self.try_option(socket.SOL_SOCKET, forced, SOCKET_BUFFER):
+                self.try_option(socket.SOL_SOCKET, plain, SOCKET_BUFFER)
         self.receive_buffer = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
         self._largest_segment = _LARGEST_SEGMENT if offload and can_segment(self.socket) else 0
         self.try_option(socket.IPPROTO_IP, _IP_RECVFRAGSIZE, 1)

@@ -158,7 +158,7 @@ async def test_little_waits_in_the_kernel_behind_a_slow_link():
 
 
 async def test_datagrams_that_overflow_the_entrys_socket_are_counted_and_named(monkeypatch):
-    monkeypatch.setattr("occnet.daemon.net.udp._SOCKET_BUFFER", 8192)
+    monkeypatch.setattr("occnet.daemon.net.udp.SOCKET_BUFFER", 8192)
     events = []
     with await bound_udp() as server, socket.socket(type=socket.SOCK_DGRAM) as client:
         async with tunnel_to(f"udp:{HOME}:{server.getsockname()[1]}", events) as port:
