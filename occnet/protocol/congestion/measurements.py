@@ -201,7 +201,7 @@ class LinkMeasurements:
         if report.highest < max(previous.highest, self._first):
             return False
         self._latest, self.reordering = report, report.reordering
-        if report.previous_hop != previous.previous_hop or bool(report.straggler) != bool(previous.straggler):
+        if report.identity != previous.identity or bool(report.straggler) != bool(previous.straggler):
             self.begin_epoch()  # the far end has restarted, or times other packets than it did
         if report.highest == previous.highest and not report.straggler:
             return False

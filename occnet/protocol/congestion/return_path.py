@@ -73,8 +73,8 @@ class ReturnPath:
 
     def note_report(self, report: LinkReport, size: int, step: float, now: float) -> None:
         """`step` is how often this node reads, which blurs the delay by so much."""
-        if report.previous_hop != self._far_end:  # it has a new clock, and has forgotten what it was told
-            self._far_end, self._told = report.previous_hop, 0.0
+        if report.identity != self._far_end:  # it has a new clock, and has forgotten what it was told
+            self._far_end, self._told = report.identity, 0.0
             self._groups.clear()
             self._calmest.clear()
         self._bits += 8 * (size + FRAME_OVERHEAD_IPV4)

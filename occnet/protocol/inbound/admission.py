@@ -9,7 +9,7 @@ from occnet.coding.packets import Packets
 from occnet.datagrams import Bytes, Datagrams, NextHopId
 from occnet.errors import MalformedError
 from occnet.limits import MAX_APERTURE, MAX_BLOCK_SYMBOLS, MAX_HOPS, MAX_UPSTREAM_LINKS
-from occnet.protocol.link.previous_hop import PreviousHop
+from occnet.protocol.link.incoming import IncomingLink
 from occnet.protocol.node import NEVER, Context
 from occnet.wire import data
 from occnet.wire.data import BlockHeader
@@ -40,7 +40,7 @@ class Arrival(NamedTuple):
     """Fresh datagrams of one kind, link and transfer."""
 
     prefix: Prefix
-    previous_hop: PreviousHop
+    incoming: IncomingLink
     rows: Bytes
 
 
@@ -49,7 +49,7 @@ class Admission:
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._previous_hops: OrderedDict[int, PreviousHop] = OrderedDict()
+        self._links: OrderedDict[int, IncomingLink] = OrderedDict()
         self._refusals: list[Datagrams] = []
         self._last_refusal = -NEVER
         self._last_accepted = -NEVER
@@ -68,7 +68,7 @@ class Admission:
         for group in data.groups_of(rows, slice(PREFIX_SIZE)) if len(rows) else ():
             if arrival := self._admit_alike(rows[group], batch.peer, now):
                 if batch.unfragmented:
-                    arrival.previous_hop.note_fragments(batch.unfragmented, now)
+                    arrival.incoming.note_fragments(batch.unfragmented, now)
                 yield arrival
 
     def blocks_in(self, arrival: Arrival, now: float) -> Iterator[tuple[BlockHeader, Packets]]:
@@ -99,10 +99,10 @@ class Admission:
 
     def refuse(self, arrival: Arrival, reason: HopState, now: float) -> None:
         self._context.drop_at_limit(reason.name.lower(), len(arrival.rows), now, arrival.prefix.one_way)
-        self._answer_no(arrival.prefix, arrival.previous_hop.peer, reason, self._context.seal, now)
+        self._answer_no(arrival.prefix, arrival.incoming.peer, reason, self._context.seal, now)
 
-    def previous_hop_on(self, link: int) -> PreviousHop | None:
-        return self._previous_hops.get(link)
+    def incoming_on(self, link: int) -> IncomingLink | None:
+        return self._links.get(link)
 
     def take_refusals(self) -> list[Datagrams]:
         refusals, self._refusals = self._refusals, []
@@ -133,17 +133,17 @@ class Admission:
             return None
 
         sequences = data.sequences_of(rows)
-        previous_hop = self._previous_hop(prefix.link, peer, int(sequences[0]), now)
-        fresh = previous_hop.admit(sequences, rows.shape[1], peer, now)
+        incoming = self._link_for(prefix.link, peer, int(sequences[0]), now)
+        fresh = incoming.admit(sequences, rows.shape[1], peer, now)
         if fresh is not None:
             context.drop("duplicate", len(rows) - len(fresh))
             rows = rows[fresh]
         if not len(rows):
             return None
-        self.loss = previous_hop.loss
+        self.loss = incoming.loss
         if not isinstance(peer, NextHopId):
             context.route_back(peer)
-        arrival = Arrival(prefix, previous_hop, rows)
+        arrival = Arrival(prefix, incoming, rows)
         if prefix.hop > MAX_HOPS:
             self.refuse(arrival, HopState.TOO_MANY_HOPS, now)
             return None
@@ -151,17 +151,17 @@ class Admission:
             context.counters.packets_received += len(rows)
         return arrival
 
-    def _previous_hop(self, link: int, peer: Any, first: int, now: float) -> PreviousHop:
-        if link in self._previous_hops:
-            self._previous_hops.move_to_end(link)
+    def _link_for(self, link: int, peer: Any, first: int, now: float) -> IncomingLink:
+        if link in self._links:
+            self._links.move_to_end(link)
         else:
-            if len(self._previous_hops) >= MAX_UPSTREAM_LINKS:
-                self._previous_hops.popitem(last=False)
-            self._previous_hops[link] = PreviousHop(link, self._context.draw(64), peer, first, now)
-        return self._previous_hops[link]
+            if len(self._links) >= MAX_UPSTREAM_LINKS:
+                self._links.popitem(last=False)
+            self._links[link] = IncomingLink(link, self._context.draw(64), peer, first, now)
+        return self._links[link]
 
     def _meet_strangers(self, prefix: Prefix, count: int, peer: Any, now: float) -> None:
-        if prefix.link in self._previous_hops:
+        if prefix.link in self._links:
             return  # a known link: the line has damaged these
         self._strangers += count
         if self._strangers >= _STRANGERS_BEFORE_NOTICE and now - self._last_accepted > _QUIET_BEFORE_NOTICE:

@@ -51,7 +51,7 @@ class ReorderBuffer:
             return arrival
         self._gathering = min(_MAX_GATHERING, TICK * (header.depth - 1))
         self._expected_loss = header.assumptions.loss or 0.0
-        if not (self._held or self._gathering or self._patience(now)):
+        if not (self._held or self._gathering or self._window(now)):
             return arrival
         self._held.append(arrival.rows.copy())
         self.held_bytes += arrival.rows.nbytes
@@ -67,7 +67,7 @@ class ReorderBuffer:
         rows = np.concatenate(self._held)
         sequences = data.sequences_of(rows)
         order = sequences.argsort()
-        frontier = self._like.previous_hop.frontier(now, self._patience(now))
+        frontier = self._like.incoming.frontier(now, self._window(now))
         ready = len(rows) if everything else int(np.count_nonzero(sequences <= frontier))
         self._held = [rows[order[ready:]]] if ready < len(rows) else []
         self.held_bytes = (len(rows) - ready) * rows.shape[1]
@@ -75,15 +75,12 @@ class ReorderBuffer:
         return self._like._replace(rows=rows[order[:ready]]) if ready else None
 
     def _period(self, now: float) -> float:
-        return max(TICK, self._gathering, min(_MAX_GATHERING, self._patience(now) / 10))
+        return max(TICK, self._gathering, min(_MAX_GATHERING, self._window(now) / 10))
 
-    def _patience(self, now: float) -> float:
-        previous_hop = self._like.previous_hop
+    def _window(self, now: float) -> float:
+        incoming = self._like.incoming
         if not self._in_order:
             return 0.0
-        if (
-            now - previous_hop.opened < _WARY_PERIOD
-            and previous_hop.loss > self._expected_loss + _SURPRISING_LOSS
-        ):
+        if now - incoming.opened < _WARY_PERIOD and incoming.loss > self._expected_loss + _SURPRISING_LOSS:
             return _WARY_PERIOD
-        return previous_hop.patience
+        return incoming.reorder_window

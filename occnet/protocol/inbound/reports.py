@@ -11,7 +11,7 @@ from occnet.datagrams import Datagrams
 from occnet.errors import MalformedError
 from occnet.limits import MAX_NEXT_HOPS
 from occnet.protocol.inbound.admission import Admission, Arrival
-from occnet.protocol.link.previous_hop import PreviousHop
+from occnet.protocol.link.incoming import IncomingLink
 from occnet.protocol.link.report_timer import ReportTimer
 from occnet.protocol.node import NEVER, Context
 from occnet.wire.data import report_rate_of
@@ -64,18 +64,18 @@ class Reporter:
         return bool(self._recipients) and all(each.is_standby for each in self._recipients.values())
 
     def heard(self, arrival: Arrival) -> None:
-        previous_hop, is_probe = arrival.previous_hop, arrival.prefix.kind == Kind.PROBE
-        recipient = self._recipients.pop(previous_hop.link, None) or _Recipient(ReportTimer(self._context))
-        self._recipients[previous_hop.link] = recipient
-        recipient.hop, recipient.heard = arrival.prefix.hop, previous_hop.last_heard
+        incoming, is_probe = arrival.incoming, arrival.prefix.kind == Kind.PROBE
+        recipient = self._recipients.pop(incoming.link, None) or _Recipient(ReportTimer(self._context))
+        self._recipients[incoming.link] = recipient
+        recipient.hop, recipient.heard = arrival.prefix.hop, incoming.last_heard
         recipient.timer.want(probes=len(arrival.rows) * is_probe)
         recipient.is_standby = is_probe and arrival.prefix.forked and self._says_standby(arrival)
         if recipient.is_standby:
-            previous_hop.limit_credit(_STANDBY_CREDIT)
+            incoming.limit_credit(_STANDBY_CREDIT)
         if len(self._recipients) > _MAX_LINKS:
             self.forget(next(iter(self._recipients)))
         if is_probe and arrival.prefix.version != FIRST_VERSION:
-            previous_hop.report_rate = report_rate_of(arrival.rows[-1]) or previous_hop.report_rate
+            incoming.report_rate = report_rate_of(arrival.rows[-1]) or incoming.report_rate
 
     def forget(self, link: int) -> None:
         self._recipients.pop(link, None)
@@ -94,14 +94,14 @@ class Reporter:
         batches = []
         for link, recipient in self._recipients.items():
             if now >= recipient.timer.deadline():
-                previous_hop = self._admission.previous_hop_on(link)
+                incoming = self._admission.incoming_on(link)
                 fitted = self._fitted(report, recipient)
-                reports = self._answer(recipient, previous_hop, fitted, now) if previous_hop else []
-                if previous_hop and not reports and self._first.version != FIRST_VERSION:
+                reports = self._answer(recipient, incoming, fitted, now) if incoming else []
+                if incoming and not reports and self._first.version != FIRST_VERSION:
                     # An address that is new has paid little, and sends more once it hears anything.
                     least = report.brief()._replace(pivot_sets={}, described=range(0))
-                    reports = self._answer(recipient, previous_hop, least, now)
-                recipient.timer.note_sent(previous_hop, reports, now)
+                    reports = self._answer(recipient, incoming, least, now)
+                recipient.timer.note_sent(incoming, reports, now)
                 if recipient.repeats:
                     recipient.repeats -= 1
                     recipient.timer.want()
@@ -125,12 +125,12 @@ class Reporter:
         return report
 
     def _answer(
-        self, recipient: _Recipient, previous_hop: PreviousHop, report: TransferReport, now: float
+        self, recipient: _Recipient, incoming: IncomingLink, report: TransferReport, now: float
     ) -> list[Datagrams]:
         seal, timer, batches = self._context.seal, recipient.timer, []
-        prefix = self._first._replace(link=previous_hop.link, hop=recipient.hop).answer(Kind.FEEDBACK)
-        link_report = partial(previous_hop.link_report, now)
+        prefix = self._first._replace(link=incoming.link, hop=recipient.hop).answer(Kind.FEEDBACK)
+        link_report = partial(incoming.link_report, now)
         for part in pack_reports(prefix.version, link_report, report, tight=timer.is_throttled):
-            datagram = Datagrams(sealed(seal, prefix.pack(seal.keyed) + part), previous_hop.peer)
-            batches += [datagram for _ in range(timer.copies) if previous_hop.afford(datagram.rows.size)]
+            datagram = Datagrams(sealed(seal, prefix.pack(seal.keyed) + part), incoming.peer)
+            batches += [datagram for _ in range(timer.copies) if incoming.afford(datagram.rows.size)]
         return batches

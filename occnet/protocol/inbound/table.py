@@ -21,8 +21,8 @@ from occnet.wire.feedback import HopState
 from occnet.wire.header import Kind, Prefix
 from occnet.wire.versions import LATEST_VERSION
 
-# A live sender is heard every second. One that has been quiet for longer may lose its place to another, and
-# so may, at any time, a transfer that has never been more than a stray packet or two.
+# A sender that is getting on is heard every second. One that has been quiet for longer may lose its place to
+# another, and so may, at any time, a transfer that has never been more than a stray packet or two.
 _IDLE_AFTER = 3.0
 
 _VERSION_MEMORY = 60.0
@@ -224,20 +224,20 @@ class ListeningNode(Node, Generic[T]):
                 self._judge_loss(arrival, blocks[0][0], now)
 
     def _judge_loss(self, arrival: Arrival, header: BlockHeader, now: float) -> None:
-        previous_hop, assumed = arrival.previous_hop, header.assumptions.loss or 0.0
+        incoming, assumed = arrival.incoming, header.assumptions.loss or 0.0
         if (
-            previous_hop.expected >= _PACKETS_TO_JUDGE
+            incoming.expected >= _PACKETS_TO_JUDGE
             and not header.assumptions.outage
-            and now - previous_hop.opened > 5 * previous_hop.patience
+            and now - incoming.opened > 5 * incoming.reorder_window
         ):
             margin = (
                 0.03
-                + 4 * math.sqrt(0.25 / previous_hop.expected)
-                + previous_hop.patience / max(now - previous_hop.opened, 1e-3)
+                + 4 * math.sqrt(0.25 / incoming.expected)
+                + incoming.reorder_window / max(now - incoming.opened, 1e-3)
             )
-            if previous_hop.loss > assumed + margin:
+            if incoming.loss > assumed + margin:
                 message = (
-                    f"link {arrival.prefix.hop} loses {previous_hop.loss:.0%} of its packets and the sender "
+                    f"link {arrival.prefix.hop} loses {incoming.loss:.0%} of its packets and the sender "
                     f"assumed {assumed:.0%}: it is lossier or slower than --expect-loss and --rate say"
                 )
                 self.context.notice("inbound loss", message, now, interval=60)

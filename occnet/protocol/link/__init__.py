@@ -6,5 +6,5 @@ a tunnel's port are each an `exchange` with it, and know only what to send and w
 
 Packets leave on a `link`, which has a `builder` to number and seal them, a controller to set its rate and a
 `pacer` to keep to that. A `feedback_link` also hears the neighbour's reports. They are made at the other end,
-from what `previous_hop` has counted, when a `report_timer` says so.
+from what `incoming` has counted, when a `report_timer` says so.
 """

@@ -5,7 +5,7 @@ asked for a lower rate, because the return path is thin. Reports are then furthe
 """
 
 from occnet.datagrams import Datagrams
-from occnet.protocol.link.previous_hop import PreviousHop
+from occnet.protocol.link.incoming import IncomingLink
 from occnet.protocol.node import NEVER, Context
 
 # Each report costs the return path about a tenth of a data packet, and both nodes a step.
@@ -44,7 +44,7 @@ class ReportTimer:
         return max(self.wanted_at, self._allowed_at)
 
     def note_sent(
-        self, link: PreviousHop | None, reports: list[Datagrams], now: float, most: float = NEVER
+        self, link: IncomingLink | None, reports: list[Datagrams], now: float, most: float = NEVER
     ) -> None:
         """`most` is a rate that this node itself knows reports should keep to, but for their copies."""
         charged = reports if link and link.report_rate else reports[: max(1, len(reports) // self.copies)]

@@ -29,8 +29,8 @@ class BlackHoleDetector:
 
     def hear(self, report: LinkReport) -> int | None:
         """The size to doubt, if there is one now."""
-        if report.previous_hop != self._counter:
-            self._counter, self._received = report.previous_hop, 0
+        if report.identity != self._counter:
+            self._counter, self._received = report.identity, 0
         if report.frontier <= self._frontier:
             return None
         self._count_up_to(report.frontier + 1)

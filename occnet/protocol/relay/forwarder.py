@@ -36,13 +36,13 @@ class Forwarder(Node):
             return
         for row in batch.rows:
             try:
-                previous_hop = self._admission.previous_hop_on(parse_prefix(row[:PREFIX_SIZE].tobytes()).link)
+                incoming = self._admission.incoming_on(parse_prefix(row[:PREFIX_SIZE].tobytes()).link)
             except MalformedError:
-                previous_hop = None
-            if previous_hop and previous_hop.afford(len(row)):
+                incoming = None
+            if incoming and incoming.afford(len(row)):
                 counters.feedback_received += 1
                 counters.feedback_sent += 1
-                self._passing.append(Datagrams.single(row.tobytes(), previous_hop.peer))
+                self._passing.append(Datagrams.single(row.tobytes(), incoming.peer))
             else:
                 self.context.drop("stale_feedback")
 

@@ -162,7 +162,7 @@ class OneWayDecoder:
         if arrival.prefix.kind != Kind.STREAM:
             self._context.drop("misdirected", len(arrival.rows))
             return
-        link = arrival.previous_hop.link
+        link = arrival.incoming.link
         receiver = self._receivers.pop(link, None) or StreamReceiver(
             self._context, one_way=True, backward=False
         )

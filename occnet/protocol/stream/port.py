@@ -15,9 +15,9 @@ from occnet.datagrams import Datagrams
 from occnet.errors import MalformedError
 from occnet.protocol.inbound.admission import Arrival
 from occnet.protocol.link.exchange import Exchange
+from occnet.protocol.link.incoming import IncomingLink
 from occnet.protocol.link.liveness import State
 from occnet.protocol.link.neighbour import Neighbour
-from occnet.protocol.link.previous_hop import PreviousHop
 from occnet.protocol.node import NEVER
 from occnet.protocol.stream.builder import StreamBuilder
 from occnet.protocol.stream.lanes import FeedbackLane
@@ -140,8 +140,8 @@ class Port(Exchange):
                 except MalformedError:
                     context.drop("malformed_feedback")
                 else:
-                    self._hear(status, arrival.previous_hop, sequence, len(row), now)
-        elif arrival.previous_hop is self.receiver.link:
+                    self._hear(status, arrival.incoming, sequence, len(row), now)
+        elif arrival.incoming is self.receiver.link:
             self.neighbour.note_traffic(arrival.rows, now)
             self.receiver.add_packets(arrival, now)
         else:
@@ -232,7 +232,7 @@ class Port(Exchange):
         is_answering = self.is_confirmed and self.neighbour.liveness.state == State.ANSWERING
         return not (self._backward or is_answering)
 
-    def _hear(self, status: Status, incoming: PreviousHop, sequence: int, size: int, now: float) -> None:
+    def _hear(self, status: Status, incoming: IncomingLink, sequence: int, size: int, now: float) -> None:
         context, builder, report = self.neighbour.context, self.link.builder, status.link_report
         if not (report and status.link == builder.id and report.highest < builder.next_sequence):
             report = None

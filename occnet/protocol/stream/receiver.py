@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection
 
 from occnet.protocol.inbound.admission import Arrival
-from occnet.protocol.link.previous_hop import PreviousHop
+from occnet.protocol.link.incoming import IncomingLink
 from occnet.protocol.link.report_timer import ReportTimer
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.stream.lanes import LaneReceiver
@@ -102,7 +102,7 @@ class ReportingReceiver(StreamReceiver):
     """With feedback: also knows what the next status is to say of the lanes, and when that is due."""
 
     def __init__(
-        self, context: Context, sink: RecordSink, backward: bool, link: PreviousHop | None, now: float
+        self, context: Context, sink: RecordSink, backward: bool, link: IncomingLink | None, now: float
     ) -> None:
         super().__init__(context, False, backward)
         self.link = link  # on which the neighbour sends
@@ -119,7 +119,7 @@ class ReportingReceiver(StreamReceiver):
             weight = 1 if arrival.rows.shape[1] < _LAZY_SIZE else _LAZY_PACKETS // 4
             self._unreported += weight * len(arrival.rows)
 
-    def add_status(self, status: Status, link: PreviousHop, sequence: int, now: float) -> bool:
+    def add_status(self, status: Status, link: IncomingLink, sequence: int, now: float) -> bool:
         """Return whether it is the neighbour's latest."""
         if link is not self.link or sequence < self._latest_status:
             return False

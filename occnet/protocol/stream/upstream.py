@@ -4,8 +4,8 @@ from typing import Any
 
 from occnet.datagrams import Datagrams
 from occnet.protocol.inbound.admission import Arrival
+from occnet.protocol.link.incoming import IncomingLink
 from occnet.protocol.link.neighbour import Neighbour
-from occnet.protocol.link.previous_hop import PreviousHop
 from occnet.protocol.node import NEVER, Context
 from occnet.protocol.stream.port import Port
 from occnet.protocol.stream.queue import RecordSink
@@ -29,13 +29,13 @@ class ReturnHops:
     def __init__(self, context: Context, rate: float | None = None) -> None:
         self._context = context
         self._rate = rate
-        self._neighbours: dict[tuple[PreviousHop, Any], Neighbour] = {}
+        self._neighbours: dict[tuple[IncomingLink, Any], Neighbour] = {}
 
-    def towards(self, previous_hop: PreviousHop) -> Neighbour:
+    def towards(self, incoming: IncomingLink) -> Neighbour:
         """One at a new address is a new neighbour, which must show again that it can be reached there."""
-        key = previous_hop, previous_hop.peer
+        key = incoming, incoming.peer
         if key not in self._neighbours:
-            route = self._context.route_back(previous_hop.peer)
+            route = self._context.route_back(incoming.peer)
             self._neighbours[key] = Neighbour(self._context, route, self._rate)
         return self._neighbours[key]
 
@@ -91,18 +91,18 @@ class UpstreamSide(Side):
         return max(super()._standing(port), Standing.STANDBY if is_unused else Standing.WORKING)
 
     def _port_for(self, arrival: Arrival, sink: RecordSink, now: float) -> Port:
-        previous_hop = arrival.previous_hop
-        neighbour = self._return_hops.towards(previous_hop)
+        incoming = arrival.incoming
+        neighbour = self._return_hops.towards(incoming)
         for port in list(self.ports):
             if port.neighbour is neighbour:
                 return port
-            if port.receiver.link and port.receiver.link.link == previous_hop.link:
+            if port.receiver.link and port.receiver.link.link == incoming.link:
                 self._remove(port, now)
         if len(self.ports) >= _MAX_PORTS:
             self._remove(min(self.ports, key=lambda port: (port.is_confirmed, port.receiver.last_heard)), now)
         for port in self.ports:
             port.ask(now)  # the newcomer may have taken its place, after a restart
         port = Port(neighbour, arrival.prefix, self.traits, sink, now)
-        port.receiver.link = previous_hop
+        port.receiver.link = incoming
         self.ports.append(port)
         return port

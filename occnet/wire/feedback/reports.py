@@ -112,7 +112,7 @@ class Straggler(NamedTuple):
 class LinkReport(NamedTuple):
     """What the receiving end has seen of one link, over all transfers."""
 
-    previous_hop: int  # drawn afresh whenever the counts start again
+    identity: int  # drawn afresh whenever the counts start again
     counter: int
     highest: int  # sequence number
     frontier: int  # whatever is missing up to here is lost, not late

@@ -38,7 +38,7 @@ def pack_feedback(link_report: LinkReport, report: TransferReport) -> bytes:
     hops = report.hops[:MAX_HOPS]
     parts = [
         _LINK_REPORT.pack(
-            link_report.previous_hop,
+            link_report.identity,
             link_report.counter,
             link_report.highest,
             min(MOST, link_report.highest - link_report.frontier),
@@ -77,11 +77,11 @@ def parse_feedback(datagram: bytes) -> tuple[LinkReport, TransferReport]:
             raise MalformedError("the feedback is cut short")
         return datagram[at - size : at]
 
-    previous_hop, counter, highest, lag, received, unfragmented, *times = _LINK_REPORT.unpack(
+    identity, counter, highest, lag, received, unfragmented, *times = _LINK_REPORT.unpack(
         take(_LINK_REPORT.size)
     )
     link_report = LinkReport(
-        previous_hop,
+        identity,
         counter,
         highest,
         highest - lag,

@@ -84,7 +84,7 @@ def pack_parts(link_report: Callable[[], LinkReport], report: TransferReport, ti
 def parse_feedback(datagram: bytes) -> tuple[LinkReport, TransferReport]:
     """Takes the datagram without its tag."""
     reader = Reader(datagram, "the feedback", PREFIX_SIZE)
-    previous_hop, counter, upper, lower = _OPENING.unpack(reader.take(_OPENING.size))
+    identity, counter, upper, lower = _OPENING.unpack(reader.take(_OPENING.size))
     lag, received, clock, waited, complete, room = reader.varints(6)
     sections = reader.sections()
 
@@ -96,7 +96,7 @@ def parse_feedback(datagram: bytes) -> tuple[LinkReport, TransferReport]:
     highest = upper << 32 | lower
     behind, age = numbers(Section.STRAGGLER, 0, 0)
     link_report = LinkReport(
-        previous_hop,
+        identity,
         counter,
         highest,
         highest - lag,
@@ -148,7 +148,7 @@ def _pack_core(link: LinkReport, report: TransferReport) -> bytes:
         -(-min(MOST, report.room) // _ROOM_UNIT),  # rounded up, so that some room stays some room
     )
     return (
-        _OPENING.pack(link.previous_hop, link.counter, link.highest >> 32, link.highest & MOST)
+        _OPENING.pack(link.identity, link.counter, link.highest >> 32, link.highest & MOST)
         + numbers
         + _number_section(Section.REORDERING, microseconds(link.reordering))
         + _number_section(Section.UNFRAGMENTED, link.unfragmented)

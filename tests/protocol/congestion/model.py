@@ -17,8 +17,8 @@ import numpy as np
 from occnet.datagrams import NextHopId
 from occnet.protocol.congestion.controller import make_controller
 from occnet.protocol.congestion.measurements import LinkMeasurements
+from occnet.protocol.link.incoming import IncomingLink
 from occnet.protocol.link.pacer import Pacer
-from occnet.protocol.link.previous_hop import PreviousHop
 from occnet.protocol.node import CATCH_UP, TICK, Route
 
 FRAME, PROBE = 1510, 266
@@ -246,7 +246,7 @@ class ModelLink:
         while self._forward and self._forward[0][0] <= now:
             numbers.append(heapq.heappop(self._forward)[1])
         if numbers:
-            self._far_end = self._far_end or PreviousHop(0, 0, None, numbers[0], now)
+            self._far_end = self._far_end or IncomingLink(0, 0, None, numbers[0], now)
             self._far_end.admit(np.array(numbers), FRAME, None, now)
             self._is_asked = True
         if self._is_asked and now >= self._next_report - self._route.step / 4:

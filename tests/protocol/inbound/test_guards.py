@@ -12,7 +12,7 @@ from occnet.coding.solver import Solver
 from occnet.datagrams import Datagrams
 from occnet.events import Done, Failed, Notice
 from occnet.limits import DEFAULT_MEMORY, MAX_APERTURE, MAX_BLOCK_SYMBOLS, MAX_OPEN_TRANSFERS
-from occnet.protocol.link.previous_hop import PreviousHop
+from occnet.protocol.link.incoming import IncomingLink
 from occnet.wire import data
 from occnet.wire.header import Kind, Prefix
 from occnet.wire.hop_seal import hop_seal, sealed
@@ -119,16 +119,16 @@ def test_junk_and_replays_from_every_link_cost_little(one_way):
 
 
 def test_a_replay_draws_no_feedback_but_a_moved_sender_does():
-    previous_hop = PreviousHop(1, 1, "old", 0, now=0)
-    previous_hop.admit(np.arange(10), 100, "old", 0.0)
-    assert len(previous_hop.admit(np.arange(10), 100, "thief", 5.0)) == 0
-    previous_hop.admit(np.arange(10, 20), 100, "old", 5.0)
-    previous_hop.admit(np.array([20]), 100, "thief", 5.01)  # a copy that outran its original
-    assert previous_hop.peer == "old"
-    previous_hop.admit(np.array([21]), 100, "new", 6.0)
-    assert previous_hop.peer == "new"
-    assert not previous_hop.afford(101)
-    assert previous_hop.afford(100)
+    incoming = IncomingLink(1, 1, "old", 0, now=0)
+    incoming.admit(np.arange(10), 100, "old", 0.0)
+    assert len(incoming.admit(np.arange(10), 100, "thief", 5.0)) == 0
+    incoming.admit(np.arange(10, 20), 100, "old", 5.0)
+    incoming.admit(np.array([20]), 100, "thief", 5.01)  # a copy that outran its original
+    assert incoming.peer == "old"
+    incoming.admit(np.array([21]), 100, "new", 6.0)
+    assert incoming.peer == "new"
+    assert not incoming.afford(101)
+    assert incoming.afford(100)
 
 
 @pytest.mark.parametrize("key", [None, KEY], ids=["plain", "keyed"])

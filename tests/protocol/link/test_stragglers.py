@@ -1,15 +1,15 @@
 import numpy as np
 import pytest
 
-from occnet.protocol.link.previous_hop import PreviousHop
+from occnet.protocol.link.incoming import IncomingLink
 from occnet.wire.feedback import NOTHING_HEARD, pack_reports, parse_reports
 
 
 def after(batches):
-    previous_hop = PreviousHop(1, 1, "peer", 0, now=0.0)
+    incoming = IncomingLink(1, 1, "peer", 0, now=0.0)
     for step, batch in enumerate(batches):
-        previous_hop.admit(np.array(batch), 100, "peer", step / 100)
-    return previous_hop.link_report(len(batches) / 100)
+        incoming.admit(np.array(batch), 100, "peer", step / 100)
+    return incoming.link_report(len(batches) / 100)
 
 
 JUMPED = [[4 * step + 103, 4 * step, 4 * step + 1, 4 * step + 2] for step in range(20)]

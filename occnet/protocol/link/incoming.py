@@ -20,8 +20,8 @@ from occnet.wire.feedback import LinkReport, Straggler
 # Packets further behind than this count as replays. It is 0.2 s of a gigabit link.
 _WINDOW = 1 << 14
 
-_MAX_PATIENCE = 1.0
-_PATIENCE_FACTOR = 1.3
+_MAX_REORDER_WINDOW = 1.0
+_REORDER_MARGIN = 1.3
 _REORDERING_HALF_LIFE = 10.0
 _MAX_HISTORY = 2048
 _FRAGMENTS_COUNT_FOR = 1.0
@@ -30,8 +30,8 @@ _FRAGMENTS_COUNT_FOR = 1.0
 _QUIET_BEFORE_MOVING = 0.25
 
 
-class PreviousHop:
-    """A neighbour upstream, as one link's datagrams show it."""
+class IncomingLink:
+    """One link on which a neighbour sends, as its datagrams show it."""
 
     def __init__(self, link: int, identity: int, peer: Any, first: int, now: float) -> None:
         self.link = link
@@ -62,9 +62,9 @@ class PreviousHop:
         return 1 - self.received / max(1, self.expected)
 
     @property
-    def patience(self) -> float:
+    def reorder_window(self) -> float:
         """How long a missing packet is waited for."""
-        return min(_MAX_PATIENCE, _PATIENCE_FACTOR * self.reordering)
+        return min(_MAX_REORDER_WINDOW, _REORDER_MARGIN * self.reordering)
 
     def admit(
         self, sequences: NDArray[np.int64], size: int, peer: Any, now: float
@@ -97,7 +97,7 @@ class PreviousHop:
             if self._history[-1][0] == now:
                 self._history.pop()
             self._history.append((now, highest))
-            while len(self._history) > 2 and self._history[1][0] < now - _MAX_PATIENCE:
+            while len(self._history) > 2 and self._history[1][0] < now - _MAX_REORDER_WINDOW:
                 self._history.popleft()
             if peer != self.peer and now - self._peer_heard > _QUIET_BEFORE_MOVING:
                 self.peer, self._credit = peer, 0
@@ -110,15 +110,15 @@ class PreviousHop:
         """Authentic, fresh datagrams have come in fragments. This payload would not have."""
         self._unfragmented, self._fragmented_until = unfragmented, now + _FRAGMENTS_COUNT_FOR
 
-    def frontier(self, now: float, patience: float) -> int:
-        """The highest sequence number as of `patience` ago."""
-        index = bisect_right(self._history, now - patience, key=itemgetter(0))
+    def frontier(self, now: float, reorder_window: float) -> int:
+        """The highest sequence number as of so long ago."""
+        index = bisect_right(self._history, now - reorder_window, key=itemgetter(0))
         return self._history[index - 1][1] if index else -1
 
     def link_report(self, now: float) -> LinkReport:
         self._counter = (self._counter + 1) & 0xFFFF_FFFF
         came = self._history[-1][0]
-        frontier = max(self.frontier(now, self.patience), self._lowest - 1, self._highest - _WINDOW)
+        frontier = max(self.frontier(now, self.reorder_window), self._lowest - 1, self._highest - _WINDOW)
         beyond = 0
         if frontier < self._highest:
             beyond = int(np.count_nonzero(self._seen[np.arange(frontier + 1, self._highest + 1) % _WINDOW]))
@@ -180,4 +180,6 @@ class PreviousHop:
         self._lowest = min(self._lowest, sequence)
         overtaken = bisect_right(self._history, sequence, key=itemgetter(1))
         if overtaken < len(self._history):
-            self.reordering = max(self.reordering, min(_MAX_PATIENCE, now - self._history[overtaken][0]))
+            self.reordering = max(
+                self.reordering, min(_MAX_REORDER_WINDOW, now - self._history[overtaken][0])
+            )
