@@ -16,7 +16,7 @@ from tests.protocol.schedules import capacity, deliver, scheduled_line, turns
 from tests.protocol.test_soak import seeds
 from tests.virtual import MIB, SYMBOL_SIZE, noise
 
-LINK, CARRIED = "rate 4mbit limit 50 loss 5%", 0.95 * 4e6
+LINK = "rate 4mbit limit 50 loss 5%"
 ALWAYS = [(0, math.inf)]
 
 
@@ -240,6 +240,18 @@ def test_paths_and_copies_need_no_way_to_be_up_as_a_whole(ways):
     transfer = net.send(noise(2 * MIB))
     assert isinstance(run_to_delivery(net, transfer), Done)
     assert transfer.finished < 2 * 9 + 3
+
+
+@pytest.mark.parametrize("dies", first_then_soak(False, True))
+def test_paths_that_take_turns_add_up_and_one_may_die_full(dies):
+    net = network(("S a R", LINK), ("S b R", LINK), tick=0.04, memory=4 * MIB)
+    for turn, ends in enumerate(["S a", "S b", "a R", "b R"]):
+        net.link(*ends.split()).outages = [(lap + 4 * turn - 12, lap + 4 * turn) for lap in range(0, 200, 16)]
+    if dies:
+        net.at(7, lambda: net.kill(net.node("a")))
+    transfer = net.send(noise(5 * MIB))  # three passes' worth
+    run_to_delivery(net, transfer)
+    assert transfer.finished < 16 * (5 if dies else 2)
 
 
 def test_a_version_1_transfer_is_stored_and_forwarded_too():

@@ -148,7 +148,8 @@ class Fanout:
             if not live and not any(path.report.complete == ALL_BLOCKS for path in branch):
                 self._asleep += wanting
             if len(branch) > 1:
-                self._set_terms(branch, live or active, elapsed, now)
+                reached = [path for path in active if not path.next_hop.liveness.is_down]
+                self._set_terms(branch, live or reached or active, elapsed, now)
         answering = [path for path in self._asleep if not (is_link_down(path, now) or path.flow.refusal)]
         storing = [path for path in answering if path.report.room]
         self._in_use = self._live + storing or answering or self._asleep
@@ -181,6 +182,13 @@ class Fanout:
         """Whether every next hop in use has this block; or, `for_all`, every branch."""
         paths = self._live + self._asleep if for_all else self._in_use
         return all(path.flow.queue.next_hop_has(number) for path in paths)
+
+    def is_parked(self, number: int) -> bool:
+        """Whether no path is known to get through, one holds this block, and the others have room."""
+        gets_through = any(path.receivers for path in self._live)
+        if gets_through or len(self.branches) > 1 or not all(path.report.room for path in self._in_use):
+            return False
+        return any(path.flow.queue.next_hop_has(number) for path in self.paths)
 
     def queues_in_use(self) -> list[RepairQueue]:
         return [path.flow.queue for path in self._in_use]

@@ -85,7 +85,7 @@ class FeedbackSender(Sender):
         window = self._window
         if self.outcome:
             return None
-        if (number := window.wanted_again()) is not None:
+        if (number := window.wanted_again(has_read_all=bool(self._last))) is not None:
             return Request(number, 0, is_repeatable=True, settled=window.settled)
         if self._last or not self._may_read():
             return None

@@ -100,9 +100,7 @@ class Skipping:
         self._goes_on = (
             self._window.is_storing
             and not (self._expects_holdings and self._is_blind)
-            and all(
-                any(link.hop.is_down for link in each.destination.way[1:]) for each in self._roster.active
-            )
+            and all(member.destination.is_interrupted for member in self._roster.active)
         )
 
     def has_wasted(self) -> bool:

@@ -126,12 +126,18 @@ class Window:
             self.is_storing or (ahead < _MAX_BLOCKS_AHEAD and self.bytes_from(furthest) < most)
         )
 
-    def wanted_again(self) -> int | None:
-        """The earliest block that was let go, and that a next hop lacks and will soon be ready for."""
-        wanted = []
-        for queue in self._fanout.queues_in_use() if self._released else ():
+    def wanted_again(self, has_read_all: bool) -> int | None:
+        """The earliest block that was let go, and that a next hop lacks and will soon be ready for.
+
+        One that waits on another path is sent again only when there is nothing new to send, since that path
+        may never get through.
+        """
+        fanout, wanted = self._fanout, []
+        is_idle = has_read_all and self.next_number - 1 not in self._held
+        for queue in fanout.queues_in_use() if self._released else ():
             numbers = range(max(self.settled, queue.report.complete if queue.report else 0), self.next_number)
-            lacking = next((n for n in numbers if n in self._released and not queue.next_hop_has(n)), None)
+            missing = (n for n in numbers if n in self._released and not queue.next_hop_has(n))
+            lacking = next((n for n in missing if is_idle or not fanout.is_parked(n)), None)
             if lacking is not None and queue.unbegun_before(lacking) < _BLOCKS_READ_AHEAD:
                 wanted.append(lacking)
         return min(wanted, default=None)
