@@ -118,7 +118,7 @@ class Connections(Payload):
             warn(self._context, f"a one-way connection was reset: {GAP}", now)
 
     def deadline(self) -> float:
-        return min(self._timers.deadline(), self._losses.deadline())
+        return min(self._timers.deadline(), self._losses.due)
 
     def end(self, reason: str, keeps_unsent: bool = False) -> None:
         self._hand_on(is_overdue=True)
@@ -154,7 +154,7 @@ class Connections(Payload):
         return connection
 
     def _accept(self, number: int, now: float) -> Connection | None:
-        if self._accepted is None or not self._losses.arrivals.add(number):
+        if self._accepted is None or not self._losses.add(number):
             return None
         if connection := self._add(now):
             connection.number, self._numbered[number], self._new[connection] = number, connection, False
@@ -261,7 +261,7 @@ class Connections(Payload):
 
     def _take_census(self, ack: Ack, now: float) -> None:
         """A connection that has ended at the entry and not here has lost its last frames."""
-        self._losses.arrivals.expect(ack.stop)
+        self._losses.expect(ack.stop)
         for connection in settle(dict(sorted(self._numbered.items())), ack)[0]:
             self._watch_gap(connection, now)
 

@@ -96,7 +96,7 @@ class DatagramFlows(Payload):
         if isinstance(frame, Fragment):
             self._take_fragment(frame, now)
         elif isinstance(frame, Census):
-            self._losses.arrivals.expect(frame.ack.stop)
+            self._losses.expect(frame.ack.stop)
         else:
             self._context.drop("misdirected")
 
@@ -111,11 +111,11 @@ class DatagramFlows(Payload):
         if lost := self._losses.sweep(max(self.mending_time, self._allowance()), now):
             self._context.counters.datagrams_lost += lost
             warn(self._context, DATAGRAM_DROPS["lost one-way" if self._one_way else "lost"], now)
-            for number in [each for each in self._partial if not self._losses.arrivals.lacks(each)]:
+            for number in [each for each in self._partial if not self._losses.lacks(each)]:
                 self._pop_partial(number)
 
     def deadline(self) -> float:
-        return min(self._losses.deadline(), self._ordering.deadline(self._due_times.due(self._allowance())))
+        return min(self._losses.due, self._ordering.deadline(self._due_times.due(self._allowance())))
 
     def end(self, reason: str, keeps_unsent: bool = False) -> None:
         self._release(NEVER, 0.0)
@@ -123,6 +123,8 @@ class DatagramFlows(Payload):
         for number in list(self._partial):
             self._pop_partial(number)
         self.is_mute |= not keeps_unsent
+        if self._waiting and self.is_mute:
+            self._context.notice("end", f"dropping the datagrams that still wait: {reason}", 0.0, 0.0)
         while self._waiting and self.is_mute:
             self._waiting.pop()
             self._context.counters.datagrams_lost += 1
@@ -157,16 +159,16 @@ class DatagramFlows(Payload):
     def _take_fragment(self, fragment: Fragment, now: float) -> None:
         if fragment.latency_ms:
             self.latency = min(MAX_LATENCY, fragment.latency_ms / 1000)
-        sent, arrivals = fragment.sent_ms / 1000, self._losses.arrivals
+        sent = fragment.sent_ms / 1000
         # A large datagram may take long on a slow link, so it is judged by the first fragment to come.
         is_first = fragment.number not in self._partial
         is_late = is_first and self._due_times.is_late(sent, self._allowance(), now)
         data = fragment.data if is_late or len(fragment.data) == fragment.size else self._join(fragment)
         if data is None:
-            arrivals.expect(fragment.number + 1)
-        elif not arrivals.add(fragment.number):
+            self._losses.expect(fragment.number + 1)
+        elif not self._losses.add(fragment.number):
             self._context.drop("late")  # it has been counted as lost
-        elif is_late or fragment.number < self._ordering.next * bool(self.latency):
+        elif is_late or fragment.number < self._ordering.next:
             self._drop("late", now)
         elif self.latency:
             self._ordering.add(fragment.number, sent, fragment.flow, data)
@@ -184,8 +186,7 @@ class DatagramFlows(Payload):
             return b"".join(part for _, part in sorted(partial.parts.items()))
         while self._partial and partial.cost > self._budget.receive_room:
             self._pop_partial(next(iter(self._partial)))
-        arrivals = self._losses.arrivals
-        is_wanted = fragment.number >= arrivals.stop or arrivals.lacks(fragment.number)
+        is_wanted = fragment.number >= self._losses.stop or self._losses.lacks(fragment.number)
         if is_wanted and partial.cost <= self._budget.receive_room:
             self._partial[fragment.number] = partial
             self._budget.receive_room -= partial.cost

@@ -58,30 +58,23 @@ class Payload(ABC):
         """The session is over. With `keeps_unsent`, what has never been in a frame waits for the next."""
 
 
-class LossCounter:
-    """Tells which numbers of a series are new, and counts those that stay away."""
+class LossCounter(Arrivals):
+    """Tells which numbers of a series are new, and gives up those that stay away."""
 
     def __init__(self, first: int) -> None:
-        self.arrivals = Arrivals(first)
-        self._counted = 0
-        self._floor, self._due = first, NEVER
+        super().__init__(first)
+        self.due, self._floor = NEVER, first
 
     def sweep(self, mending_time: float, now: float) -> int:
         """How many more have been given up."""
-        if now >= self._due:
-            self.arrivals.give_up_below(self._floor)
-            self._due = NEVER
-        if self._due == NEVER and self.arrivals.has_gaps:
-            self._floor, self._due = self.arrivals.stop, now + mending_time
-        return self._count()
-
-    def deadline(self) -> float:
-        return self._due
+        if now >= self.due:
+            self.give_up_below(self._floor)
+            self.due = NEVER
+        if self.due == NEVER and self.has_gaps:
+            self._floor, self.due = self.stop, now + mending_time
+        count, self.given_up = self.given_up, 0
+        return count
 
     def finish(self) -> int:
-        self.arrivals.give_up_below(self.arrivals.stop)
-        return self._count()
-
-    def _count(self) -> int:
-        count, self._counted = self.arrivals.given_up - self._counted, self.arrivals.given_up
-        return count
+        self.give_up_below(self.stop)
+        return self.sweep(0.0, NEVER)

@@ -59,10 +59,11 @@ class SendQueue:
         is_excused = not latency or came < self._started + start_time
         if waited <= _OVERLOAD_WAIT:
             self._last_short = now
-        if now < self._overloaded_until or not (latency or now < self._last_short + _BURST_WAIT + start_time):
+        is_standing = not latency and now >= self._last_short + _BURST_WAIT + start_time
+        if is_standing or now < self._overloaded_until:
             most = latency / 2 if latency else _OVERLOAD_WAIT
         else:
-            most = (latency or _BURST_WAIT) + is_excused * _ROUND_TRIPS_TO_WAIT * rtt
+            most = (latency or _BURST_WAIT) + (_ROUND_TRIPS_TO_WAIT * rtt if is_excused else 0.0)
         if waited <= most:
             return now if is_excused else came
         self._overloaded_until = now + _OVERLOAD_LASTS

@@ -18,7 +18,7 @@ from occnet.wire.stream.records import Track
 
 _RTT_GAIN = 1 / 8
 _RESENDS_ON_A_LINK, _LEAST_OVERTAKING = 2, 0.15
-# In such times. On a slow link, a prompt record's acknowledgement may ride behind a long reply.
+# In overtaking times. On a slow link, a prompt record's acknowledgement may ride behind a long reply.
 _PROBE_AFTER = {Track.PROMPT: 2, Track.BULK: 1}
 _LONGEST_BACKOFF = 1.0
 _ALWAYS_OUTSTANDING = 16

@@ -68,14 +68,18 @@ def test_both_ends_have_timed_the_chain_before_any_bulk_can_lengthen_it(delay):
 
 @pytest.mark.parametrize("direction", ["up", "down"])
 @pytest.mark.usefixtures("only_in_soak")
-def test_bulk_fills_the_links(direction):
-    data, links = noise(8 * MIB), ["loss 10% rate 5mbit"] * 4
+def test_bulk_fills_the_links(direction, soak):
+    """The short run leaves out its start, which would weigh too much."""
+    data, links = noise((8 if soak else 2) * MIB), ["loss 10% rate 5mbit"] * 4
     up, down = (data, b"") if direction == "up" else (b"", data)
     chain = Chain(links, serve=lambda connection: Talker(connection, down, ends=True))
     client = chain.connect(up, ends=True)
+    skipped = 0 if soak else 300_000
+    chain.run(lambda: sum(len(each.received) for each in (client, *chain.served)) >= skipped)
+    start = chain.now
     chain.run(lambda: client.outcome and chain.served[0].outcome)
     assert (chain.served[0].received, client.received) == (up, down)
-    assert 8 * len(data) / chain.now > 0.85 * 4.5e6
+    assert 8 * (len(data) - skipped) / (chain.now - start) > 0.85 * 4.5e6
 
 
 @pytest.mark.usefixtures("only_in_soak")

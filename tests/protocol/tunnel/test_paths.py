@@ -113,14 +113,14 @@ def bulk(chain, uploads):
     ("other", "total"), [("rate 5mbit delay 10ms", 10e6), ("rate 2mbit delay 60ms", 7e6)]
 )
 def test_two_paths_carry_most_of_their_sum(uploads, other, total):
-    rate = bulk(two_paths("rate 5mbit delay 10ms", other), uploads)
+    rate = bulk(two_paths("rate 5mbit delay 10ms", other, step=0.008), uploads)
     rate(2)
     assert rate(2) > 0.8 * total
 
 
 @pytest.mark.parametrize("uploads", [False, True])
 def test_the_fast_path_is_used_again_after_a_cut(uploads):
-    chain = two_paths("rate 5mbit delay 10ms", "rate 250kbit delay 10ms")
+    chain = two_paths("rate 5mbit delay 10ms", "rate 250kbit delay 10ms", step=0.008)
     rate = bulk(chain, uploads)
     rate(1)
     chain.links[2].cut()

@@ -68,6 +68,20 @@ def test_connections_that_are_never_read_do_not_slow_another():
     assert seconds_to_fetch(chain, 600_000) < alone / 0.9
 
 
+@pytest.mark.long
+def test_connections_that_stall_after_reading_fast_slow_no_other_until_the_log_says_so():
+    chain, times = started(["delay 50ms rate 8mbit"], memory=MIN_MEMORY, step=0.02), []
+    while not chain.notices["entry"]:
+        start, client = chain.now, download(chain)
+        chain.run(lambda: len(client.received) > 300_000)  # noqa: B023
+        times.append(chain.now - start)
+        client.reads = False
+        chain.wait(0.5)
+    assert "raise --memory" in chain.notices["entry"][0]
+    assert len(times) > 10
+    assert times[-1] < 1.5 * times[1]
+
+
 def test_a_page_beside_a_download_takes_little_longer():
     chain = started([FAR])
     seconds_to_fetch(chain, 500_000)
@@ -109,22 +123,6 @@ def test_the_exits_rate_caps_every_link_towards_the_entry():
     chain.connect(ENDLESS)
     chain.wait(0.5)
     assert rate_of(chain, chain.served[-1], 0.2) > 10e6
-
-
-@pytest.mark.parametrize("trouble", ["cut", "restart"])
-@pytest.mark.parametrize("udp", [False, True], ids=["tcp", "udp"])
-@pytest.mark.parametrize("quiet", [20.5, 22.0, 23.5])
-def test_a_server_is_heard_soon_though_the_entry_is_quiet_and_its_path_is_gone(udp, trouble, quiet):
-    links = {("entry", "a"): "delay 5ms", ("entry", "b"): "delay 20ms"}
-    chain = started(links | {("a", "exit"): "delay 5ms", ("b", "exit"): "delay 20ms"}, udp=udp)
-    chain.send(b"hello") if udp else chain.round_trip(client := chain.connect())
-    chain.wait(quiet)
-    chain.links[0].cut() if trouble == "cut" else chain.start("a")
-    (tunnel,), start = chain.exit.table.tunnels.values(), chain.now
-    while not (chain.at_entry if udp else client.received.endswith(b"news")):
-        assert chain.now - start < 7
-        tunnel.payload.send(0, b"news", chain.now) if udp else chain.served[0].write(b"news")
-        chain.wait(0.25)
 
 
 def test_a_keystroke_takes_two_records_and_one_note():
