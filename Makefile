@@ -21,9 +21,10 @@ soak: .venv/dev.stamp
 	@$(PYTEST) --soak
 
 # An sdist, and from that a wheel for any Python from 3.11 on, in dist/.
+# Python's own linker flags may name folders of this machine, so they are left out.
 wheel: .venv/wheel.stamp
 	rm -rf dist build/wheel
-	$(BIN)/python -m build --outdir build/wheel
+	LDSHARED="$(CC) -shared" $(BIN)/python -m build --outdir build/wheel
 	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --strip --wheel-dir dist build/wheel/*.whl
 	mv build/wheel/*.tar.gz dist
 

@@ -56,7 +56,9 @@ class History:
     def __init__(self, seed, root, interrupter, tally):
         self.rng, self.root, self.out = random.Random(seed), root, root / "out"
         self.interrupter, self.tally = interrupter, tally
-        self.overwrite = self.rng.random() < 0.7
+        overwrite = self.rng.random() < 0.7
+        backup, salvage = overwrite and self.rng.random() < 0.3, self.rng.random() < 0.5
+        self.policy = {"overwrite": overwrite, "backup": backup, "salvage": salvage}
         self.right = defaultdict(set)  # by path: what a sender has had there, or a meddler has put there
         self.touched = set()  # final names that were meddled with during this step
         self.attempts = {}  # by sender: its attempt, what that sends, and blocks that are held up
@@ -83,7 +85,7 @@ class History:
             self.touched.clear()
             self.rng.choices((self.send, self.meddle, self.edit, self.give_up), (14, 2, 1, 1))[0]()
             for path, content in contents(self.out).items():
-                assert content in self.right[path], f"{path} is wrong"
+                assert content in self.right[original(path)], f"{path} is wrong"
         for tree in list(self.attempts):
             self.attempts.pop(tree)[0].close()
         # Whatever has been left behind, it must not stand in the way of a transfer that is left in peace.
@@ -95,7 +97,7 @@ class History:
         tree, rng = self.rng.choice(self.senders), self.rng
         if tree not in self.attempts:
             one_way, version = rng.random() < 0.4, rng.choice((1, 2, 2, 2))
-            options = {"k": rng.choice((4, 12, 40)), "rate": 1e8, "overwrite": self.overwrite}
+            options = {"k": rng.choice((4, 12, 40)), "rate": 1e8, **self.policy}
             attempt = Attempt(tree, self.out, one_way=one_way, version=version, **options)
             blocks = [each for each in attempt.pack_all() if rng.random() < 0.9] if one_way else None
             if blocks and rng.random() < 0.5:
@@ -169,13 +171,18 @@ class History:
         self.tally["meddled"] += 1
         self.touched.add(path)
         if path.is_file() and ".occnet-partial" not in path.parts:
-            self.right[str(path.relative_to(self.out))].add(path.read_bytes())
+            self.right[original(str(path.relative_to(self.out)))].add(path.read_bytes())
 
     def check_delivered(self, expected):
         there = contents(self.out)
         for name, content in expected.items():
             if not any((self.out / name).is_relative_to(path) for path in self.touched):
                 assert there.get(name) == content, f"{name} was said to be delivered"
+
+
+def original(path):
+    """A backup may hold whatever its file might."""
+    return path.partition(".~")[0]
 
 
 def descriptors_under(root):
