@@ -4,6 +4,7 @@ The queue here is worked out from the times at which the packets left. A real sh
 whenever its own timer is late, and so overflows on a busy machine whatever is sent to it.
 """
 
+import select
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -14,7 +15,8 @@ import pytest
 from occnet.datagrams import FRAME_OVERHEAD_IPV4
 from occnet.lab.testbed.daemon import Daemon
 from tests.departures import queue_lengths, read_stamped, stamping_socket
-from tests.system.helpers import wait_until
+from tests.system.helpers import endpoint, wait_until
+from tools.bench.tunnels.line import Program, tcp_tunnel
 
 pytest.importorskip("occnet.daemon.net._send_queue")
 
@@ -84,3 +86,28 @@ def test_a_relay_that_was_stopped_does_not_overflow_its_link_by_catching_up(samp
             relay.process.send_signal(signal.SIGCONT)
             time.sleep(0.2)
         assert next_hop.queue_lengths(20e6).max() <= 0.02 * 20e6 / 8
+
+
+@pytest.mark.parametrize("direction", ["upload", "download"])
+def test_a_tunnel_fits_a_queue_of_five_in_both_directions(direction, tmp_path):
+    with (
+        tcp_tunnel([""], tmp_path, end_flags=["--rate=20mbit"]) as line,
+        stamping_socket() as inside,
+        stamping_socket() as outside,
+    ):
+        line.nodes[0].stop()
+        line.start(0, f"--to=127.0.0.1:{inside.getsockname()[1]}")
+        outside.connect(endpoint(line.addresses[1]))
+        inside.connect(inside.recvfrom(1 << 16)[1])
+        watched, times, sizes = inside if direction == "upload" else outside, [], []
+        with Program([], direction, "127.0.0.1", line.port, 1 << 30):
+            while len(times) < PACKETS:
+                ready = select.select([inside, outside], [], [], 60)[0]
+                assert ready
+                for each in ready:
+                    data, stamp = read_stamped(each)
+                    (outside if each is inside else inside).send(data)
+                    if each is watched and len(data) > 1000:
+                        times.append(stamp)
+                        sizes.append(len(data) + FRAME_OVERHEAD_IPV4)
+    assert (queue_lengths(times, sizes, 25e6 / 8) > 7 * FULL_FRAME).mean() < 0.02

@@ -1,19 +1,24 @@
-"""Goodput while every node also gets junk and replays, from a tap on the first link. All on loopback."""
+"""Goodput while the nodes also get junk and replays, or a relay gets a flood. All on loopback."""
 
+import multiprocessing
 import os
 import random
 import select
 import socket
 import threading
+import time
 from collections import deque
 from pathlib import Path
 
 from occnet.daemon.net.addresses import parse_address
+from occnet.datagrams import FRAME_OVERHEAD_IPV4
 from occnet.lab.testbed.line import Line, write_noise
+from occnet.wire.header import Kind, Prefix
 from occnet.wire.keys import Key
 
 _LINKS = 3
 _SIZE = 32 << 20
+_FLOOD_RATE, _JUNK_SIZE, _LONGEST_FLOOD = 50e6, 66, 60.0
 
 
 def junk(folder: Path) -> str:
@@ -21,6 +26,36 @@ def junk(folder: Path) -> str:
     source = write_noise(folder / "sample", _SIZE)
     calm, disturbed = (_through_tap(folder, source, disturb) for disturb in (False, True))
     return f"{disturbed / 1e6:.1f} Mbit/s, {disturbed / calm:.0%} of the undisturbed goodput"
+
+
+def flood(folder: Path) -> str:
+    Key.generate().save(folder / "key")
+    source, goodputs = write_noise(folder / "sample", _SIZE), []
+    for is_flooded in (False, True):
+        out, flags = folder / str(is_flooded), ["--key", folder / "key"]
+        with Line([""] * 2, out, flags=flags, recv_flags=["--state-dir", folder]) as line:
+            relay = parse_address(line.address(1), "--listen")[:2]
+            stranger = multiprocessing.Process(target=_flood, args=(relay, is_flooded * _LONGEST_FLOOD))
+            stranger.start()
+            try:
+                goodputs.append(line.measure(source, "--rate=50mbit").goodput)
+            finally:
+                stranger.kill()
+                stranger.join()
+    return f"{goodputs[1] / 1e6:.1f} Mbit/s, {goodputs[1] / goodputs[0]:.0%} of the undisturbed goodput"
+
+
+def _flood(relay: tuple[str, int], seconds: float) -> None:
+    """Short datagrams, each under a new prefix. It begins once the transfer has."""
+    head = Prefix(Kind.DATA, 0, 0, version=2).pack(keyed=True)[:4]
+    gap = 8 * (_JUNK_SIZE + FRAME_OVERHEAD_IPV4) / _FLOOD_RATE
+    began = due = time.monotonic() + 0.7
+    with socket.socket(type=socket.SOCK_DGRAM) as stranger:
+        while due < began + seconds:
+            time.sleep(max(0.0, due - time.monotonic()))
+            for _ in range(100):
+                stranger.sendto(head + os.urandom(_JUNK_SIZE - len(head)), relay)
+            due += 100 * gap
 
 
 def _through_tap(folder: Path, source: Path, disturb: bool) -> float:

@@ -15,7 +15,7 @@ from occnet.lab.testbed.line import Line, write_noise
 from tools.bench.cases import Case, run_cases
 from tools.bench.cellular import cellular_trace
 from tools.bench.contenders import Trial, tcp
-from tools.bench.disturbance import junk
+from tools.bench.disturbance import flood, junk
 from tools.bench.keys import with_new_key
 from tools.bench.watching import watched_folder
 from tools.kernel_line import KernelLine, Wire
@@ -259,6 +259,7 @@ SCENARIOS: dict[str, Case] = {
     ),
     "keys": ("98%", keys),
     "junk": ("80%", junk),
+    "flood": ("80%", flood),
     "many-files": ("3 times", many_files),
     "stdlib": ("nothing", standard_library),
     "watch": ("all, and 2 s", watched_folder),

@@ -84,11 +84,13 @@ class Uplink:
             self.rests_until = NEVER
             self._selector.register(self._listener.socket, selectors.EVENT_READ)
         ready = [key.data for key, _ in self._selector.select(0)]
+        for connection in filter(None, ready):
+            connection.last_heard = now
         if None in ready:  # first, since it holds what came before a previous hop had its own
             yield from self._drain_listener()
         for peer, connection in list(self._connections.items()):
             if connection in ready and connection.udp:
-                connection.last_heard, self._last_read = now, connection.udp
+                self._last_read = connection.udp
                 yield connection.udp.drain(local=peer[1])
             elif now > connection.last_heard + _CLOSE_AFTER:
                 self._disconnect(peer)

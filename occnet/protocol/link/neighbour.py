@@ -111,7 +111,7 @@ class Neighbour:
 
     def transmit(self, now: float) -> list[Datagrams]:
         batches = self.scheduler.transmit(now)
-        if self.liveness.asked_since < NEVER and not self._first_asking():
+        if (self.liveness.asked_since < NEVER or self.liveness.is_down) and not self._first_asking():
             self.liveness.note_idle(now)
         self.liveness.advance(self.link.answer_time, now)
         self.route.is_silent = self.is_silent

@@ -148,12 +148,11 @@ class TunnelTable(Generic[T]):
         held = self.held_bytes
         for tunnel in self.tunnels.values() if held > self._memory else ():
             tunnel.forget_history()
-        is_full, share = (
-            held > self._memory and self.held_bytes > self._memory,
-            self._memory // len(self.tunnels),
-        )
+        is_full = held > self._memory and self.held_bytes > self._memory
         self._too_large = {
-            number for number, each in self.tunnels.items() if is_full and each.held_bytes > share
+            number
+            for number, tunnel in self.tunnels.items()
+            if is_full and tunnel.held_bytes * len(self.tunnels) > self._memory
         }
         self._most_bytes, self._weighed = 0 if is_full else self.queue_limit, now
         self._spare = max(self._memory - held, self._memory // 8)
