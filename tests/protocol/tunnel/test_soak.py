@@ -55,6 +55,7 @@ def run_connections(chain, rng, seen):
         chain.wait(rng.exponential(0.2))
         make_trouble(chain, rng, seen)
     chain.run(lambda: all(talker.outcome for talker in sent), limit=120)
+    chain.wait(20 * chain.one_way)  # its clients are done before the exit has heard of them
     chain.run(lambda: not chain.talkers, limit=120)
     requests, served = list(sent.values()), [each for each in chain.served if each.received]
     assert len({each.received[0] for each in served}) == len(served), "a request came twice"
