@@ -14,6 +14,7 @@ from itertools import islice
 
 from occnet.errors import RefusedError, StaleCopyError, TransferError
 from occnet.files.homes import is_home_of
+from occnet.files.reading.filesystem import Filesystem, filesystem_of
 from occnet.files.storing.adoption import Adoption
 from occnet.files.storing.bulk import WholeFile
 from occnet.files.storing.content import Content
@@ -223,6 +224,11 @@ class FolderSink(Sink):
         """The manifest is whole: look at what is there, and give each entry a staged file of its own."""
         partial, layout = self._partial, StreamLayout(self._entries, self._manifest_size)
         survey, staging = self._survey(layout), Staging(self._areas)
+        if layout.markers and filesystem_of(partial.folder) == Filesystem.MEMORY:
+            self.warnings.append(
+                "the sender removes what it sends, and this folder is in memory, so a reboot would lose the "
+                "only copy; give an --out on a disk"
+            )
         self._spool.place(layout, staging, self._progress)
         finds_differences = self._per_file and not self._one_way
         if not self._is_pipe:

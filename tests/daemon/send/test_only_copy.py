@@ -53,6 +53,13 @@ async def test_it_is_refused_and_nothing_is_removed(nursery, out, only_copy):
     assert os.listdir(out / "spool") == ["file"]
 
 
+async def test_a_receiver_warns_of_an_only_copy_in_memory(nursery, only_copy):
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
+        receiver = await start_receiver(nursery, Path(folder))
+        await occnet.send(only_copy, receiver.address, remove_sent=True)
+        assert "a reboot would lose the only copy" in (await receiver.events.wait_for(occnet.Notice)).message
+
+
 @pytest.mark.usefixtures("hurried_watcher")
 async def test_a_watcher_is_refused_too(nursery, out, only_copy):
     receiver = await start_receiver(nursery, out)
