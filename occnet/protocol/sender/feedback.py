@@ -118,10 +118,8 @@ class FeedbackSender(Sender):
             self._skipping.first_content = min(self._skipping.first_content, request.number)
         self._window.add(request, block.symbols.size, self.spec.manifest_size + block.content_end)
         if block.last:
-            self._last, self._roster.digest = (
-                block._replace(symbols=block.symbols[:0].copy()),
-                block.content_digest,
-            )
+            self._last = block._replace(symbols=block.symbols[:0].copy())  # it must not pin its memory
+            self._roster.digest = block.content_digest
 
     def receive(self, batch: Datagrams, now: float) -> None:
         roster, stored = self._roster, self._stored_bytes
@@ -218,11 +216,8 @@ class FeedbackSender(Sender):
         per_second = self._line.rate / 8
         short = per_second * (_BLOCK_SECONDS_ON_PATHS if self._survey.has_paths else _SHORT_BLOCK_SECONDS)
         if self._window.is_storing:
-            size = max(short, _STORED_BLOCK_SHARE * self._window.bytes_from(0))
-            return min(
-                size,
-                _LARGEST_STORED_BLOCK if self._window.is_interrupted else max(short, _LARGEST_STORED_BLOCK),
-            )
+            most = _LARGEST_STORED_BLOCK if self._window.is_interrupted else max(short, _LARGEST_STORED_BLOCK)
+            return min(most, max(short, _STORED_BLOCK_SHARE * self._window.bytes_from(0)))
         if self._survey.has_paths:
             return short
         if len(self._roster.members) > 1:

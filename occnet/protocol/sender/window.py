@@ -21,7 +21,7 @@ _MAX_BLOCKS_AHEAD = 256
 
 MAX_HELD_BYTES = 96 << 20
 _MAX_HELD_BLOCKS = 1024
-# While storing, the blocks from before cannot be let go, so those that can have an allowance of their own.
+# Blocks that were read before an outage must be held to the end, so later ones get this much on top.
 _REPEATABLE_SHARE = 1 / 3
 # The driver keeps a few KiB for each block that it may have to read again.
 _MAX_UNCONFIRMED_BLOCKS = 16_384
