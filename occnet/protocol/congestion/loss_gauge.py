@@ -19,7 +19,7 @@ LOSS_SAMPLE, _SHORT_SAMPLE = 300, 64
 # Two samples differ if they are this many standard deviations apart, and `NEGLIGIBLE_LOSS` more.
 _SIGNIFICANCE, NEGLIGIBLE_LOSS = 3.0, 0.005
 # Losses in bursts vary more than independent ones, whose variance is at most 1/4. One burst counts as this.
-_MAX_VARIANCE = 16.0
+_MAX_VARIANCE = 4.0
 # From the first packets on, this much loss is more likely a rate set too high than a bad link.
 _DOUBTFUL_LOSS = 0.35
 
@@ -85,8 +85,9 @@ class LossGauge:
         """The best rate of late at which packets have got through the queue, to be lost at random or not."""
         return self._delivered / self.random.survival
 
-    def update(self, sample: Sample, is_starting: bool) -> None:
-        link, before, random = self._link, self._points, self.random
+    def update(self, sample: Sample, is_starting: bool, has_room: bool) -> None:
+        """`has_room` says that the link's buffer is known to hold far more than it does now."""
+        link, random = self._link, self.random
         span, size = (MIN_SPAN / 2, _SHORT_SAMPLE) if is_starting else (MIN_SPAN, LOSS_SAMPLE)
         self._points = points = link.look_back(span, size, _SHORT_SAMPLE // 2, gaps=2)
         self.recent = recent = LossSample.between(points[0], points[-1])
@@ -97,43 +98,42 @@ class LossGauge:
             if (first := LossSample.between(link.points[0], points[-1])).packets >= _SHORT_SAMPLE:
                 self.is_doubted = first.loss >= _DOUBTFUL_LOSS
                 self.random = LossSample(first.packets, 0.0 if self.is_doubted else first.loss)
-        elif self._exceeds(self.random, recent):
+        elif _exceeds(random, recent, self._variance):
             self.random = recent
-        elif before[-1].tallied < points[-1].tallied and recent.loss <= random.loss + random.error:
-            self.random = random.joined(LossSample.between(before[-1], points[-1]))
+        elif recent.loss <= random.loss + random.error or (has_room and not _exceeds(recent, random)):
+            # Without room it errs low, which may cost a trial but never floods.
+            self.random = random.joined(LossSample.between(points[-2], points[-1]))
 
     def has_risen(self, since: int) -> bool:
         """From that sequence number on. A burst falls between two reports, so the worst gap is excused."""
-        recent = self.recent
-        if self._points[0].sequence < since or not self._exceeds(recent, self.random):
+        recent, random, variance = self.recent, self.random, self._variance
+        if self._points[0].sequence < since or not _exceeds(recent, random, variance):
             return False
         worst = max(starmap(LossSample.between, pairwise(self._points)), key=attrgetter("lost"))
         rest = recent.packets - worst.packets
-        return self._exceeds(LossSample(rest, (recent.lost - worst.lost) / max(1, rest)), self.random)
+        return _exceeds(LossSample(rest, (recent.lost - worst.lost) / max(1, rest)), random, variance)
 
     def judge(self, trial: Trial) -> tuple[Verdict | None, LossSample]:
         """There is no verdict until the trial has had packets enough."""
         points, before, random = self._link.points, trial.before, self.random
-        during = LossSample.between(
-            next((p for p in points if p.sequence >= trial.first), points[-1]), points[-1]
-        )
+        first = next((point for point in points if point.sequence >= trial.first), points[-1])
+        during = LossSample.between(first, points[-1])
         # What it would lose if congestion were the cause.
         hoped = random.loss if trial.share == 1 else max(random.loss, 1 - before.survival / trial.share)
         has_helped = during.loss < (hoped + before.loss) / 2
-        is_clear = self._exceeds(*((before, during) if has_helped else (during, before._replace(loss=hoped))))
+        worse, better = (before, during) if has_helped else (during, LossSample(before.packets, hoped))
+        is_clear = _exceeds(worse, better, self._variance)
         if during.packets < (_SHORT_SAMPLE if is_clear else min(LOSS_SAMPLE, 3 * before.packets)):
             return None, during
         self.is_doubted = False
+        # An overshoot swells the measured variance, so that must not excuse a trial's loss.
         if has_helped and during.loss < (random.loss + before.loss) / 2 and not _exceeds(during, random):
-            self.random = random.joined(during)
+            self.random = during if _exceeds(random, during) else random.joined(during)
             return Verdict.CONGESTION, during
         if has_helped or trial.share == 1:
             return Verdict.UNCURED, during
         self.random = during
         return Verdict.RANDOM, during
-
-    def _exceeds(self, one: LossSample, other: LossSample) -> bool:
-        return _exceeds(one, other, self._variance)
 
     def _measure_variance(self, points: list[Point]) -> None:
         """Per packet, from how neighbouring gaps differ, which a lasting change hardly affects."""

@@ -99,13 +99,11 @@ class _Outages:
         self._usual_wait = MAX_SAMPLE_TIME  # for a report that is due
         self._first_after, self._over_at = 0, -math.inf
 
-    def spoil(self, report: LinkReport, oldest: Point, next_sequence: int, rtt: float, now: float) -> bool:
-        """`oldest` is the first packet that no earlier report has covered."""
+    def affect(self, report: LinkReport, oldest: Point, next_sequence: int, rtt: float, now: float) -> bool:
+        """Whether this is one. `oldest` is the first packet that no earlier report has covered."""
         wait, self._heard = now - max(self._heard, oldest.sent + rtt), now
-        if (
-            wait > MAX_SPAN + MISSED_REPORTS * self._usual_wait
-            and next_sequence - oldest.sequence > _RATE_SAMPLE
-        ):
+        is_overdue = wait > MAX_SPAN + MISSED_REPORTS * self._usual_wait
+        if is_overdue and next_sequence - oldest.sequence > _RATE_SAMPLE:  # a few may be lost by chance
             # Packets that take longer than this to clear are in the queue of a link that has become slower.
             self._first_after, self._over_at = next_sequence, now + MAX_SAMPLE_TIME
         self._usual_wait = max(min(wait, MAX_SAMPLE_TIME), (1 - SMOOTHING) * self._usual_wait)
@@ -155,23 +153,21 @@ class LinkMeasurements:
         for point in reversed(self.points):
             points.append(point)
             age, count = newest.time - point.time, newest.sequence - point.sequence
-            is_enough = (age >= seconds and count >= packets) or (
-                age >= MAX_SAMPLE_TIME and count >= at_least
-            )
-            if is_enough and len(points) > gaps:
+            is_enough = age >= seconds and count >= packets
+            if len(points) > gaps and (is_enough or (age >= MAX_SAMPLE_TIME and count >= at_least)):
                 break
         return points[::-1]
 
     def span(self, is_starting: bool) -> float:
         """The time to measure a rate over. At the start, being soon matters more than being exact."""
-        shortest = self.step if is_starting else max(MIN_SPAN, _SPAN_STEPS * self.step)
-        return min(MAX_SPAN, max(shortest, self.least_rtt / 2))
+        if is_starting:
+            return max(self.step, min(MIN_SPAN, self.least_rtt / 2))
+        return min(MAX_SPAN, max(MIN_SPAN, _SPAN_STEPS * self.step, self.least_rtt / 2))
 
     def sample(self, span: float, now: float) -> Sample | None:
         start, newest = self.look_back(span, _RATE_SAMPLE)[0], self.points[-1]
-        if newest.time - start.time <= (
-            0 if newest.sequence - start.sequence >= _RATE_SAMPLE / 2 else MAX_SPAN
-        ):
+        is_sparse = newest.sequence - start.sequence < _RATE_SAMPLE / 2
+        if newest.time - start.time <= (MAX_SPAN if is_sparse else 0):
             return None
         was_busy = newest.busy - start.busy >= _BUSY * (newest.sent - start.sent)
         return Sample(
@@ -209,7 +205,7 @@ class LinkMeasurements:
         oldest = self._point(min(previous.highest + 1, report.highest), 0.0)
         news, self.acknowledged_size = highest.size - self.acknowledged_size, highest.size
         rtt = self.rtt or now - highest.sent - report.waited
-        if self._outages.spoil(report, oldest, self.next_sequence, rtt, now):
+        if self._outages.affect(report, oldest, self.next_sequence, rtt, now):
             self.points.clear()
             return False
         self.proven_size += news if self.rtt else min(news, report.received * self.frame)

@@ -28,12 +28,6 @@ _MAX_DRAIN, _DRAIN_SHARE = 0.5, 0.04
 _HOLD_SHARE, _HOLD_ROUNDS = 0.95, 4
 # Those rounds are at least this long, or a short link would spend most of its time on trials.
 _MIN_HOLD_ROUND = 0.1
-# CUBIC's cut after a loss (RFC 9438), and about the time that it takes to recover.
-_TCP_BACKOFF, _TCP_RECOVERY = 0.7, 8.0
-# TCP refills a queue that it has let run dry within about this many round trips.
-_TCP_REFILL = 20
-# With more random loss than this, TCP cannot fill a link, so there is nothing to give way to.
-_TCP_MAX_LOSS = 0.015
 
 
 class Phase(Enum):
@@ -44,19 +38,25 @@ class Phase(Enum):
     DRAIN = auto()
     TRIAL = auto()
     HOLD = auto()
-    YIELD = auto()
 
 
 class DelayController:
     """The `Controller` of a link with feedback."""
 
-    _trial: Trial  # the latest
-
     def __init__(self, link: LinkMeasurements) -> None:
         self._link = link
         self._steering = Steering(link)
         self.phase = Phase.START
-        self._begin_epoch(0.0)
+        self._begin_epoch()
+
+    def _begin_epoch(self) -> None:
+        """Only the rate is kept."""
+        self._epoch = self._link.epoch
+        self._gauge, self._loss = QueueGauge(self._link), LossGauge(self._link)
+        self._drained_at = self._floor = -math.inf  # when the latest drain ends, and the floor before it
+        self._trial = Trial(0, self._loss.recent, 1.0)  # the latest
+        self._after_trial = Phase.START if self.phase == Phase.START else Phase.STEER
+        self._enter(self._after_trial)
 
     def limit_to(self, ceiling: float | None) -> None:
         steering = self._steering
@@ -71,16 +71,17 @@ class DelayController:
 
     def update(self, now: float) -> None:
         if self._link.epoch != self._epoch:
-            self._begin_epoch(now)
+            self._begin_epoch()
         is_starting, pace = self.phase == Phase.START, self.pace(now)
         span = self._link.span(is_starting)
         self._gauge.update(self._steering.rate, span, now)
+        self._steering.check_guess(self._gauge)
         if len(self._link.points) == 1:  # an outage has drained the queue
             self._drained_at, self._floor = now, self._gauge.floor
         if not (sample := self._link.sample(span, now)):
             return
         self._gauge.watch(sample)
-        self._loss.update(sample, is_starting)
+        self._loss.update(sample, is_starting, self._gauge.has_room(now))
         is_used = sample.consumed >= _MIN_USE * pace
         if is_starting or not is_used:
             self._drained_at, self._floor = now, self._gauge.floor  # neither leaves a queue to drain
@@ -88,7 +89,7 @@ class DelayController:
             self._begin_trials(sample)
         else:
             _EXITS[self.phase](self, sample)
-        self._steering.update(sample, self._gauge, pace, self.phase == Phase.START)
+        self._steering.update(sample, self._gauge, pace, self.phase == Phase.START and self._gauge.is_noise)
 
     def _leave_start(self, sample: Sample) -> None:
         has_lasted = sample.now - self._link.points[0].sent > MAX_SAMPLE_TIME
@@ -96,13 +97,10 @@ class DelayController:
             self._enter(Phase.STEER)
 
     def _leave_steer(self, sample: Sample) -> None:
-        now = sample.now
-        if self._tcp_has_lost(now):
-            self._yield(now)
-        elif now - self._gauge.short_since > ROUNDS_TO_CHANGE * sample.round and not self._is_at_ceiling:
+        if sample.now - self._gauge.short_since > ROUNDS_TO_CHANGE * sample.round and not self._is_at_ceiling:
             self._enter(Phase.START)
         else:
-            self._drain_if_due(now)
+            self._drain_if_due(sample.now)
 
     def _leave_drain(self, sample: Sample) -> None:
         if sample.now >= self._drained_at:
@@ -111,7 +109,9 @@ class DelayController:
     def _leave_trial(self, sample: Sample) -> None:
         trial, loss, rate = self._trial, self._loss, self._limit.capacity
         verdict, during = loss.judge(trial)
-        if verdict == Verdict.CONGESTION:
+        if verdict == Verdict.CONGESTION and sample.now - self._gauge.deep_at < MAX_SAMPLE_TIME:
+            self._enter(Phase.STEER)  # the buffer is deep enough for delay to do the rest
+        elif verdict == Verdict.CONGESTION:
             got_through = rate / trial.share * trial.before.survival / loss.random.survival
             capacity = max(rate, loss.capacity if trial.share == 1 else got_through)
             recovery = _HOLD_ROUNDS * max(_MIN_HOLD_ROUND, sample.round)
@@ -119,34 +119,17 @@ class DelayController:
         elif verdict == Verdict.UNCURED:
             share = _cut_to(during.survival / loss.random.survival)
             self._trial = Trial(self._link.next_sequence, during, share)
-            self._enter(Phase.TRIAL, RisingLimit(share * min(rate, sample.consumed)))
+            self._enter(Phase.TRIAL, RisingLimit(share * self.pace(sample.now)))
         elif verdict == Verdict.RANDOM:
             self._enter(self._after_trial)
 
     def _leave_hold(self, sample: Sample) -> None:
-        if self._tcp_has_lost(sample.now):
-            self._yield(sample.now)
-        elif self._limit.at(sample.now) > PROBE_GAIN * self._limit.capacity:
-            self._enter(Phase.STEER)
-
-    def _leave_yield(self, sample: Sample) -> None:
-        if self._tcp_has_lost(sample.now) and sample.now - self._limit.since > _MAX_DRAIN:
-            self._yield(sample.now)
-        elif sample.now - self._gauge.short_since > MAX_SAMPLE_TIME + _TCP_REFILL * self._link.rtt:
+        if self._limit.at(sample.now) > PROBE_GAIN * self._limit.capacity:
             self._enter(Phase.STEER)
 
     def _enter(self, phase: Phase, limit: RisingLimit = NO_LIMIT) -> None:
         self.phase, self._limit = phase, limit
         self._gauge.short_since = math.inf
-
-    def _begin_epoch(self, now: float) -> None:
-        """Only the rate is kept."""
-        self._epoch, self._drained_at, self._floor = self._link.epoch, now, -math.inf
-        self._gauge: QueueGauge = QueueGauge(self._link)
-        self._loss: LossGauge = LossGauge(self._link)
-        self._trial = Trial(0, self._loss.recent, 1.0)
-        self._after_trial: Phase = Phase.START if self.phase == Phase.START else Phase.STEER
-        self._enter(self._after_trial)
 
     def _begin_trials(self, sample: Sample) -> None:
         loss = self._loss
@@ -155,10 +138,10 @@ class DelayController:
         # The lossier the link, the less exactly is its capacity known.
         share = max(1 / PROBE_GAIN, _HOLD_SHARE - loss.random.loss / 2)
         if self.phase == Phase.START and not self._gauge.is_short:
-            share = 1 / PROBE_GAIN  # the queue may have been there before the first packet, so drain it well
-        self._trial = Trial(
-            self._link.next_sequence, loss.recent, loss.recent.survival if loss.is_doubted else 1
-        )
+            # Some of the queue may have been there before the first packet, so drain it well.
+            share = max(1 / PROBE_GAIN, min(share, 1 - self._gauge.target / sample.round))
+        cut = loss.recent.survival if loss.is_doubted else 1.0
+        self._trial = Trial(self._link.next_sequence, loss.recent, cut)
         self._after_trial = Phase.START if self.phase == Phase.START else Phase.STEER
         self._enter(Phase.TRIAL, RisingLimit(share * min(capacity, self.pace(sample.now))))
 
@@ -168,34 +151,19 @@ class DelayController:
         share, is_lossy = _cut_to(random.survival), random.loss > NEGLIGIBLE_LOSS
         rate = share * self.pace(now)
         sampling = LOSS_SAMPLE * 8 * self._link.frame / rate if is_lossy else 0.0
-        emptying = 2 * gauge.target / (1 - share)
+        emptying = PROBE_GAIN * gauge.target / (1 - share)
         duration = min(_MAX_DRAIN, max(sampling, emptying))
         # The floor may hide a queue of our own: if it is foreign in part, or if the last drain lowered it.
-        pause = min(duration, emptying if gauge.foreign else math.inf) / _DRAIN_SHARE
+        pause = (min(duration, emptying) if gauge.foreign else duration) / _DRAIN_SHARE
         self._floor = max(self._floor, gauge.floor)
         is_due = now - self._drained_at > pause or gauge.floor < self._floor - gauge.target / 4
         if is_due and (is_lossy or not gauge.is_short):
             self._drained_at, self._floor = now + duration, gauge.floor
             self._enter(Phase.DRAIN, RisingLimit(rate))
 
-    def _yield(self, now: float) -> None:
-        points = self._link.look_back(_MAX_DRAIN)
-        rate = points[-1].rate_since(points[0])
-        self._enter(Phase.YIELD, RisingLimit(rate, _TCP_BACKOFF, now, _TCP_RECOVERY))
-
     @property
     def _is_at_ceiling(self) -> bool:
         return self._steering.rate == self._steering.ceiling
-
-    def _tcp_has_lost(self, now: float) -> bool:
-        """Whether a packet has just been lost at a queue that others keep up."""
-        link = self._link
-        is_shared = now - self._gauge.shared_since > max(MAX_SAMPLE_TIME, ROUNDS_TO_CHANGE * link.least_rtt)
-        return (
-            is_shared
-            and self._loss.random.loss <= _TCP_MAX_LOSS
-            and link.points[-1].lost > link.points[-2].lost
-        )
 
 
 _EXITS = {
@@ -204,7 +172,6 @@ _EXITS = {
     Phase.DRAIN: DelayController._leave_drain,
     Phase.TRIAL: DelayController._leave_trial,
     Phase.HOLD: DelayController._leave_hold,
-    Phase.YIELD: DelayController._leave_yield,
 }
 
 

@@ -30,8 +30,8 @@ _TARGET_PER_RTT = 1 / 6
 _TARGET_PER_JITTER = 20.0
 # Jitter is the median over this many reports, so that a few hiccups of either node do not count.
 _JITTER_SAMPLE = 11
-# A queue that stays above this many times the target is not ours alone.
-_SHARED_QUEUE = 1.5
+# A queue of this many times the target shows a deep buffer. If it stays, it is not ours alone.
+_DEEP_QUEUE = 1.5
 # A delay that outlasts slowing to this share of the best rate is not ours at all.
 _RETREAT = 0.3
 
@@ -44,8 +44,10 @@ class QueueGauge:
         self.queue, self.target = 0.0, _MIN_TARGET
         self.floor = 0.0  # the delay that counts as no queue
         self.foreign = 0.0  # delay above the base that has proved not to be ours, and is left out of `queue`
-        # Since when the queue has been short on a busy link, above the target, and far above it.
-        self.short_since = self._long_since = self.shared_since = math.inf
+        # Since when the queue has been short on a busy link, and since when above the target.
+        self.short_since = self._long_since = math.inf
+        self.deep_at = -math.inf
+        self.is_noise = True  # whether the queue may be nothing else
         self._bends: deque[float] = deque(maxlen=_JITTER_SAMPLE)
         self._peaks = deque([(0.0, 0.0)] * 3, 3)  # when each ended, and its height
         self._peak = 0.0  # since the queue last ran dry
@@ -56,6 +58,9 @@ class QueueGauge:
     def is_short(self) -> bool:
         """Whether the queue is too short to be sure that there is one."""
         return self.queue <= self.target / 2
+
+    def has_room(self, now: float) -> bool:
+        return self.target / 2 < self.queue <= self.target and now - self.deep_at < MEMORY
 
     def update(self, rate: float, span: float, now: float) -> None:
         link = self._link
@@ -73,30 +78,24 @@ class QueueGauge:
         jitter = _TARGET_PER_JITTER * self._worst_jitter(explained, now)
         # Overtaken packets are timed with all their spread. Only half counts, since our queue adds to it.
         spread = min(link.reordering, link.reordering / 2 + grain)
-        noise = max(
-            _MIN_TARGET,
-            min(grain, _MAX_GRAIN),
-            jitter,
-            spread,
-            self._swing(now),
-            _TARGET_PER_RTT * link.least_rtt,
-        )
-        self.target = min(_MAX_TARGET, noise) + 2 * packet_time
+        noise = max(_MIN_TARGET, min(grain, _MAX_GRAIN), jitter, spread, self._swing(now))
+        self.is_noise = self.queue <= noise + 2 * packet_time
+        self.target = min(_MAX_TARGET, max(noise, _TARGET_PER_RTT * link.least_rtt)) + 2 * packet_time
         if len(link.points) == 1:  # the time of an outage does not count
-            self.short_since = self._long_since = self.shared_since = math.inf
+            self.short_since = self._long_since = math.inf
 
     def watch(self, sample: Sample) -> None:
         """Time how long the queue has been as it is. One that slowing down does not shorten is foreign."""
         now = sample.now
         self.short_since = min(self.short_since, now) if self.is_short and sample.was_busy else math.inf
         self._long_since = min(self._long_since, now) if self.queue > self.target else math.inf
-        is_shared = self.queue > _SHARED_QUEUE * self.target
-        self.shared_since = min(self.shared_since, now) if is_shared else math.inf
+        if is_deep := self.queue > _DEEP_QUEUE * self.target:
+            self.deep_at = now
         # Over less time, a token bucket or an overflow would pass for capacity.
         start, newest = self._link.look_back(MAX_SAMPLE_TIME)[0], self._link.points[-1]
         sustained = 8 * (newest.size - start.size) / max(MAX_SAMPLE_TIME, newest.time - start.time)
         best = self._best_rate.add(sustained, now, MEMORY)
-        if is_shared and sample.was_busy:
+        if is_deep and sample.was_busy:
             best = max(best, INITIAL_RATE)  # a node that starts beside others has no best rate to go by
         has_lasted = now - self._long_since > ROUNDS_TO_CHANGE * (sample.round + self.queue)
         if (

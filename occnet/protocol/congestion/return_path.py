@@ -94,7 +94,7 @@ class ReturnPath:
             )
             self._told, self._requests = _REPORT_SHARE * capacity, _COPIES_OF_A_CUT
             # The limit must not rise faster than a flood would show.
-            recovery = _RECOVERY * max(1.0, 3 * (now - self._groups[0].time))
+            recovery = _RECOVERY * max(1.0, (now - self._groups[0].time) * _REPORT_SAMPLE)
             self._limit = RisingLimit(capacity, _REPORT_SHARE, now, recovery)
             # Only a further rise is a reason to cut again: this one may have been a change of route.
             self._calmest.clear()

@@ -6,13 +6,12 @@ one, it consumes whatever is sent, so the rate grows by the gain in each round.
 """
 
 import math
-from itertools import pairwise
 
+from occnet.protocol.congestion.loss_gauge import LossSample
 from occnet.protocol.congestion.measurements import LinkMeasurements, Sample, Totals
 from occnet.protocol.congestion.parameters import (
     INITIAL_RATE,
     MAX_CUT,
-    MAX_SAMPLE_TIME,
     MAX_SPAN,
     MIN_RATE,
     MIN_SPAN,
@@ -28,6 +27,8 @@ _START_GAIN = 2.5
 _INITIAL_WINDOW = 10
 # The window doubles in a round trip on a short link, and grows by up to this factor on a long one.
 _MAX_WINDOW_GROWTH = 8
+# So many packets must be spread out alike before the starting rate gives way to what they show.
+_SPREADS_TO_BELIEVE = 2
 
 
 class Steering:
@@ -37,6 +38,7 @@ class Steering:
         self._link = link
         self.rate, self.ceiling = INITIAL_RATE, math.inf
         self._is_guess = True  # the link has yet to be tried at this rate
+        self._fastest, self._spreads = 0.0, 0  # the best rate of arrival, and the packets spread out to it
         self._totals = Totals()
         self._allowed = self._used = 0.0  # bits, as running means
 
@@ -57,20 +59,31 @@ class Steering:
         rounds = (sample.now - self._totals.time) / sample.round
         rate = sample.consumed * _gain(gauge, sample.round, is_starting) / self._achieved(pace, sample.now)
         # What the link consumes is its capacity only if it was kept busy.
-        was_busy = sample.was_busy or (self._is_guess and self._is_spreading())
-        if not has_queue and (is_starting or not was_busy):
+        if not has_queue and (is_starting or not sample.was_busy):
             rate = max(rate, self.rate)
-        elif not was_busy:
+        elif not sample.was_busy:
             is_ours = 8 * link.in_flight >= MAX_CUT * self.rate * (link.least_rtt + gauge.target)
             rate = max(rate, self.rate * (MAX_CUT**rounds if is_ours else 1))
         self._is_guess &= rate == self.rate
         self.rate = min(max(rate, MIN_RATE), self.ceiling)
 
-    def _is_spreading(self) -> bool:
-        """Whether packet after packet has left the link more slowly than it entered, unlike in a stall."""
-        points = self._link.look_back(MAX_SAMPLE_TIME, at_least=4)
-        slowed = sum(b.time - a.time > PROBE_GAIN * (b.sent - a.sent) for a, b in pairwise(points))
-        return points[-1].delay - points[0].delay > MAX_SPAN and slowed > max(2, len(points) / 2)
+    def check_guess(self, gauge: QueueGauge) -> None:
+        """A few small packets keep no link busy, but a slow link spreads them out, always to the same rate.
+
+        So does a stall, but then other packets come faster.
+        """
+        if not self._is_guess or len(self._link.points) < 2:
+            return
+        before, newest = self._link.points[-2], self._link.points[-1]
+        arrived = newest.rate_since(before) * LossSample.between(before, newest).survival
+        if arrived > PROBE_GAIN * self._fastest:
+            self._fastest, self._spreads = arrived, 0
+        # Only a long queue makes a slight spread more than jitter.
+        factor = PROBE_GAIN if gauge.queue > MAX_SPAN else 2
+        is_spread = newest.time - before.time > factor * (newest.sent - before.sent)
+        self._spreads += is_spread and gauge.queue > MIN_SPAN and arrived > self._fastest / PROBE_GAIN**2
+        if self._spreads >= _SPREADS_TO_BELIEVE:
+            self.rate, self._is_guess = min(self.rate, max(MIN_RATE, self._fastest)), False
 
     def _achieved(self, pace: float, now: float) -> float:
         """The share of its pace that the node manages to send.

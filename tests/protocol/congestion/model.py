@@ -130,7 +130,7 @@ class ModelLink:
         ceiling=None,
         tcp_from=None,
         stalls=0.0,
-        step=TICK,
+        step=2 * TICK,
         report_interval=0.012,
         spaced=True,
         controller=make_controller,

@@ -1,9 +1,14 @@
 """The controller alone, on the links that are hard for it."""
 
 import math
+import re
+from pathlib import Path
 
 import pytest
 
+from occnet.protocol.congestion.controller import FixedRate
+from occnet.protocol.congestion.phases import Phase
+from occnet.protocol.node import TICK
 from tests.protocol.congestion.model import FRAME, Bottleneck, ModelLink
 from tools.bench.cellular import cellular_trace
 
@@ -121,7 +126,7 @@ def test_a_slow_link_is_not_flooded_at_the_start(rate):
 
 @pytest.mark.parametrize("share", [0.01, 0.25])
 def test_packets_that_jump_the_queue_do_not_hide_it(share):
-    sender = ModelLink(Bottleneck(rate=10e6, delay=0.03, reorder=share, back=0.03)).run(6)
+    sender = ModelLink(Bottleneck(rate=10e6, delay=0.03, reorder=share, back=0.03), step=TICK).run(6)
     assert 9e6 < sender.carried(0, 6) < sender.offered(0, 6) < 1.1 * sender.carried(0, 6)
     assert sender.usual_delay(3) < 0.5
 
@@ -179,3 +184,70 @@ def test_the_rate_does_not_dwindle_on_a_crowded_machine(demand):
 def test_reports_that_are_far_apart_are_enough():
     link = Bottleneck(rate=10e6, loss=0.01, delay=0.02, back=0.1)
     assert use_and_excess(ModelLink(link, report_interval=0.15), 12)[0] > 0.9
+
+
+def lagged(rate, rtt, loss, queue):
+    return Bottleneck(
+        rate=rate, delay=rtt / 2, back=rtt / 2, late_loss=loss, buffer=rate / 8 * queue, limit=10**6
+    )
+
+
+@pytest.mark.parametrize("link", [(100e6, 0.04, 0.01, 0.02), (50e6, 0.1, 0.0, 0.01)])
+def test_the_start_overflows_the_queue_by_less_than_three_round_trips(link):
+    rate, rtt, loss, _ = link
+    sender = ModelLink(lagged(*link), step=TICK).run(20 * rtt)
+    assert sender.carried(15 * rtt, 20 * rtt) > 0.9 * rate * (1 - loss)
+    assert len(sender.sent) - len(sender.arrivals) / (1 - loss) < 3 * rtt * rate / 8 / FRAME
+
+
+def test_a_long_lossy_link_is_kept_full_and_its_start_wastes_little():
+    for seed in range(2):
+        link = Bottleneck(rate=10e6, loss=0.1, delay=0.3, back=0.3, back_loss=0.1, limit=400)
+        sender = ModelLink(link, seed, step=0.012, spaced=False)
+        assert use_and_excess(sender, 12)[1] < 1.2, seed
+        assert sender.carried(4, 12) > 0.97 * 10e6, seed
+
+
+def test_heavy_random_loss_from_the_first_packet_costs_one_trial():
+    assert ModelLink(lagged(10e6, 0.04, 0.5, 0.05)).run(3).carried(1.5, 3) > 0.85 * 0.5 * 10e6
+
+
+def test_bursts_of_loss_are_not_congestion():
+    for seed in range(3):
+        link = Bottleneck(rate=10e6, loss=0.1, run=10, delay=0.02, back=0.02)
+        assert use_and_excess(ModelLink(link, seed), 4)[0] > 0.9, seed
+
+
+def test_a_lightly_used_link_that_becomes_too_slow_is_not_flooded():
+    sender = ModelLink(Bottleneck(rate=20e6, delay=0.02, back=0.02)).run(1)
+    sender.demand = 3e6
+    sender.run(2).link.rate = 2e6
+    assert sender.run(6).usual_delay(4) < 0.3
+
+
+def test_a_queue_that_tcp_has_filled_before_the_start_is_not_the_floor_for_good():
+    sender = ModelLink(Bottleneck(**token_bucket(10e6)), tcp_from=0)
+    sender.demand = 0
+    sender.run(2).demand = math.inf
+    assert 0.25 < sender.run(16).tcp_carried(4, 16) / 10e6 < 0.75
+
+
+def test_changes_are_followed_behind_a_shallow_queue():
+    sender = ModelLink(lagged(20e6, 0.04, 0.0, 0.005)).run(1)
+    for start, rate in ((1, 8e6), (3, 20e6)):
+        sender.link.rate = rate
+        sender.run(start + 2)
+        assert 0.9 * rate < sender.carried(start + 1.5, start + 2)
+        assert sender.offered(start + 1, start + 2) < 1.15 * rate
+
+
+def test_the_phases_are_those_of_the_manual():
+    rows = re.findall(
+        r"^\| ([A-Z]+) \|", (Path(__file__).parents[3] / "docs/rate-control.md").read_text(), re.M
+    )
+    assert rows == [phase.name for phase in Phase]
+
+
+def test_another_controller_can_take_its_place():
+    sender = ModelLink(Bottleneck(rate=10e6), ceiling=20e6, controller=lambda link: FixedRate()).run(1)
+    assert sender.offered(0, 1) == pytest.approx(20e6, rel=0.02)

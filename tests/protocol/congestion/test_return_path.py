@@ -35,7 +35,7 @@ def test_jitter_on_the_way_back_leaves_the_reports_frequent():
     assert sent > 25 * 30
 
 
-@pytest.mark.parametrize("limit", [10, 1000])
+@pytest.mark.parametrize("limit", [10, pytest.param(1000, marks=pytest.mark.long)])
 def test_a_thin_return_path_does_not_hold_the_transfer_back(limit):
     line = VirtualLine([FORWARD], [f"rate 20kbit delay 20ms limit {limit}"], key=Key.generate(), tick=0.012)
     transfer = line.send(noise(20 * MIB))
