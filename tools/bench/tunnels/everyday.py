@@ -12,6 +12,7 @@ from statistics import median
 
 import numpy as np
 
+from occnet.errors import OccnetError
 from tools.bench.cases import Case
 from tools.bench.contenders import await_listener
 from tools.bench.tunnels.line import Program, TunnelLine, ask, tcp_tunnel
@@ -131,16 +132,28 @@ def _wireguard(folder: Path) -> str:
         TunnelLine(kernel, folder, f"udp:{HOME}:{WIREGUARD_PORT}") as line,
         wireguard(kernel, f"{HOME}:{line.port}", folder),
     ):
-        kernel.spawn(1, "iperf3", "-s")
-        await_listener(kernel, 1, 5201)
         results = []
-        for control in ("cubic", "bbr"):
+        for port, control in enumerate(
+            ("cubic", "bbr"), 5201
+        ):  # a server stays busy for a moment after a run
+            kernel.spawn(1, "iperf3", "-s", "-p", port)
+            await_listener(kernel, 1, port)
             ping = [*kernel.inside(0), "ping", "-i0.1", "-w10", WIREGUARD_SERVER]
             with subprocess.Popen(ping, stdout=subprocess.PIPE, text=True) as pinging:
                 report = run(
-                    *kernel.inside(0), "iperf3", "-Jc", WIREGUARD_SERVER, "-t8", "-O2", "-C", control
+                    *kernel.inside(0),
+                    "iperf3",
+                    "-Jc",
+                    WIREGUARD_SERVER,
+                    f"-p{port}",
+                    "-t8",
+                    "-O2",
+                    "-C",
+                    control,
                 )
                 times = [float(each) for each in re.findall(r"time=([\d.]+)", pinging.communicate()[0])]
+            if error := json.loads(report).get("error"):
+                raise OccnetError(f"iperf3: {error}")
             rate = json.loads(report)["end"]["sum_received"]["bits_per_second"]
             results.append(f"{control} {rate / 20e6:.0%} of the link, round trip {median(times):.0f} ms")
     return "; ".join(results)

@@ -43,10 +43,9 @@ def round_trips(host: str, port: str, count: str, seconds: str, pause: str) -> l
 def upload(host: str, port: str, size: str) -> float:
     """Bits per second, from connecting until the server has said that it has all."""
     start, chunk = time.monotonic(), os.urandom(_CHUNK)
-    with _connect(host, port, SINK) as sock:
+    with _connect(host, port, SINK + int(size).to_bytes(8)) as sock:
         for _ in range(int(size) // _CHUNK):
             sock.sendall(chunk)
-        sock.shutdown(socket.SHUT_WR)
         return 8 * int(sock.recv(32)) / (time.monotonic() - start)
 
 
@@ -150,7 +149,10 @@ def _serve(sock: socket.socket) -> None:
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         request = sock.recv(1)
         if request == SINK:
-            sock.sendall(b"%d" % _drain(sock))
+            size, count = int.from_bytes(sock.recv(8, socket.MSG_WAITALL)), 0  # kcptun cannot close one half
+            while count < size and (data := sock.recv(_CHUNK)):
+                count += len(data)
+            sock.sendall(b"%d" % count)
         elif request in (SOURCE, SOURCE_AND_STAY):
             chunk = os.urandom(_CHUNK)
             for _ in range(int.from_bytes(sock.recv(8, socket.MSG_WAITALL)) // _CHUNK):
