@@ -288,6 +288,8 @@ def _claim_timeouts(path: PathFlow, holder: PathFlow, is_dry: bool) -> tuple[flo
     """How long after `holder` took a row `path` takes it too, when busy and when idle."""
     if not path.flow.report:
         return NEVER, NEVER
+    if path.receivers and not holder.flow.report:
+        return 0.0, 0.0  # it has only its first few rows, and the receiver's first answer waits for those
     own, other = path.outlook, holder.outlook
     is_slight = other.rate < _SLIGHT_SHARE * own.rate or (path.receivers and not holder.receivers)
     busy = _BUSY_SLACK + 2 * path.recent_delay + (0.0 if is_slight else _BUSY_ROUND_TRIPS * other.rtt)
