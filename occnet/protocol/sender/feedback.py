@@ -188,7 +188,7 @@ class FeedbackSender(Sender):
     @property
     def _blind_bytes(self) -> float:
         relays = max(len(path.report.hops) for path in self._fanout.paths)
-        return self._skipping.blind_bytes(relays, self._survey.has_paths)
+        return self._skipping.blind_bytes(relays)
 
     def _may_read(self) -> bool:
         window = self._window
@@ -213,7 +213,8 @@ class FeedbackSender(Sender):
         return max(_SMALLEST_BLOCK, min(_LARGEST_BLOCK, 1 << symbols.bit_length() >> 1))
 
     def _usual_block_bytes(self) -> float:
-        per_second = self._line.rate / 8
+        # On paths, a block that was sized for the overshoot of a start would hold up a failover.
+        per_second = (self._line.latest_rate if self._survey.has_paths else self._line.rate) / 8
         short = per_second * (_BLOCK_SECONDS_ON_PATHS if self._survey.has_paths else _SHORT_BLOCK_SECONDS)
         if self._window.is_storing:
             most = _LARGEST_STORED_BLOCK if self._window.is_interrupted else max(short, _LARGEST_STORED_BLOCK)

@@ -70,14 +70,12 @@ class Skipping:
             return None  # nothing will be skipped anyway
         return min(filter(None, map(self._horizon_of, self._awaited)), default=None)
 
-    def blind_bytes(self, relays: int, has_paths: bool) -> float:
+    def blind_bytes(self, relays: int) -> float:
         """What may be on its way while a receiver has yet to say what it holds."""
         size = self._spec.stream_size
         if size is None or self._goes_on or not self._is_blind:
             return math.inf
-        # Among paths, the answer takes the quickest, and the round trip is that of the slowest.
-        in_flight = 0.0 if has_paths else self._line.bytes_per_round_trip
-        filling = min(_BLIND_ROUND_TRIPS * in_flight, _MOST_TO_FILL_THE_LINE)
+        filling = min(_BLIND_ROUND_TRIPS * self._line.bytes_per_round_trip, _MOST_TO_FILL_THE_LINE)
         relayed = min(_BLIND_BYTES_PER_RELAY * relays, size // _MOST_SHARE_FOR_RELAYS)
         return self._spec.manifest_size + max(LEAST_BLIND_BYTES, filling, relayed, size // _BLIND_SHARE)
 
