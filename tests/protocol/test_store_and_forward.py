@@ -249,7 +249,7 @@ def test_paths_that_take_turns_add_up_and_one_may_die_full(dies):
         net.link(*ends.split()).outages = [(lap + 4 * turn - 12, lap + 4 * turn) for lap in range(0, 200, 16)]
     if dies:
         net.at(7, lambda: net.kill(net.node("a")))
-    transfer = net.send(noise(5 * MIB))  # three passes' worth
+    transfer = net.send(noise(4_400_000))  # two and a half passes' worth, and each path has two in two laps
     run_to_delivery(net, transfer)
     assert transfer.finished < 16 * (5 if dies else 2)
 

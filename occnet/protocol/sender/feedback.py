@@ -191,13 +191,15 @@ class FeedbackSender(Sender):
         return self._skipping.blind_bytes(relays)
 
     def _may_read(self) -> bool:
-        window = self._window
-        if self._is_closing_links or self._survey.conflict or self._skipping.must_wait(self._blind_bytes):
+        window, blind = self._window, self._blind_bytes
+        if self._is_closing_links or self._survey.conflict or self._skipping.must_wait(blind):
             return False
         # What an untried pipe gives is held twice, so it is read only when the answer is held up.
         if self._is_untried and not (window.is_storing and window.position < MAX_HELD_BYTES // 2):
             return False
-        return window.has_room(max((member.receipt.settled for member in self._roster.active), default=0))
+        furthest = max((member.receipt.settled for member in self._roster.active), default=0)
+        # Before the first answer, the line's rate is only a guess.
+        return window.has_room(furthest, least=blind if blind < NEVER else 0.0)
 
     def _block_size(self) -> int:
         if self.spec.fixed_k:

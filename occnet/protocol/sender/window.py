@@ -115,13 +115,13 @@ class Window:
             )
         self.is_storing = now < self._stores_until
 
-    def has_room(self, furthest: int) -> bool:
-        """For a new block, if the furthest receiver has confirmed the blocks below `furthest`."""
+    def has_room(self, furthest: int, least: float) -> bool:
+        """For a new block, if a receiver has the blocks below `furthest`. `least` bytes may always go."""
         ahead, line = self.next_number - furthest, self._line
         if self.is_full or ahead < 2:
             return not self.is_full
         read_ahead = _BLOCKS_READ_AHEAD if self.next_number >= _FIRST_BLOCKS else 1
-        most = line.rate / 8 * (_SECONDS_AHEAD + _ROUND_TRIPS_AHEAD * line.rtt)
+        most = max(least, line.rate / 8 * (_SECONDS_AHEAD + _ROUND_TRIPS_AHEAD * line.rtt))
         return self.next_number - self._fanout.latest_begun() <= read_ahead and (
             self.is_storing or (ahead < _MAX_BLOCKS_AHEAD and self.bytes_from(furthest) < most)
         )
