@@ -43,10 +43,9 @@ class LossSample(NamedTuple):
     def survival(self) -> float:
         return 1 - self.loss
 
-    @property
-    def error(self) -> float:
+    def error(self, variance: float = 0.0) -> float:
         """The standard error of the loss."""
-        return math.sqrt(self.loss * self.survival / self.packets)
+        return math.sqrt(max(variance, self.loss * self.survival) / max(1, self.packets))
 
     def joined(self, newer: "LossSample") -> "LossSample":
         kept = self.packets * math.exp(-2 * SMOOTHING * newer.packets / LOSS_SAMPLE)
@@ -95,19 +94,24 @@ class LossGauge:
         self._delivered = self._deliveries.add(delivered, sample.now, MAX_SAMPLE_TIME / 2 + 2 * sample.round)
         self._measure_variance(points)
         if not self.random.packets:
-            if (first := LossSample.between(link.points[0], points[-1])).packets >= _SHORT_SAMPLE:
-                self.is_doubted = first.loss >= _DOUBTFUL_LOSS
-                self.random = LossSample(first.packets, 0.0 if self.is_doubted else first.loss)
+            self._take_first_sample()
         elif _exceeds(random, recent, self._variance):
             self.random = recent
-        elif recent.loss <= random.loss + random.error or (has_room and not _exceeds(recent, random)):
+        elif recent.loss <= random.loss + random.error() or (has_room and not _exceeds(recent, random)):
             # Without room it errs low, which may cost a trial but never floods.
             self.random = random.joined(LossSample.between(points[-2], points[-1]))
 
+    def is_high(self, since: int) -> bool:
+        """From that sequence number on, if losses were independent."""
+        return self._points[0].sequence >= since and _exceeds(self.recent, self.random)
+
     def has_risen(self, since: int) -> bool:
-        """From that sequence number on. A burst falls between two reports, so the worst gap is excused."""
-        recent, random, variance = self.recent, self.random, self._variance
-        if self._points[0].sequence < since or not _exceeds(recent, random, variance):
+        """Even allowing for bursts. One falls between two reports, so the worst gap is excused."""
+        recent, variance = self.recent, self._variance
+        random = self.random._replace(
+            loss=self.random.loss + 2 * self.random.error(variance)
+        )  # since it errs low
+        if not (self.is_high(since) and _exceeds(recent, random, variance)):
             return False
         worst = max(starmap(LossSample.between, pairwise(self._points)), key=attrgetter("lost"))
         rest = recent.packets - worst.packets
@@ -128,12 +132,22 @@ class LossGauge:
         self.is_doubted = False
         # An overshoot swells the measured variance, so that must not excuse a trial's loss.
         if has_helped and during.loss < (random.loss + before.loss) / 2 and not _exceeds(during, random):
-            self.random = during if _exceeds(random, during) else random.joined(during)
+            # A young figure may be from the overshoot itself.
+            is_wrong = _exceeds(random, during, self._variance if random.packets > LOSS_SAMPLE else 0.0)
+            self.random = during if is_wrong else random.joined(during)
             return Verdict.CONGESTION, during
         if has_helped or trial.share == 1:
             return Verdict.UNCURED, during
         self.random = during
         return Verdict.RANDOM, during
+
+    def _take_first_sample(self) -> None:
+        """On a short link its later half may overshoot already."""
+        samples = [LossSample.between(self._link.points[0], point) for point in self._link.points]
+        if (whole := samples[-1]).packets >= _SHORT_SAMPLE:
+            half = next(sample for sample in samples if sample.packets >= _SHORT_SAMPLE / 2)
+            self.is_doubted = whole.loss >= _DOUBTFUL_LOSS
+            self.random = whole._replace(loss=0.0 if self.is_doubted else min(whole.loss, half.loss))
 
     def _measure_variance(self, points: list[Point]) -> None:
         """Per packet, from how neighbouring gaps differ, which a lasting change hardly affects."""
@@ -148,5 +162,5 @@ def _exceeds(one: LossSample, other: LossSample, variance: float = 0.0) -> bool:
     if not (one.packets and other.packets):
         return False
     pooled = (one.lost + other.lost) / (one.packets + other.packets)
-    noise = math.sqrt(max(variance, pooled * (1 - pooled)) * (1 / one.packets + 1 / other.packets))
+    noise = math.sqrt(max(variance, pooled * (1 - pooled), 0.0) * (1 / one.packets + 1 / other.packets))
     return one.loss - other.loss > _SIGNIFICANCE * noise + NEGLIGIBLE_LOSS

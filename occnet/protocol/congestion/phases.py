@@ -26,6 +26,10 @@ _MIN_USE = 0.25
 _MAX_DRAIN, _DRAIN_SHARE = 0.5, 0.04
 # After congestion the limit is this share of the capacity, and back at all of it after so many rounds.
 _HOLD_SHARE, _HOLD_ROUNDS = 0.95, 4
+# Loss that is high for a third of the time stops that rise, and more takes the limit down to two thirds.
+_REWIND_SPEED = 2
+# Only on a link this short can TCP keep up such loss. On a longer one it is more likely a radio's bursts.
+_TCP_RTT = 0.012
 # Those rounds are at least this long, or a short link would spend most of its time on trials.
 _MIN_HOLD_ROUND = 0.1
 
@@ -46,7 +50,7 @@ class DelayController:
     def __init__(self, link: LinkMeasurements) -> None:
         self._link = link
         self._steering = Steering(link)
-        self.phase = Phase.START
+        self.phase, self._limit, self._updated = Phase.START, NO_LIMIT, 0.0
         self._begin_epoch()
 
     def _begin_epoch(self) -> None:
@@ -89,6 +93,7 @@ class DelayController:
             self._begin_trials(sample)
         else:
             _EXITS[self.phase](self, sample)
+        self._updated = now
         self._steering.update(sample, self._gauge, pace, self.phase == Phase.START and self._gauge.is_noise)
 
     def _leave_start(self, sample: Sample) -> None:
@@ -124,7 +129,15 @@ class DelayController:
             self._enter(self._after_trial)
 
     def _leave_hold(self, sample: Sample) -> None:
-        if self._limit.at(sample.now) > PROBE_GAIN * self._limit.capacity:
+        limit, now = self._limit, sample.now
+        is_high = self._link.least_rtt < _TCP_RTT and self._loss.is_high(since=self._trial.first)
+        if is_high and limit.at(now) > limit.capacity / _HOLD_SHARE:
+            self._begin_trials(sample)
+        elif is_high:
+            # TCP comes and goes too fast for a trial. While it is there, the curve runs backwards.
+            since = limit.since + (1 + _REWIND_SPEED) * (now - self._updated)
+            self._limit = limit._replace(since=min(since, now + limit.recovery))
+        elif limit.at(now) > PROBE_GAIN * limit.capacity:
             self._enter(Phase.STEER)
 
     def _enter(self, phase: Phase, limit: RisingLimit = NO_LIMIT) -> None:

@@ -241,6 +241,26 @@ def test_changes_are_followed_behind_a_shallow_queue():
         assert sender.offered(start + 1, start + 2) < 1.15 * rate
 
 
+def test_loss_that_comes_and_goes_behind_a_shallow_queue_is_given_way_to_on_a_short_link():
+    for seed in (0, 2):
+        sender = ModelLink(Bottleneck(rate=20e6, **SHALLOW), seed, step=TICK).run(1.5)
+        sender.link.loss, sender.link.run = 0.03, 8  # as beside a TCP that times out again and again
+        assert sender.run(6).offered(2, 6) < 0.9 * 20e6, seed
+
+
+def test_bursts_of_loss_behind_a_shallow_queue_leave_a_longer_link_full():
+    link = Bottleneck(rate=10e6, loss=0.03, run=8, delay=0.01, back=0.01, buffer=10_000)
+    assert use_and_excess(ModelLink(link), 8)[0] > 0.9
+
+
+def test_the_overshoot_of_the_start_does_not_pass_for_random_loss():
+    for seed in range(4):
+        assert (
+            ModelLink(Bottleneck(rate=20e6, **SHALLOW), seed, step=TICK).run(1.5).offered(0.5, 1.5)
+            < 1.1 * 20e6
+        )
+
+
 def test_the_phases_are_those_of_the_manual():
     rows = re.findall(
         r"^\| ([A-Z]+) \|", (Path(__file__).parents[3] / "docs/rate-control.md").read_text(), re.M

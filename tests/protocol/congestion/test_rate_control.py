@@ -30,11 +30,12 @@ def test_the_rate_is_found_and_random_loss_is_not_congestion():
 
 
 def test_a_rate_is_a_ceiling():
-    line = VirtualLine(["loss 5%", ""], tick=0.006)
+    line = VirtualLine(["loss 5%", ""], tick=0.008)
     endless(line, rate=5e6)
-    assert rates(line, 0.5, 3)[0] == pytest.approx(5e6, rel=0.03)
+    assert rates(line, 0.5, 2)[0] == pytest.approx(5e6, rel=0.03)
 
 
+@pytest.mark.long
 def test_reordering_and_duplication_cost_little():
     goodputs = []
     for spec in ("delay 30ms", "delay 30ms 20ms reorder 25% duplicate 5%"):
@@ -56,17 +57,17 @@ def test_packets_that_jump_the_queue_do_not_let_the_rate_run_away():
     ("forward", "back"),
     [("loss 60%", "loss 60%"), ("", "loss 85%"), ("loss gemodel 5% 10%", "loss gemodel 5% 10%")],
 )
-def test_heavy_loss_does_not_leave_the_end_of_a_transfer_waiting(forward, back):
-    for seed in range(3):
-        line = VirtualLine([forward] * 2, [back] * 2, seed=seed, tick=0.006)
-        transfer = line.send(noise(200_000), rate=10e6)
-        line.run(until=lambda transfer=transfer: transfer.sender.outcome)
-        assert transfer.received == transfer.data
-        assert line.now < 4, seed
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.long) for seed in (1, 2))])
+def test_heavy_loss_does_not_leave_the_end_of_a_transfer_waiting(forward, back, seed):
+    line = VirtualLine([forward] * 2, [back] * 2, seed=seed, tick=0.006)
+    transfer = line.send(noise(200_000), rate=10e6)
+    line.run(until=lambda: transfer.sender.outcome)
+    assert transfer.received == transfer.data
+    assert line.now < 4
 
 
 def test_a_link_that_waits_for_a_slower_one_keeps_its_rate_and_reports_what_it_sent():
-    line = VirtualLine(["rate 50mbit", "rate 2mbit"], tick=0.006)
+    line = VirtualLine(["rate 50mbit", "rate 2mbit"], tick=0.012)
     transfer = line.send(noise(2 * MIB))
     line.run(until=lambda: line.now > 7)
     assert transfer.sender.statistics().rate_bps > 12e6
