@@ -120,14 +120,15 @@ def test_a_pipe_goes_as_far_ahead_as_the_senders_memory_allows(monkeypatch):
 
 def test_a_block_that_has_changed_is_not_sealed_again():
     line = scheduled_line([ALWAYS, []], LINK, tick=0.04)
-    line.send(noise(2 * MIB))
-    line.run(until=lambda: line.now > 4)
+    transfer = line.send(noise(2 * MIB))
+    line.run(until=lambda: transfer.source.ended)
+    line.run(until=lambda end=line.now + 2: line.now > end)
     with open(line.folder / "in-0", "r+b") as file:
         file.seek(MIB)
         file.write(b"other")
     line.restart(1)
     with pytest.raises(TryAgainError, match="has changed since it was read"):
-        line.run(limit=15)
+        line.run(limit=line.now + 11)
 
 
 def test_a_full_relay_takes_what_the_next_has_lost_and_nothing_that_it_must_drop():

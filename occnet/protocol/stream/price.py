@@ -25,6 +25,7 @@ _CHANCE_OF_BEING_WANTED = 0.25
 # For datagrams, each times the loss: repairs for each byte, and bytes a second, saved up for so long.
 _SHARE, _TRICKLE = 3.2, 150_000
 _SAVED_FOR = 1.0
+_SHARE_WITHOUT_RESENDS = 4  # times that, if --latency is too short for any
 _LEAST_SAVINGS = 3000
 
 
@@ -38,6 +39,7 @@ class RepairPrice:
         self._loss = 0.0
         self._largest = 0.0  # the size of a repair that is just worth its time
         self._is_rationed = self._has_copies = False
+        self._share = _SHARE
         self._savings, self._saved_at = 0.0, 0.0
 
     def review(self, traits: TunnelTraits, latency: float | None) -> RepairPolicy:
@@ -49,6 +51,7 @@ class RepairPrice:
         fitting = min(_MOST_RESENDS, int(_LATENCY_SHARE * (latency or 0.0) / resend_time))
         first, last = (min(1.0, risk / max(risk, loss**fitting)) for risk in _RISKS[self._lane])
         policy = protection_for(loss, first, first if fitting else last, self._aperture)
+        self._share = _SHARE * (_SHARE_WITHOUT_RESENDS if latency and not fitting else 1)
         self._has_copies = policy.first.copies > 0
         return policy
 
@@ -63,8 +66,8 @@ class RepairPrice:
 
     def earn(self, size: int, now: float) -> None:
         """Records have gone in packets of so many bytes."""
-        earned = self._loss * (_SHARE * size + _TRICKLE * (now - self._saved_at))
-        most = max(_LEAST_SAVINGS, self._loss * max(_TRICKLE * _SAVED_FOR, _SHARE * size))
+        earned = self._loss * (self._share * size + _TRICKLE * (now - self._saved_at))
+        most = max(_LEAST_SAVINGS, self._loss * max(_TRICKLE * _SAVED_FOR, self._share * size))
         self._savings, self._saved_at = min(most, self._savings + earned), now
 
     def spend(self, size: int) -> None:
