@@ -117,8 +117,8 @@ async def relay(
     on_event: Callable[[Event], None] = _ignore,
     task_status: trio.TaskStatus[Listening] = trio.TASK_STATUS_IGNORED,
     copy_to: str | Sequence[_Paths] = (),
-    backup_to: _Paths | None = None,
     memory: int = DEFAULT_MEMORY,
+    backup_to: _Paths | None = None,
 ) -> NoReturn:
     """Recode transfer after transfer until cancelled. `nursery.start` returns the Listening event."""
     settings = RelaySettings(
@@ -187,7 +187,6 @@ async def receive(
 def open_tunnel(
     to: _Paths,
     *,
-    backup_to: _Paths | None = None,
     rate: _Rates | None = None,
     one_way: bool = False,
     expect_loss: float | None = None,
@@ -198,6 +197,7 @@ def open_tunnel(
     state_dir: _Path | None = None,
     timeout: float = DEFAULT_TIMEOUT,
     on_event: Callable[[Event], None] = _ignore,
+    backup_to: _Paths | None = None,
 ) -> AbstractAsyncContextManager[Tunnel]:
     """Be a tunnel's entry for the length of an `async with` block, and open streams through it."""
     settings = _entry(
@@ -210,7 +210,6 @@ async def serve_tunnel(
     handler: Callable[[TunnelStream], Awaitable[object]],
     listen: str,
     *,
-    rate: float | str | None = None,
     memory: int = DEFAULT_MEMORY,
     netem_back: str | None = None,
     key: _Path | None = None,
@@ -219,6 +218,7 @@ async def serve_tunnel(
     timeout: float = DEFAULT_TIMEOUT,
     on_event: Callable[[Event], None] = _ignore,
     task_status: trio.TaskStatus[Listening] = trio.TASK_STATUS_IGNORED,
+    rate: float | str | None = None,
 ) -> NoReturn:
     """Be a tunnel's exit until cancelled, and run `handler` in a task of its own for each stream."""
     settings = _exit(listen, rate, memory, netem_back, key, insecure, state_dir, timeout)
@@ -229,11 +229,9 @@ async def tunnel_entry(
     accept: str,
     to: _Paths,
     *,
-    backup_to: _Paths | None = None,
     rate: _Rates | None = None,
     one_way: bool = False,
     expect_loss: float | None = None,
-    latency: float | None = None,
     mtu: int | None = None,
     memory: int = DEFAULT_MEMORY,
     netem: str | None = None,
@@ -243,6 +241,8 @@ async def tunnel_entry(
     timeout: float = DEFAULT_TIMEOUT,
     on_event: Callable[[Event], None] = _ignore,
     task_status: trio.TaskStatus[Listening] = trio.TASK_STATUS_IGNORED,
+    backup_to: _Paths | None = None,
+    latency: float | None = None,
 ) -> NoReturn:
     """Carry what comes to `accept`, which is tcp:HOST:PORT or udp:HOST:PORT, until cancelled."""
     settings = _entry(
@@ -255,7 +255,6 @@ async def tunnel_exit(
     connect: str,
     listen: str,
     *,
-    rate: float | str | None = None,
     memory: int = DEFAULT_MEMORY,
     netem_back: str | None = None,
     key: _Path | None = None,
@@ -264,6 +263,7 @@ async def tunnel_exit(
     timeout: float = DEFAULT_TIMEOUT,
     on_event: Callable[[Event], None] = _ignore,
     task_status: trio.TaskStatus[Listening] = trio.TASK_STATUS_IGNORED,
+    rate: float | str | None = None,
 ) -> NoReturn:
     """Pass what comes through tunnels on to `connect`, until cancelled."""
     settings = _exit(listen, rate, memory, netem_back, key, insecure, state_dir, timeout)

@@ -15,23 +15,26 @@ EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text()
 # What has been promised. Additions go at the end of a list; nothing is ever taken out.
 PROMISED = {
     "send": """source to name rate one_way expect_loss expect_outage rounds code mtu netem key timeout
-        on_event wire discard state_dir parity compress exclude keep_going watch remove_sent copy_to""",
+        on_event wire discard state_dir parity compress exclude keep_going watch remove_sent copy_to
+        backup_to""",
     "relay": """listen to rate expect_loss netem netem_back key insecure timeout on_event task_status copy_to
-        memory""",
+        memory backup_to""",
     "receive": """listen out once overwrite max_size netem_back key insecure state_dir timeout on_event
-        task_status salvage memory""",
-    "open_tunnel": "to rate one_way expect_loss mtu memory netem key state_dir timeout on_event",
-    "serve_tunnel": "handler listen memory netem_back key insecure state_dir timeout on_event task_status",
+        task_status salvage memory backup""",
+    "open_tunnel": "to rate one_way expect_loss mtu memory netem key state_dir timeout on_event backup_to",
+    "serve_tunnel": """handler listen memory netem_back key insecure state_dir timeout on_event task_status
+        rate""",
     "tunnel_entry": """accept to rate one_way expect_loss mtu memory netem key insecure state_dir timeout
-        on_event task_status""",
-    "tunnel_exit": "connect listen memory netem_back key insecure state_dir timeout on_event task_status",
+        on_event task_status backup_to latency""",
+    "tunnel_exit": """connect listen memory netem_back key insecure state_dir timeout on_event task_status
+        rate""",
     "Code": "k aperture chunks order",
     "Encoder": "code data seed",
     "Recoder": "code symbol_size expect_loss seed",
     "Decoder": "code symbol_size",
     "OuterCode": "code blocks symbol_size parity seed",
     "Packets": "chunks vectors symbols",
-    "Listening": "address metrics",
+    "Listening": "address metrics version wire_versions",
     "Progress": "transfer name bytes total_bytes seconds hops receivers",
     "Notice": "message",
     "Done": """transfer name bytes seconds goodput_bps digest confirmed reused_bytes packets_sent
@@ -39,7 +42,7 @@ PROMISED = {
         receivers""",
     "Failed": """reason transfer name missing_bytes parity_used parity_symbols needed_parity
         needed_expect_loss salvaged_files missing_files receivers""",
-    "Hop": "link loss rate_bps rtt_seconds busy silent start to branch",
+    "Hop": "link loss rate_bps rtt_seconds busy silent start to branch waiting_bytes",
     "ReceiverStatus": "address state bytes reused_bytes seconds reason slow",
     "NextHopStatistics": "address branch packets_sent loss rate_bps rtt_seconds up",
     "Statistics": """role kernel packets_received packets_innovative packets_sent packets_recoded

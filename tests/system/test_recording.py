@@ -2,6 +2,7 @@
 
 import socket
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from occnet.cli.main import main
 from occnet.lab.testbed.line import Line, write_noise
 from occnet.netem.schedules.arrivals import read_arrivals
 from occnet.netem.schedules.capacity import flow_arrivals
+from occnet.netem.schedules.joining import join_line
 from occnet.netem.schedules.schedule import LinkSchedule, format_schedule, read_line
 from occnet.wire.header import Kind, Prefix
 from tests.system.helpers import MIB, endpoint
@@ -39,8 +41,9 @@ def test_the_schedule_has_just_what_each_node_sent_and_heard(tmp_path, out, key,
         time.sleep(0.3)
         nodes = line.statistics()
     links = joined(tmp_path, files)
-    for link, near, far in zip(links, nodes, nodes[1:], strict=False):
-        assert (len(link.sent), np.isfinite(link.arrived).sum()) == (
+    made = join_line(zip(map(Path, files[::2]), map(Path, files[1::2]), strict=True))
+    for link, how, near, far in zip(links, made, nodes, nodes[1:], strict=False):
+        assert (len(link.sent) + how.left_out, np.isfinite(link.arrived).sum()) == (
             near["packets_sent"],
             far["packets_received"],
         )
