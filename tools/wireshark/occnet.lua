@@ -19,12 +19,15 @@ local function declare(name, field)
     registered[#registered + 1] = field
 end
 
+local WIDE = {} -- the names of the 64-bit fields, which take no plain number
+
 -- A layout lists {name, size, label, value names} in wire order.
 local function layout(entries)
     for _, entry in ipairs(entries) do
         local name, size = entry[1], entry[2]
         if not fields[name] then
-            local make = size > 4 and ProtoField.uint64 or ProtoField.uint32
+            WIDE[name] = size > 4
+            local make = WIDE[name] and ProtoField.uint64 or ProtoField.uint32
             local is_id = name == "link" or name == "transfer" or name == "inlet" or name == "status.link"
             declare(name, make("occnet." .. name, entry[3], is_id and base.HEX or base.DEC, entry[4]))
         end
@@ -68,8 +71,7 @@ local FEEDBACK = layout {
     { "hops", 1, "Hop reports" }, { "receipt_length", 2, "Receipt length" },
 }
 local FEEDBACK2 = layout { { "inlet", 8 }, { "counter", 4 }, { "highest", 6 } }
-local CORE, WIDE = { "lag", "received", "clock", "waited", "complete", "room" }, { received = true, clock = true }
-for _, name in ipairs { "stop", "undescribed", "distance", "length" } do WIDE["ack." .. name] = true end
+local CORE = { "lag", "received", "clock", "waited", "complete", "room" }
 local HOP = layout {
     { "report.state", 1, "State", STATES }, { "report.busy", 1, "Busy, in 255ths" },
     { "report.loss", 2, "Loss, in 65535ths" }, { "report.capacity", 2, "Capacity, 2^(n/1024) bit/s" },
