@@ -108,9 +108,9 @@ class Tempo:
         return None
 
     def _crowded_tick(self, since: float, now: float) -> float:
+        if now - self._last_tunnel < _MEMORY:
+            return 0.0
         waited = now - min(self._began, self._due) - (self._processor_time() - self._used) - TIMER_RESOLUTION
         # One long stall is not a crowd.
         self._wait += (min(max(0.0, waited), _CROWDED_TICK / 2) - self._wait) * _COST_GAIN
-        if now - self._last_tunnel < _MEMORY:
-            return 0.0
         return min(_TICK_PER_WAIT * self._wait, _CROWDED_TICK, since * _CROWDED_BATCH / max(1, self._longest))

@@ -100,13 +100,13 @@ class Port(Exchange):
 
     def outlook(self) -> TunnelOutlook:
         """The way from here on, this link included."""
-        outlook, state = self.beyond, self.neighbour.state_for(self)
-        if state or self.neighbour.liveness.is_down:
-            outlook = outlook._replace(state=state or HopState.SILENT, link=self.prefix.hop)
+        state, link, max_payload, rtt, latency = self.beyond
+        if (own := self.neighbour.state_for(self)) or self.neighbour.liveness.is_down:
+            state, link = own or HopState.SILENT, self.prefix.hop
         elif not self.is_confirmed:
-            outlook = outlook._replace(link=self.prefix.hop)
-        max_payload = min(outlook.max_payload, self.link.max_payload)
-        return outlook._replace(max_payload=max_payload, rtt=self.link.rtt + (outlook.rtt or 0.0))
+            link = self.prefix.hop
+        max_payload = min(max_payload, self.link.max_payload)
+        return TunnelOutlook(state, link, max_payload, self.link.rtt + (rtt or 0.0), latency)
 
     def renumber(self, hop: int) -> None:
         self.prefix = self.prefix._replace(hop=hop)
@@ -170,7 +170,7 @@ class Port(Exchange):
             self._timers.set(_Timer.KEEPALIVE, now + _KEEPALIVE)
         if self.is_confirmed and not self.refusal:
             self.receiver.offer_room(self.link.rtt)
-            if self._news(now)._replace(rtt=None) != self._told._replace(rtt=None):
+            if self._news(now).differs_from(self._told):
                 self.ask(now)
                 self._changed = now
             elif (
@@ -252,15 +252,12 @@ class Port(Exchange):
 
     def _news(self, now: float) -> TunnelOutlook:
         """What lies beyond this node, seen from the neighbour."""
-        outlook = self._sink.outlook(now)._replace(latency=None if self._backward else self._own_latency(now))
+        state, link, max_payload, rtt, latency = self._sink.outlook(now)
         if self._backward:  # the entry sizes the records of both directions
-            return outlook._replace(max_payload=min(outlook.max_payload, self.link.max_payload))
-        return outlook._replace(
-            state=outlook.state or (HopState.CLOSED if self.is_standby else outlook.state)
-        )
-
-    def _own_latency(self, now: float) -> float | None:
-        return self.builder.traits.latency or self._sink.outlook(now).latency
+            return TunnelOutlook(state, link, min(max_payload, self.link.max_payload), rtt)
+        if self.is_standby:
+            state = state or HopState.CLOSED
+        return TunnelOutlook(state, link, max_payload, rtt, self.builder.traits.latency or latency)
 
     def _statuses(self, count: int, now: float, asks: bool, is_padded: bool = False) -> list[Datagrams]:
         self._told, self._last_status, incoming = self._news(now), now, self.receiver.link

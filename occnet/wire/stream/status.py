@@ -46,6 +46,10 @@ class TunnelOutlook(NamedTuple):
     rtt: float | None = None  # None if the node does not tell
     latency: float | None = None  # the entry's --latency, on the way to the entry
 
+    def differs_from(self, other: "TunnelOutlook") -> bool:
+        """The round trip does not count, since it always moves."""
+        return self[:3] != other[:3] or self.latency != other.latency
+
 
 class LaneReport(NamedTuple):
     """Which of a lane's symbols have come, and how many beyond the highest the node would take."""
