@@ -94,7 +94,8 @@ def test_paths_do_not_take_each_others_rows_while_the_queues_at_their_relays_dra
 
 @pytest.mark.parametrize("cut", first_then_soak("a R", "S a", "S b", "b R"))
 def test_a_cut_path_is_routed_around_within_a_second_and_used_again(cut):
-    net = network(("S a R", f"{FAST} delay 5ms"), ("S b R", f"{SLOW} delay 20ms"))
+    # The usual coarse steps would pass for jitter, and the start would still be overflowing at the cut.
+    net = network(("S a R", f"{FAST} delay 5ms"), ("S b R", f"{SLOW} delay 20ms"), tick=0.01)
     link = net.link(*cut.split())
     link.outages.append((2.0, 6.0))
     transfer, moves = net.send(noise(12 * MIB)), {}
